@@ -1,0 +1,156 @@
+"""What a kernel is compiled for: the model, its priors, and the controls of the moves."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from crossde.models.priors import PowerPrior, Priors
+from crossde.models.xde import MODELS
+
+MOVE_SETS = ("fast", "documented")
+
+# R names four moves after their block; every other move has the name of its parameter.
+_BLOCK_MOVES = {"r": "rAndC2", "rho": "rhoAndGamma2", "t": "tAndL", "theta": "thetaAndLambda"}
+
+
+def move_name(parameter: str) -> str:
+    """R's name for the move that updates a parameter."""
+    return _BLOCK_MOVES.get(parameter, parameter)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The ε of each documented move, with R's names and defaults. Gibbs moves have one too, and ignore it."""
+
+    nu: float = 0.01
+    Delta: float = 0.01
+    a: float = 0.04
+    b: float = 0.04
+    c2: float = 0.01
+    gamma2: float = 0.01
+    rAndC2: float = 0.01
+    rhoAndGamma2: float = 0.01
+    delta: float = 0.01
+    xi: float = 0.01
+    sigma2: float = 0.5
+    tAndL: float = 0.1
+    l: float = 0.04
+    phi: float = 0.4
+    thetaAndLambda: float = 0.1
+    lambda_: float = 0.02
+    tau2R: float = 0.04
+    tau2Rho: float = 0.04
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            limit = 1 if name in ("a", "b", "rAndC2", "rhoAndGamma2") else math.inf
+            if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < limit:
+                wanted = "between 0 and 1" if limit == 1 else "above 0"
+                raise ValueError(f"The tuning of {name.rstrip('_')} must be a number {wanted}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Updates:
+    """How often each documented move runs in an iteration. Under both move sets, 0 freezes its parameter."""
+
+    nu: int = 1
+    Delta: int = 1
+    a: int = 3
+    b: int = 3
+    c2: int = 1
+    gamma2: int = 1
+    rAndC2: int = 3
+    rhoAndGamma2: int = 3
+    delta: int = 1
+    xi: int = 1
+    sigma2: int = 1
+    tAndL: int = 1
+    l: int = 1
+    phi: int = 1
+    thetaAndLambda: int = 1
+    lambda_: int = 1
+    tau2R: int = 1
+    tau2Rho: int = 1
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+                raise ValueError(
+                    f"The updates of {name.rstrip('_')} must be a whole number, 0 or more, not {value!r}."
+                )
+
+
+class NormalSpec(NamedTuple):
+    """The names and priors of a ``NormalLayer``, so that one move serves both ν and Δ."""
+
+    name: str
+    variance: str
+    correlation: str
+    tau2: str
+    power: str
+    variance_prior: tuple[float, float]  # inverse gamma (shape, scale); (−1, 0) is flat
+    variance_max: float
+    correlation_nu: float | None
+    log_tau2_sd: float | None
+    power_prior: PowerPrior
+
+
+class GammaSpec(NamedTuple):
+    """The names and priors of a ``GammaLayer``, so that one move serves both σ² and φ."""
+
+    name: str
+    mean: str
+    variance: str
+    mean_prior: tuple[float, float] | None  # gamma (shape, rate), or flat
+    variance_prior: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class KernelConfig:
+    model: str = "shared"
+    moves: str = "fast"
+    priors: Priors = field(default_factory=Priors)
+    tuning: Tuning = field(default_factory=Tuning)
+    updates: Updates = field(default_factory=Updates)
+
+    def __post_init__(self) -> None:
+        for name, value, choices in (("model", self.model, MODELS), ("moves", self.moves, MOVE_SETS)):
+            if value not in choices:
+                raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
+
+    @property
+    def shared(self) -> bool:
+        return self.model == "shared"
+
+    def epsilon(self, parameter: str) -> float:
+        return getattr(self.tuning, _field_name(parameter))
+
+    def count(self, parameter: str) -> int:
+        return getattr(self.updates, _field_name(parameter))
+
+    def free(self, *parameters: str) -> bool:
+        """None of these parameters is frozen."""
+        return all(self.count(parameter) > 0 for parameter in parameters)
+
+    @property
+    def nu(self) -> NormalSpec:
+        p = self.priors
+        names = ("nu", "gamma2", "rho", "tau2Rho", "a")
+        return NormalSpec(*names, p.gamma2_prior or (-1.0, 0.0), math.inf, p.nu_rho, p.log_tau2_sd, p.a)
+
+    @property
+    def Delta(self) -> NormalSpec:
+        p = self.priors
+        return NormalSpec("Delta", "c2", "r", "tau2R", "b", (-1.0, 0.0), p.c2max, p.nu_r, p.log_tau2_sd, p.b)
+
+    @property
+    def sigma2(self) -> GammaSpec:
+        return GammaSpec("sigma2", "l", "t", self.priors.l_prior, self.priors.t_prior)
+
+    @property
+    def phi(self) -> GammaSpec:
+        return GammaSpec("phi", "lambda", "theta", self.priors.lambda_prior, self.priors.theta_prior)
+
+
+def _field_name(parameter: str) -> str:
+    return "lambda_" if parameter == "lambda" else move_name(parameter)

@@ -1,0 +1,113 @@
+"""What the data and the priors say of ν and Δ, gene by gene."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from crossde.inference.arithmetic import diagonal, draw_normal, inner, invert, outer
+from crossde.inference.config import NormalSpec
+from crossde.inference.parameters import NormalLayer, Parameters
+from crossde.inference.random import Seed
+from crossde.models.correlation import barnard_log_density, inverse_and_log_det
+from crossde.models.distributions import log_tau2_log_density
+from crossde.models.priors import wishart_degrees
+from crossde.models.statistics import StudyStatistics
+
+
+class Correlation(NamedTuple):
+    """A correlation matrix in the form that densities need. NaN unless it is positive definite."""
+
+    inverse: Array
+    log_det: Array
+
+    @classmethod
+    def of(cls, layer: NormalLayer) -> "Correlation":
+        return cls(*inverse_and_log_det(jnp.linalg.cholesky(layer.correlation)))
+
+
+class Evidence(NamedTuple):
+    """A log likelihood for each gene's vector x: informationᵀx − ½ xᵀ precision x."""
+
+    precision: Array  # (study, study, gene)
+    information: Array  # (study, gene)
+
+
+class Conditional(NamedTuple):
+    """The normal posterior of each gene's standardised vector, whose prior is N(0, correlation)."""
+
+    mean: Array  # (study, gene)
+    covariance: Array  # (study, study, gene)
+    log_bayes_factor: Array  # (gene,): the marginal likelihood, relative to x = 0
+
+    def draw(self, seed: Seed) -> Array:
+        return draw_normal(seed, self.mean, self.covariance)
+
+
+def condition(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
+    """Combine the prior of a standardised vector with evidence about ``loading`` times that vector."""
+    covariance, log_det = invert(correlation.inverse[:, :, None] + outer(loading) * evidence.precision)
+    information = loading * evidence.information
+    mean = inner(covariance, information)
+    return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det - correlation.log_det))
+
+
+def class_precision(parameters: Parameters, data: StudyStatistics) -> tuple[Array, Array]:
+    """(study, gene) each: the precision of the observed mean of the controls, and of the cases."""
+    log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
+    return data.count[0] * jnp.exp(-log_sigma2 - log_phi), data.count[1] * jnp.exp(log_phi - log_sigma2)
+
+
+def nu_evidence(parameters: Parameters, data: StudyStatistics) -> Evidence:
+    """About ν, given δΔ."""
+    control, case = class_precision(parameters, data)
+    information = control * (data.mean[0] + parameters.shift) + case * (data.mean[1] - parameters.shift)
+    return Evidence(diagonal(control + case), information)
+
+
+def shift_evidence(parameters: Parameters, data: StudyStatistics) -> Evidence:
+    """About δΔ, given ν."""
+    control, case = class_precision(parameters, data)
+    nu = parameters.nu.values
+    return Evidence(diagonal(control + case), case * (data.mean[1] - nu) - control * (data.mean[0] - nu))
+
+
+def marginal_shift_evidence(parameters: Parameters, data: StudyStatistics, nu_covariance: Array) -> Evidence:
+    """About δΔ with ν integrated out, from the conditional covariance of the standardised ν."""
+    control, case = class_precision(parameters, data)
+    nu_sd = parameters.nu.sd(parameters.sigma2.log_values)
+    coupling = (case - control) * nu_sd
+    nu_without_shift = inner(nu_covariance, nu_sd * (control * data.mean[0] + case * data.mean[1]))
+    return Evidence(
+        diagonal(control + case) - outer(coupling) * nu_covariance,
+        case * data.mean[1] - control * data.mean[0] - coupling * nu_without_shift,
+    )
+
+
+def scatter_matrix(layer: NormalLayer, log_sigma2: Array, include: Array | bool = True) -> Array:
+    """Σ_g x xᵀ for x = ν/σ^a or Δ/σ^b: all that the covariance hyperparameters see of the genes."""
+    scaled = include * layer.values / layer.sigma_power(log_sigma2)
+    return scaled @ scaled.T
+
+
+def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter: Array, genes: int) -> Array:
+    """The log prior of ``genes`` vectors with that scatter, less the terms in σ and π."""
+    log_det = correlation.log_det + 2 * jnp.log(layer.scale).sum()
+    return -0.5 * (genes * log_det + jnp.sum(correlation.inverse * scatter / outer(layer.scale)))
+
+
+def scale_log_prior(layer: NormalLayer, spec: NormalSpec) -> Array:
+    """Of the variance and of log τ², up to a constant."""
+    shape, scale = spec.variance_prior
+    of_variance = -(shape + 1) * jnp.log(layer.variance) - scale / layer.variance
+    of_tau2 = log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
+    return jnp.where(layer.variance <= spec.variance_max, of_variance + of_tau2, -jnp.inf)
+
+
+def correlation_log_prior(correlation: Correlation, spec: NormalSpec) -> Array:
+    return barnard_log_density(*correlation, wishart_degrees(spec.correlation_nu, len(correlation.inverse)))
+
+
+def other_studies_pull(correlation: Correlation, standardised: Array, study: Array) -> Array:
+    """(gene,): Σ_{q≠p} C⁻¹_pq x_q. With it, study p's part of the log prior is −x_p (½ C⁻¹_pp x_p + pull)."""
+    return inner(correlation.inverse[study].at[study].set(0.0), standardised)

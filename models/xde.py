@@ -1,0 +1,106 @@
+"""The XDE model of Scharpf, Tjelmeland, Parmigiani and Nobel (2009), JASA 104:1295.
+
+This full form is the specification: the sampler's moves are tested against its log density.
+Gene-level sites have shape (gene, study).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from crossde.models.correlation import BarnardCorrelation, to_matrix
+from crossde.models.distributions import SpikesAndBeta, StudyScales
+from crossde.models.priors import PowerPrior, Priors, wishart_degrees
+from crossde.models.statistics import StudyStatistics
+
+MODELS = ("shared", "per-study")
+
+
+class GenePriors(NamedTuple):
+    """What the upper levels of the hierarchy hand to ν, Δ and δ."""
+
+    Sigma: Array  # (gene, study, study), the covariance of ν
+    R: Array  # (gene, study, study), the covariance of Δ
+    xi: Array  # () or (study,), P(δ = 1)
+    sigma2: Array  # (gene, study)
+    phi: Array  # (gene, study)
+
+    @property
+    def class_variance(self) -> Array:
+        """(class, gene, study): σ²φ in the controls and σ²/φ in the cases."""
+        return jnp.stack([self.sigma2 * self.phi, self.sigma2 / self.phi])
+
+
+def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | None = None) -> None:
+    """The δ_g model (``"shared"``) or the δ_gp model (``"per-study"``), with δ, ν and Δ as sites."""
+    upper = sample_upper_levels(statistics, model, priors or Priors(), _sample_power)
+    zero = jnp.zeros(statistics.n_studies)
+    with numpyro.plate("gene", statistics.n_genes):
+        nu = numpyro.sample("nu", dist.MultivariateNormal(zero, upper.Sigma))
+        Delta = numpyro.sample("Delta", dist.MultivariateNormal(zero, upper.R))
+        delta = numpyro.sample("delta", dist.Bernoulli(upper.xi).to_event(jnp.ndim(upper.xi)))
+        shift = delta.reshape(statistics.n_genes, -1) * Delta
+        class_mean = jnp.stack([nu - shift, nu + shift])
+        numpyro.factor("expression", normal_log_likelihood(statistics, class_mean, upper.class_variance))
+
+
+def sample_upper_levels(
+    statistics: StudyStatistics, model: str, priors: Priors, sample_power: Callable[..., Array]
+) -> GenePriors:
+    """The hyperparameters, σ² and φ: the sites that the full and the collapsed form share."""
+    if model not in MODELS:
+        raise ValueError(f"model must be 'shared' or 'per-study', not {model!r}.")
+    P = statistics.n_studies
+    xi_shape = () if model == "shared" else (P,)
+    xi = numpyro.sample("xi", dist.Beta(priors.alpha_xi, priors.beta_xi).expand(xi_shape).to_event())
+    c2 = numpyro.sample("c2", dist.Uniform(0.0, priors.c2max))
+    gamma2 = numpyro.sample("gamma2", _flat_unless(dist.InverseGamma, priors.gamma2_prior, ()))
+    a = sample_power("a", priors.a, P)
+    b = sample_power("b", priors.b, P)
+    r = numpyro.sample("r", BarnardCorrelation(P, wishart_degrees(priors.nu_r, P)))
+    rho = numpyro.sample("rho", BarnardCorrelation(P, wishart_degrees(priors.nu_rho, P)))
+    tau2R = numpyro.sample("tau2R", StudyScales(P, priors.log_tau2_sd))
+    tau2Rho = numpyro.sample("tau2Rho", StudyScales(P, priors.log_tau2_sd))
+    l = numpyro.sample("l", _flat_unless(dist.Gamma, priors.l_prior, (P,)))
+    t = numpyro.sample("t", _flat_unless(dist.Gamma, priors.t_prior, (P,)))
+    lambda_ = numpyro.sample("lambda", _flat_unless(dist.Gamma, priors.lambda_prior, (P,)))
+    theta = numpyro.sample("theta", _flat_unless(dist.Gamma, priors.theta_prior, (P,)))
+
+    sigma2 = _sample_gamma_cells("sigma2", l, t, statistics.present.T)
+    phi = _sample_gamma_cells("phi", lambda_, theta, statistics.present.T)
+    Sigma = gamma2 * to_matrix(rho) * _outer(jnp.sqrt(tau2Rho * sigma2**a))
+    R = c2 * to_matrix(r) * _outer(jnp.sqrt(tau2R * sigma2**b))
+    return GenePriors(Sigma, R, xi, sigma2, phi)
+
+
+def normal_log_likelihood(statistics: StudyStatistics, class_mean: Array, class_variance: Array) -> Array:
+    """Per gene, the log likelihood of its observed values. The parameters are (class, gene, study)."""
+    count, mean, sum_squares = (array.mT for array in statistics)
+    squares = sum_squares + count * (mean - class_mean) ** 2
+    return -0.5 * jnp.sum(count * jnp.log(2 * jnp.pi * class_variance) + squares / class_variance, axis=(0, 2))
+
+
+def _sample_power(name: str, prior: PowerPrior, size: int) -> Array:
+    return numpyro.sample(name, SpikesAndBeta(prior).expand((size,)).to_event())
+
+
+def _sample_gamma_cells(name: str, mean: Array, variance: Array, present: Array) -> Array:
+    # A gene absent from a study has its σ² and φ there integrated out. The site keeps its
+    # rectangular shape through a standard exponential that nothing else depends on.
+    shape = jnp.where(present, mean**2 / variance, 1.0)
+    rate = jnp.where(present, mean / variance, 1.0)
+    return jnp.where(present, numpyro.sample(name, dist.Gamma(shape, rate).to_event()), 1.0)
+
+
+def _flat_unless(family: type, parameters: tuple[float, float] | None, shape: tuple[int, ...]) -> object:
+    if parameters is None:
+        return dist.ImproperUniform(dist.constraints.positive, (), shape)
+    return family(*parameters).expand(shape).to_event()
+
+
+def _outer(sd: Array) -> Array:
+    return sd[:, :, None] * sd[:, None, :]
