@@ -27,6 +27,11 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def inverse_sqrt(x: Array) -> Array:
+    """Written so that XLA keeps its vectorised square root; its own rsqrt is 4 times slower on a CPU."""
+    return jnp.sqrt(1 / x)
+
+
 def softplus(x: Array) -> Array:
     return jnp.maximum(x, 0) + log(1 + jnp.exp(-jnp.abs(x)))
 
@@ -56,18 +61,19 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     size = len(matrices)
 
     def scaled_row(swept: Array, study: Array | int) -> tuple[Array, Array]:
-        pivot = swept[study, study]
-        return jnp.where(jnp.arange(size)[:, None] == study, -1.0, swept[study]) * lax.rsqrt(pivot), pivot
+        pivot = -swept[study, study]
+        return jnp.where(jnp.arange(size)[:, None] == study, 1.0, swept[study]) * inverse_sqrt(pivot), pivot
 
     # The row travels in the carry. Inside the body, XLA would recompute it for every element.
     def sweep(study: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         swept, row, pivot, log_det = carry
-        swept = swept * outer(jnp.arange(size) != study)[:, :, None] - outer(row)
+        swept = swept * outer(jnp.arange(size) != study)[:, :, None] + outer(row)
         return swept, *scaled_row(swept, (study + 1) % size), log_det + log(pivot)
 
-    start = (matrices, *scaled_row(matrices, 0), jnp.zeros(matrices.shape[-1]))
+    negated = lax.optimization_barrier(-matrices)  # sweeping −A gives +A⁻¹
+    start = (negated, *scaled_row(negated, 0), jnp.zeros(matrices.shape[-1]))
     swept, _, _, log_det = lax.fori_loop(0, size, sweep, start)
-    return -swept, log_det
+    return swept, log_det
 
 
 def draw_normal(seed: random.Seed, mean: Array, covariance: Array) -> Array:
@@ -76,7 +82,7 @@ def draw_normal(seed: random.Seed, mean: Array, covariance: Array) -> Array:
     noise = random.normal(seed, mean.shape)
 
     def column(remaining: Array, study: Array | int) -> Array:
-        return remaining[study] * lax.rsqrt(remaining[study, study]) * (jnp.arange(size) >= study)[:, None]
+        return remaining[study] * inverse_sqrt(remaining[study, study]) * (jnp.arange(size) >= study)[:, None]
 
     def draw_study(study: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         draw, remaining, factor = carry

@@ -46,7 +46,9 @@ class Tuning:
             limit = 1 if name in ("a", "b", "rAndC2", "rhoAndGamma2") else math.inf
             if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < limit:
                 wanted = "between 0 and 1" if limit == 1 else "above 0"
-                raise ValueError(f"The tuning of {name.rstrip('_')} must be a number {wanted}, not {value!r}.")
+                raise ValueError(
+                    f"The tuning of {name.rstrip('_')} must be a number {wanted}, not {value!r}."
+                )
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class CellLikelihood(NamedTuple):
     inverse_rate: Array
     priors: tuple[ScaledPrior, ...] = ()
 
-    def log_density(self, x: Array, shape: Array, rate: Array) -> Array:
+    def log_density(self, x: Array, shape: Array | float, rate: Array | float) -> Array:
         """The conditional density of x under a gamma prior with that shape and rate, less its normaliser."""
         value = jnp.exp(x)
         own = (self.order + shape) * x - (self.rate + rate) * value - self.inverse_rate / value
@@ -55,7 +55,9 @@ def phi_likelihood(parameters: Parameters, data: StudyStatistics) -> CellLikelih
     """For all cells at once: given the rest, they are independent."""
     control, case = residual_squares(parameters, data)
     half_precision = 0.5 * jnp.exp(-parameters.sigma2.log_values)
-    return CellLikelihood(0.5 * (data.count[1] - data.count[0]), case * half_precision, control * half_precision)
+    return CellLikelihood(
+        0.5 * (data.count[1] - data.count[0]), case * half_precision, control * half_precision
+    )
 
 
 class Sigma2Likelihood(NamedTuple):
@@ -127,8 +129,8 @@ def gamma_log_constant(shape: Array, rate: Array) -> Array:
 
 def moments_log_prior(mean: Array, variance: Array, spec: GammaSpec) -> Array:
     """Of (l, t) or (λ, θ), per study and up to a constant."""
-    total = jnp.zeros_like(mean)
-    for value, prior in ((mean, spec.mean_prior), (variance, spec.variance_prior)):
-        if prior is not None:
-            total = total + (prior[0] - 1) * jnp.log(value) - prior[1] * value
-    return total
+    return moment_log_prior(mean, spec.mean_prior) + moment_log_prior(variance, spec.variance_prior)
+
+
+def moment_log_prior(value: Array, prior: tuple[float, float] | None) -> Array:
+    return jnp.zeros_like(value) if prior is None else (prior[0] - 1) * jnp.log(value) - prior[1] * value

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from crossde.inference.arithmetic import diagonal, draw_normal, inner, invert, outer
 from crossde.inference.config import NormalSpec
@@ -46,16 +46,18 @@ class Conditional(NamedTuple):
 
 def condition(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
     """Combine the prior of a standardised vector with evidence about ``loading`` times that vector."""
+    loading = lax.optimization_barrier(loading)
     covariance, log_det = invert(correlation.inverse[:, :, None] + outer(loading) * evidence.precision)
-    information = loading * evidence.information
-    mean = inner(covariance, information)
+    information = lax.optimization_barrier(loading * evidence.information)
+    mean = lax.optimization_barrier(inner(covariance, information))
     return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det - correlation.log_det))
 
 
 def class_precision(parameters: Parameters, data: StudyStatistics) -> tuple[Array, Array]:
     """(study, gene) each: the precision of the observed mean of the controls, and of the cases."""
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
-    return data.count[0] * jnp.exp(-log_sigma2 - log_phi), data.count[1] * jnp.exp(log_phi - log_sigma2)
+    control, case = jnp.exp(-log_sigma2 - log_phi), jnp.exp(log_phi - log_sigma2)
+    return lax.optimization_barrier((data.count[0] * control, data.count[1] * case))
 
 
 def nu_evidence(parameters: Parameters, data: StudyStatistics) -> Evidence:
@@ -76,8 +78,10 @@ def marginal_shift_evidence(parameters: Parameters, data: StudyStatistics, nu_co
     """About δΔ with ν integrated out, from the conditional covariance of the standardised ν."""
     control, case = class_precision(parameters, data)
     nu_sd = parameters.nu.sd(parameters.sigma2.log_values)
-    coupling = (case - control) * nu_sd
-    nu_without_shift = inner(nu_covariance, nu_sd * (control * data.mean[0] + case * data.mean[1]))
+    coupling, information = lax.optimization_barrier(
+        ((case - control) * nu_sd, (control * data.mean[0] + case * data.mean[1]) * nu_sd)
+    )
+    nu_without_shift = inner(nu_covariance, information)
     return Evidence(
         diagonal(control + case) - outer(coupling) * nu_covariance,
         case * data.mean[1] - control * data.mean[0] - coupling * nu_without_shift,
@@ -98,10 +102,16 @@ def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter
 
 def scale_log_prior(layer: NormalLayer, spec: NormalSpec) -> Array:
     """Of the variance and of log τ², up to a constant."""
+    return variance_log_prior(layer.variance, spec) + log_tau2_log_density(
+        jnp.log(layer.tau2), spec.log_tau2_sd
+    )
+
+
+def variance_log_prior(variance: Array, spec: NormalSpec) -> Array:
     shape, scale = spec.variance_prior
-    of_variance = -(shape + 1) * jnp.log(layer.variance) - scale / layer.variance
-    of_tau2 = log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
-    return jnp.where(layer.variance <= spec.variance_max, of_variance + of_tau2, -jnp.inf)
+    return jnp.where(
+        variance <= spec.variance_max, -(shape + 1) * jnp.log(variance) - scale / variance, -jnp.inf
+    )
 
 
 def correlation_log_prior(correlation: Correlation, spec: NormalSpec) -> Array:

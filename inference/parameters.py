@@ -8,8 +8,27 @@ from jax import Array
 
 from crossde.models.correlation import to_matrix, to_pairs
 
-HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
+HYPERPARAMETERS = (
+    "xi",
+    "c2",
+    "gamma2",
+    "a",
+    "b",
+    "r",
+    "rho",
+    "tau2R",
+    "tau2Rho",
+    "l",
+    "t",
+    "lambda",
+    "theta",
+)
 GENE_PARAMETERS = ("nu", "Delta", "delta", "sigma2", "phi")
+# In the order of the vignette's moves 1 to 17, and of the columns in R's logs.
+PARAMETERS = (
+    *("nu", "Delta", "a", "b", "c2", "gamma2", "r", "rho", "delta", "xi"),
+    *("sigma2", "t", "l", "phi", "theta", "lambda", "tau2R", "tau2Rho"),
+)
 
 
 class NormalLayer(NamedTuple):
@@ -81,7 +100,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def from_sites(cls, sites: Mapping[str, Any], present: Array) -> "Parameters":
-        z = {name: jnp.asarray(sites[name], float) for name in HYPERPARAMETERS + GENE_PARAMETERS}
+        z = {name: jnp.asarray(sites[name], float) for name in PARAMETERS}
         return cls(
             nu=NormalLayer(z["nu"].T, z["gamma2"], to_matrix(z["rho"]), z["tau2Rho"], z["a"]),
             Delta=NormalLayer(z["Delta"].T, z["c2"], to_matrix(z["r"]), z["tau2R"], z["b"]),

@@ -1,40 +1,50 @@
-"""The potential of a state: minus the log density of the full model, up to a constant."""
+"""The potential of a state: minus the log density of the full model, term by term."""
+
+import math
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
 from crossde.inference.config import KernelConfig
-from crossde.inference.gamma_layers import CellTotals, moments_log_prior, phi_likelihood
+from crossde.inference.gamma_layers import CellTotals, moment_log_prior, phi_likelihood
 from crossde.inference.normal_layers import (
     Correlation,
     correlation_log_prior,
-    scale_log_prior,
     scatter_log_likelihood,
     scatter_matrix,
+    variance_log_prior,
 )
-from crossde.inference.parameters import Parameters
-from crossde.models.distributions import power_log_density
+from crossde.inference.parameters import PARAMETERS, Parameters
+from crossde.models.distributions import log_tau2_log_density, power_log_density
 from crossde.models.statistics import StudyStatistics
 
+POTENTIAL_TERMS = ("expression", *PARAMETERS)
 
-def potential(parameters: Parameters, data: StudyStatistics, config: KernelConfig) -> Array:
-    log_sigma2 = parameters.sigma2.log_values
-    zero = jnp.zeros(())
-    likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, zero, zero)
-    total = jnp.sum(likelihood - 0.5 * (data.count[0] + data.count[1]) * log_sigma2)
+
+def potential_terms(parameters: Parameters, data: StudyStatistics, config: KernelConfig) -> Array:
+    """Of the likelihood, then of each parameter's prior. The priors of ξ and of scale parameters lack constants."""
+    log_sigma2, count, log_2pi = parameters.sigma2.log_values, data.count.sum(0), math.log(2 * math.pi)
+    likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, 0.0, 0.0)
+    terms = {"expression": likelihood - 0.5 * count * (log_sigma2 + log_2pi)}
 
     for layer, spec in ((parameters.nu, config.nu), (parameters.Delta, config.Delta)):
         correlation = Correlation.of(layer)
-        total += scatter_log_likelihood(layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes)
-        total += jnp.sum(power_log_density(layer.power, spec.power_prior) - 0.5 * layer.power * log_sigma2.sum(1))
-        total += scale_log_prior(layer, spec) + correlation_log_prior(correlation, spec)
+        of_scatter = scatter_log_likelihood(
+            layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes
+        )
+        terms[spec.name] = of_scatter - 0.5 * (layer.power @ log_sigma2.sum(1) + count.size * log_2pi)
+        terms[spec.power] = power_log_density(layer.power, spec.power_prior)
+        terms[spec.variance] = variance_log_prior(layer.variance, spec)
+        terms[spec.correlation] = correlation_log_prior(correlation, spec)
+        terms[spec.tau2] = log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
 
-    for cells, gamma_spec in ((parameters.sigma2, config.sigma2), (parameters.phi, config.phi)):
-        total += CellTotals.of(cells, data.present).log_likelihood(cells.mean, cells.variance).sum()
-        total += moments_log_prior(cells.mean, cells.variance, gamma_spec).sum()
+    for cells, gamma in ((parameters.sigma2, config.sigma2), (parameters.phi, config.phi)):
+        terms[gamma.name] = CellTotals.of(cells, data.present).log_likelihood(cells.mean, cells.variance)
+        terms[gamma.mean] = moment_log_prior(cells.mean, gamma.mean_prior)
+        terms[gamma.variance] = moment_log_prior(cells.variance, gamma.variance_prior)
 
-    ones = parameters.delta.sum(axis=1)
-    total += xlogy(config.priors.alpha_xi - 1 + ones, parameters.xi).sum()
-    total += xlog1py(config.priors.beta_xi - 1 + data.n_genes - ones, -parameters.xi).sum()
-    return -total
+    xi, ones = parameters.xi, parameters.delta.sum(axis=1).astype(float)
+    terms["delta"] = xlogy(ones, xi) + xlog1py(data.n_genes - ones, -xi)
+    terms["xi"] = xlogy(config.priors.alpha_xi - 1, xi) + xlog1py(config.priors.beta_xi - 1, -xi)
+    return -jnp.stack([terms[name].sum() for name in POTENTIAL_TERMS])

@@ -130,7 +130,9 @@ class StudyScales(Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         sd, size = self.sd, self.event_shape[0]
         if sd is None:
-            raise NotImplementedError("The flat prior of τ² cannot be drawn from; use Priors.with_stand_ins().")
+            raise NotImplementedError(
+                "The flat prior of τ² cannot be drawn from; use Priors.with_stand_ins()."
+            )
 
         def outside(log_tau2: Array) -> Array:
             return jnp.abs(log_tau2).max(-1, keepdims=True) > LOG_TAU2_BOUND

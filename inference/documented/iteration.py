@@ -8,15 +8,9 @@ from crossde.inference import random
 from crossde.inference.config import KernelConfig, move_name
 from crossde.inference.documented import covariances, effects, variances
 from crossde.inference.metropolis import repeat
-from crossde.inference.parameters import Parameters
+from crossde.inference.parameters import PARAMETERS, Parameters
 from crossde.inference.random import Seed
 from crossde.models.statistics import StudyStatistics
-
-# The parameter of moves 1 to 17; move 17 runs once for each τ².
-MOVE_ORDER = (
-    *("nu", "Delta", "a", "b", "c2", "gamma2", "r", "rho", "delta", "xi"),
-    *("sigma2", "t", "l", "phi", "theta", "lambda", "tau2R", "tau2Rho"),
-)
 
 # These make one update per call. The others share work between their updates, and repeat themselves.
 _SINGLE_UPDATES = {
@@ -30,13 +24,19 @@ _SINGLE_UPDATES = {
 
 
 def run_moves(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig, names: Sequence[str] = MOVE_ORDER
+    seed: Seed,
+    parameters: Parameters,
+    data: StudyStatistics,
+    config: KernelConfig,
+    names: Sequence[str] = PARAMETERS,
 ) -> tuple[Parameters, dict[str, Array]]:
     """Update the named parameters unless frozen. Returns the acceptance of each move, by R's name for it."""
     acceptance = {}
     for index, name in enumerate(names):
         if config.free(name):
-            parameters, acceptance[move_name(name)] = _run_move(random.fold_in(seed, index), parameters, data, config, name)
+            parameters, acceptance[move_name(name)] = _run_move(
+                random.fold_in(seed, index), parameters, data, config, name
+            )
     return parameters, acceptance
 
 
@@ -61,4 +61,6 @@ def _run_move(
             )
             return parameters._replace(**{gamma.name: cells}), acceptance
     move = _SINGLE_UPDATES[name]
-    return repeat(lambda seed, state, _: move(seed, state, data, config), seed, parameters, config.count(name))
+    return repeat(
+        lambda seed, state, _: move(seed, state, data, config), seed, parameters, config.count(name)
+    )

@@ -8,10 +8,24 @@ from jax import Array
 from crossde.inference import random
 from crossde.inference.random import Seed
 
+EXPLORING_ITERATIONS = 50
+
 
 class Clock(NamedTuple):
     iteration: Array
     adapting: Array
+
+    @property
+    def exploring(self) -> Array:
+        """The first part of warm-up, in which the chain is still finding the posterior."""
+        return self.adapting & (self.iteration < EXPLORING_ITERATIONS)
+
+    def every(self, period: int) -> tuple[Array, "Clock"]:
+        """Whether a move with this period runs now, and a clock that counts only its own runs."""
+        skipped = jnp.maximum(self.iteration - EXPLORING_ITERATIONS, 0) * (period - 1) // period
+        return self.exploring | (self.iteration % period == 0), self._replace(
+            iteration=self.iteration - skipped
+        )
 
     def average(self, old: Array, new: Array) -> Array:
         """A running mean in which iteration i weighs about i³, so that the start is forgotten."""

@@ -19,7 +19,7 @@ from jax.scipy.special import logit
 from crossde.inference import random
 from crossde.inference.arithmetic import outer, softplus
 from crossde.inference.config import KernelConfig, NormalSpec
-from crossde.inference.fast.adaptation import Clock, Preconditioner
+from crossde.inference.fast.adaptation import EXPLORING_ITERATIONS, Clock, Preconditioner
 from crossde.inference.metropolis import decide
 from crossde.inference.normal_layers import (
     Conditional,
@@ -176,11 +176,13 @@ class HamiltonianTuning(NamedTuple):
     def start(cls, position: Array, genes: int) -> "HamiltonianTuning":
         return cls(Preconditioner.start(position, genes**-0.5, 0.5), genes * jnp.eye(len(position)))
 
-    def learn(self, clock: Clock, position: Array, acceptance: Array, information: Array) -> "HamiltonianTuning":
+    def learn(
+        self, clock: Clock, position: Array, acceptance: Array, information: Array
+    ) -> "HamiltonianTuning":
         """The information is good from the first iteration; the draws take over as they outnumber the dimensions."""
         learnt = self.preconditioner.learn(clock, position, acceptance - TARGET_ACCEPTANCE)
         information = clock.average(self.information, information)
-        settled = 0.1 * jnp.maximum(clock.iteration - 100, 0)
+        settled = 0.1 * jnp.maximum(clock.iteration - 2 * EXPLORING_ITERATIONS, 0)
         weight = settled / (settled + 3 * len(position))
         covariance = weight * learnt.covariance + (1 - weight) * jnp.linalg.inv(information)
         return HamiltonianTuning(learnt._replace(factor=jnp.linalg.cholesky(covariance)), information)
@@ -205,24 +207,12 @@ def leapfrog(
 
 
 def update_covariance(
-    seed: Seed, target: CollapsedTarget, tuning: HamiltonianTuning, clock: Clock
-) -> tuple[Decoded, Conditional, HamiltonianTuning, Array]:
-    """One Hamiltonian move. Also returns the genes' conditional at the new state, which later moves need."""
-    position = target.block.encode(target.layer, target.xi)
-    acceptance = jnp.ones(())
-    if position.size:
-        momentum_seed, size_seed, accept_seed = random.split(seed, 3)
-        step = tuning.preconditioner.step_size(size_seed) * tuning.preconditioner.factor
-        proposed, log_ratio = leapfrog(
-            target.evaluate, position, random.normal(momentum_seed, position.shape), step
-        )
-        position, acceptance = decide(accept_seed, log_ratio, proposed, position)
-    point = target.block.decode(position, target.layer, target.xi)
-    conditional, _, _ = target.posterior(point)
-    if position.size:
-        tuning = lax.cond(
-            clock.adapting,
-            lambda: tuning.learn(clock, position, acceptance, target.information(position, conditional)),
-            lambda: tuning,
-        )
-    return point, conditional, tuning, acceptance
+    seed: Seed, target: CollapsedTarget, position: Array, preconditioner: Preconditioner
+) -> tuple[Array, Array]:
+    """One Hamiltonian move: the next position, and the acceptance probability."""
+    momentum_seed, size_seed, accept_seed = random.split(seed, 3)
+    step = preconditioner.step_size(size_seed) * preconditioner.factor
+    proposed, log_ratio = leapfrog(
+        target.evaluate, position, random.normal(momentum_seed, position.shape), step
+    )
+    return decide(accept_seed, log_ratio, proposed, position)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import logit
 
 from crossde.inference import random
@@ -26,10 +26,14 @@ from crossde.models.statistics import StudyStatistics
 
 Acceptance = dict[str, Array]
 
+# These hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
+PERIOD = {"nu": 4, "Delta": 2}
+
 
 class LayerTuning(NamedTuple):
     hamiltonian: HamiltonianTuning
     sweep: SweepTuning
+    acceptance: Array  # of the Hamiltonian, power and scale moves, when they last ran
 
 
 class Adaptation(NamedTuple):
@@ -45,7 +49,7 @@ class Adaptation(NamedTuple):
         def for_layer(layer: NormalLayer, spec: NormalSpec) -> LayerTuning:
             position = CovarianceBlock(config, spec, data.n_studies).encode(layer, parameters.xi)
             sweep = jax.vmap(lambda scale, xi: SweepTuning.start(scale, xi, genes))(layer.scale, xi)
-            return LayerTuning(HamiltonianTuning.start(position, genes), sweep)
+            return LayerTuning(HamiltonianTuning.start(position, genes), sweep, jnp.ones(3))
 
         return cls(
             for_layer(parameters.nu, config.nu),
@@ -63,24 +67,42 @@ def documented_stand_ins(config: KernelConfig) -> tuple[str, ...]:
 
 
 def iterate(
-    seed: Seed, parameters: Parameters, adaptation: Adaptation, data: StudyStatistics, config: KernelConfig, clock: Clock
+    seed: Seed,
+    parameters: Parameters,
+    adaptation: Adaptation,
+    data: StudyStatistics,
+    config: KernelConfig,
+    clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
     effects_seed, stand_in_seed, variances_seed = random.split(seed, 3)
-    parameters, adaptation, of_effects = _update_effects(effects_seed, parameters, adaptation, data, config, clock)
-    parameters, of_stand_ins = run_moves(stand_in_seed, parameters, data, config, documented_stand_ins(config))
-    parameters, adaptation, of_variances = _update_variances(variances_seed, parameters, adaptation, data, config, clock)
+    parameters, adaptation, of_effects = _update_effects(
+        effects_seed, parameters, adaptation, data, config, clock
+    )
+    parameters, of_stand_ins = run_moves(
+        stand_in_seed, parameters, data, config, documented_stand_ins(config)
+    )
+    parameters, adaptation, of_variances = _update_variances(
+        variances_seed, parameters, adaptation, data, config, clock
+    )
     return parameters, adaptation, of_effects | of_stand_ins | of_variances
 
 
 def _update_effects(
-    seed: Seed, parameters: Parameters, adaptation: Adaptation, data: StudyStatistics, config: KernelConfig, clock: Clock
+    seed: Seed,
+    parameters: Parameters,
+    adaptation: Adaptation,
+    data: StudyStatistics,
+    config: KernelConfig,
+    clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
     """ν's hyperparameters with ν integrated out; then Δ's with δ, Δ and ν integrated out; then δ, Δ and ν."""
     nu_seed, Delta_seed, shift_seed, draw_seed = random.split(seed, 4)
     acceptance: Acceptance = {}
     if config.free("nu"):
         evidence = nu_evidence(parameters, data)
-        nu, tuning, acceptance = _update_layer(nu_seed, parameters, evidence, adaptation.nu, config.nu, config, clock)
+        nu, tuning, acceptance = _update_layer(
+            nu_seed, parameters, evidence, adaptation.nu, config.nu, config, clock
+        )
         parameters, adaptation = parameters._replace(nu=nu.layer), adaptation._replace(nu=tuning)
         evidence = marginal_shift_evidence(parameters, data, nu.covariance)
     else:
@@ -108,27 +130,55 @@ def _update_layer(
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Sweep, LayerTuning, Acceptance]:
+    """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
     hamiltonian_seed, sweep_seed = random.split(seed)
+    due, clock = clock.every(PERIOD[spec.name])
     layer: NormalLayer = getattr(parameters, spec.name)
     log_sigma2 = parameters.sigma2.log_values
     loading = layer.sigma_power(log_sigma2)
     if spec.name == "Delta" and not config.shared:
         loading = loading * parameters.delta
 
-    target = CollapsedTarget(CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading)
-    point, conditional, hamiltonian, of_block = update_covariance(hamiltonian_seed, target, tuning.hamiltonian, clock)
+    target = CollapsedTarget(
+        CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading
+    )
+    position, of_block = target.block.encode(layer, parameters.xi), tuning.acceptance[0]
+    if position.size:
+        position, of_block = lax.cond(
+            due,
+            lambda: update_covariance(hamiltonian_seed, target, position, tuning.hamiltonian.preconditioner),
+            lambda: (position, of_block),
+        )
+    point = target.block.decode(position, layer, parameters.xi)
+    conditional, _, _ = target.posterior(point)
+    hamiltonian = tuning.hamiltonian
+    if position.size:
+        hamiltonian = lax.cond(
+            due & clock.adapting,
+            lambda: hamiltonian.learn(clock, position, of_block, target.information(position, conditional)),
+            lambda: hamiltonian,
+        )
 
-    loading = point.layer.scale[:, None] * loading
-    state = Sweep(point.layer, point.xi, parameters.delta, loading, *conditional[1:])
+    state = Sweep(
+        point.layer, point.xi, parameters.delta, point.layer.scale[:, None] * loading, *conditional[1:]
+    )
     sweep = StudySweep(config, spec, point.correlation, evidence, log_sigma2)
-    state, sweep_tuning, (of_power, of_scale) = sweep.run(sweep_seed, state, tuning.sweep, clock)
+    state, sweep_tuning, (of_power, of_scale) = lax.cond(
+        due,
+        lambda: sweep.run(sweep_seed, state, tuning.sweep, clock),
+        lambda: (state, tuning.sweep, tuning.acceptance[1:]),
+    )
 
     acceptance = {f"{spec.name}_covariance": of_block} if target.block.sizes else {}
     if config.free(spec.power):
         acceptance[spec.power] = of_power
     if spec.name == "Delta" and (config.free("xi") or config.free("c2", "tau2R")):
         acceptance["xi_and_scale"] = of_scale
-    return state, LayerTuning(hamiltonian, sweep_tuning), acceptance
+    return (
+        state,
+        LayerTuning(hamiltonian, sweep_tuning, jnp.stack([of_block, of_power, of_scale])),
+        acceptance,
+    )
 
 
 def draw_shift(
@@ -149,7 +199,12 @@ def draw_shift(
 
 
 def _update_variances(
-    seed: Seed, parameters: Parameters, adaptation: Adaptation, data: StudyStatistics, config: KernelConfig, clock: Clock
+    seed: Seed,
+    parameters: Parameters,
+    adaptation: Adaptation,
+    data: StudyStatistics,
+    config: KernelConfig,
+    clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
     acceptance: Acceptance = {}
     moves = ((config.sigma2, variances.update_sigma2), (config.phi, variances.update_phi))

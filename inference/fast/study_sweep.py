@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from crossde.inference import random
-from crossde.inference.arithmetic import inner, log, outer, softplus
+from crossde.inference.arithmetic import inner, inverse_sqrt, log, outer, softplus
 from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.fast.hamiltonian import logit_xi_log_prior
@@ -23,6 +23,7 @@ from crossde.inference.normal_layers import Conditional, Correlation, Evidence, 
 from crossde.inference.parameters import NormalLayer
 from crossde.inference.random import Seed
 
+CYCLES = 4
 TARGET_ACCEPTANCE = 0.35
 
 
@@ -55,7 +56,7 @@ class Removed(NamedTuple):
     data_slope: Array
 
     def restore(self, covariance: Array, loading: Array) -> Array:
-        slope = (self.prior_slope + loading * self.data_slope) * lax.rsqrt(self.cavity.precision(loading))
+        slope = (self.prior_slope + loading * self.data_slope) * inverse_sqrt(self.cavity.precision(loading))
         return covariance - outer(self.column) + outer(lax.optimization_barrier(slope))
 
 
@@ -63,7 +64,7 @@ def remove_study(
     study: Array, covariance: Array, correlation: Correlation, evidence: Evidence, loading: Array
 ) -> Removed:
     others = (jnp.arange(len(loading)) != study)[:, None]
-    column = covariance[study] * lax.rsqrt(covariance[study, study])
+    column = covariance[study] * inverse_sqrt(covariance[study, study])
     prior_link = others * correlation.inverse[study][:, None]
     data_link = others * loading * evidence.precision[study]
     column, data_link = lax.optimization_barrier((column, data_link))
@@ -146,7 +147,7 @@ class SweepTuning(NamedTuple):
         """The fall in log scale that best offsets a unit rise in the power, and the power's sd along that line."""
         total, first, second = self.information
         shear = first / (total + 1) * can_stretch
-        return shear, lax.rsqrt(second - shear * first + 9)
+        return shear, lax.rsqrt(second - shear * first + 21)
 
     def learn(self, clock: Clock, target: StudyTarget, point: StudyPoint, acceptance: Array) -> "SweepTuning":
         _, score = jax.jvp(
@@ -164,7 +165,7 @@ class SweepTuning(NamedTuple):
 
 
 def _move_study(
-    seed: Seed, target: StudyTarget, start: StudyPoint, tuning: SweepTuning
+    seed: Seed, target: StudyTarget, start: StudyPoint, tuning: SweepTuning, clock: Clock
 ) -> tuple[StudyPoint, Array]:
     """Alternate steps of the power and of (scale, ξ). Returns the acceptance of each kind."""
     config, spec = target.config, target.spec
@@ -173,7 +174,9 @@ def _move_study(
 
     def step_power(seed: Seed, point: StudyPoint) -> tuple[StudyPoint, Array]:
         size_seed, power_seed = random.split(seed)
-        epsilon = 3 * power_sd * (0.3 + 0.7 * random.uniform(size_seed))
+        jitter, width = random.uniform(size_seed, (2,))
+        # The start may be hundreds of sds away, so the first steps reach over every scale up to 1.
+        epsilon = (4.5 * power_sd * (0.4 + 0.6 * jitter)) ** jnp.where(clock.exploring, width, 1.0)
         power, log_ratio = propose_power(power_seed, point.power, epsilon, spec.power_prior)
         return StudyPoint(power, point.log_stretch - shear * (power - point.power), point.xi), log_ratio
 
@@ -186,7 +189,9 @@ def _move_study(
     if spec.name == "Delta" and (can_stretch or config.free("xi")):
         steps[1] = step_scale
 
-    def cycle(seed: Seed, state: tuple[StudyPoint, Array], _: Array) -> tuple[tuple[StudyPoint, Array], Array]:
+    def cycle(
+        seed: Seed, state: tuple[StudyPoint, Array], _: Array
+    ) -> tuple[tuple[StudyPoint, Array], Array]:
         acceptance = [jnp.ones(()), jnp.ones(())]
         for kind, step in steps.items():
             propose_seed, accept_seed = random.split(random.fold_in(seed, kind))
@@ -196,9 +201,7 @@ def _move_study(
             state, acceptance[kind] = decide(accept_seed, log_ratio, (point, log_density), state)
         return state, jnp.stack(acceptance)
 
-    # Only the per-study model leans on these steps for ξ.
-    cycles = 4 if spec.name == "Delta" and not config.shared else 2
-    (point, _), acceptance = repeat(cycle, seed, (start, target.log_density(start)), cycles)
+    (point, _), acceptance = repeat(cycle, seed, (start, target.log_density(start)), CYCLES)
     return point, acceptance
 
 
@@ -211,7 +214,7 @@ class Sweep(NamedTuple):
     log_bayes_factor: Array
 
     def conditional(self, evidence: Evidence) -> Conditional:
-        mean = inner(self.covariance, self.loading * evidence.information)
+        mean = inner(self.covariance, lax.optimization_barrier(self.loading * evidence.information))
         return Conditional(mean, self.covariance, self.log_bayes_factor)
 
 
@@ -238,14 +241,16 @@ class StudySweep:
         target = StudyTarget(self.config, self.spec, study, state.layer, log_sigma, cavity, offset)
         return target, removed._replace(cavity=cavity)
 
-    def run(self, seed: Seed, state: Sweep, tuning: SweepTuning, clock: Clock) -> tuple[Sweep, SweepTuning, Array]:
+    def run(
+        self, seed: Seed, state: Sweep, tuning: SweepTuning, clock: Clock
+    ) -> tuple[Sweep, SweepTuning, Array]:
         def visit(state: Sweep, item: tuple[Array, SweepTuning]) -> tuple[Sweep, tuple[SweepTuning, Array]]:
             study, tuning = item
             move_seed, delta_seed = random.split(random.fold_in(seed, study))
             xi_index = study % len(state.xi)
             target, removed = self.target(state, study)
             start = StudyPoint(state.layer.power[study], jnp.zeros(()), state.xi[xi_index])
-            point, acceptance = _move_study(move_seed, target, start, tuning)
+            point, acceptance = _move_study(move_seed, target, start, tuning, clock)
             tuning = lax.cond(
                 clock.adapting, lambda: tuning.learn(clock, target, point, acceptance[1]), lambda: tuning
             )

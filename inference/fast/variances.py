@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from crossde.inference import random
-from crossde.inference.arithmetic import log
+from crossde.inference.arithmetic import inverse_sqrt, log
 from crossde.inference.config import GammaSpec, KernelConfig
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.gamma_layers import (
@@ -31,8 +31,8 @@ from crossde.inference.parameters import GammaLayer, Parameters
 from crossde.inference.random import Seed
 from crossde.models.statistics import StudyStatistics
 
-CARRYING_STEPS = 3
-TOTALS_STEPS = 12
+CARRYING_STEPS = {"sigma2": 2, "phi": 5}  # the data say less of φ, so its prior needs more
+TOTALS_STEPS = 10
 TARGET_ACCEPTANCE = 0.35
 PROPOSAL_SCALE = 0.8  # of Student's t with 2 degrees of freedom, whose tails outweigh any cell's
 
@@ -64,12 +64,18 @@ class Moments(NamedTuple):
 
     @property
     def position(self) -> Array:
-        return jnp.log(jnp.stack(self))
+        """With few samples the variance reaches down to 0. Its square root then has the better shape."""
+        return jnp.stack([jnp.log(self.mean), jnp.sqrt(self.variance)])
 
-    def stepped(self, log_step: Array, config: KernelConfig, spec: GammaSpec) -> "Moments":
+    def walked(self, step: Array) -> "Moments":
+        """A step in ``position``, which is NaN if it crosses 0."""
+        sd = jnp.sqrt(self.variance) + step[1]
+        return Moments(self.mean * jnp.exp(step[0]), jnp.where(sd > 0, sd**2, jnp.nan))
+
+    def unless_frozen(self, old: "Moments", config: KernelConfig, spec: GammaSpec) -> "Moments":
         return Moments(
-            self.mean * jnp.exp(log_step[0]) if config.free(spec.mean) else self.mean,
-            self.variance * jnp.exp(log_step[1]) if config.free(spec.variance) else self.variance,
+            self.mean if config.free(spec.mean) else old.mean,
+            self.variance if config.free(spec.variance) else old.variance,
         )
 
     def log_prior(self, spec: GammaSpec) -> Array:
@@ -94,17 +100,21 @@ class StudyCells:
         # Two forms of one root, each free of cancellation on its side.
         top = jnp.where(order > 0, order + curvature, 2 * inverse_rate)
         bottom = jnp.where(order > 0, 2 * rate, curvature - order)
-        return log(top / bottom), lax.rsqrt(curvature)
+        return log(top / bottom), inverse_sqrt(curvature)
 
     def propose(self, seed: Seed, log_values: Array, moments: Moments) -> tuple[Array, Array]:
         """New log values for all cells, and the log acceptance ratio of each."""
         mode, sd = self.mode_and_sd(moments)
         u = random.uniform(seed, log_values.shape)
-        residual = PROPOSAL_SCALE * (2 * u - 1) * lax.rsqrt(2 * u * (1 - u))
+        residual = PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u))
         proposed = jnp.where(self.present, mode + sd * residual, 0.0)
-        tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
+        tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (
+            2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2
+        )
         prior = shape_and_rate(*moments)
-        change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(log_values, *prior)
+        change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(
+            log_values, *prior
+        )
         return proposed, change + 1.5 * log(tails)
 
     def residuals(self, log_values: Array, moments: Moments) -> Array:
@@ -112,12 +122,13 @@ class StudyCells:
         return (log_values - mode) / sd
 
     def carried(self, residuals: Array, moments: Moments) -> tuple[Array, Array]:
-        """The log values that these residuals stand for, and the joint density of residuals and log moments."""
+        """The log values that these residuals stand for, and the joint density of residuals and ``position``."""
         mode, sd = self.mode_and_sd(moments)
         log_values = jnp.where(self.present, mode + sd * residuals, 0.0)
         prior = shape_and_rate(*moments)
         cells = jnp.where(self.present, self.likelihood.log_density(log_values, *prior) + log(sd), 0.0)
-        return log_values, cells.sum() + self.present.sum() * gamma_log_constant(*prior) + moments.log_prior(self.spec)
+        log_prior = moments.log_prior(self.spec) - 0.5 * jnp.log(moments.variance)
+        return log_values, cells.sum() + self.present.sum() * gamma_log_constant(*prior) + log_prior
 
 
 def _update_study(
@@ -133,13 +144,15 @@ def _update_study(
 
     def carry(seed: Seed, state: tuple[Moments, Array], _: Array) -> tuple[tuple[Moments, Array], Array]:
         step_seed, accept_seed = random.split(seed)
-        moved = state[0].stepped(tuning.random_step(step_seed), config, spec)
+        moved = state[0].walked(tuning.random_step(step_seed)).unless_frozen(state[0], config, spec)
         _, log_density = cells.carried(residuals, moved)
         return decide(accept_seed, log_density - state[1], (moved, log_density), state)
 
     start = (moments, cells.carried(residuals, moments)[1])
-    (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS)
-    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack([cell_acceptance, acceptance])
+    (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS[spec.name])
+    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack(
+        [cell_acceptance, acceptance]
+    )
 
 
 def update_sigma2(
@@ -161,7 +174,9 @@ def update_phi(
 ) -> tuple[GammaLayer, Array]:
     def visit(item: tuple) -> tuple[GammaLayer, Array]:
         seed, likelihood, row, present, tuning = item
-        return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
+        return _update_study(
+            seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config
+        )
 
     seeds = random.split(seed, data.n_studies)
     return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, data.present, tuning))
@@ -185,7 +200,9 @@ def update_moments(
         for_mean, for_shape = 1.7 * random.normal(step_seed, (2, len(layer.mean)))
         # The mean and the shape of a gamma are orthogonal, and the variance is mean²/shape.
         mean_step = for_mean * mean_sd * config.free(spec.mean)
-        moved = state[0].stepped(jnp.stack([mean_step, 2 * mean_step + for_shape * shape_sd]), config, spec)
+        mean, variance = state[0]
+        moved = Moments(mean * jnp.exp(mean_step), variance * jnp.exp(2 * mean_step + for_shape * shape_sd))
+        moved = moved.unless_frozen(state[0], config, spec)
         log_density = totals_log_density(totals, moved, spec)
         return decide(accept_seed, log_density - state[1], (moved, log_density), state)
 
@@ -195,8 +212,10 @@ def update_moments(
 
 
 def start_tuning(layer: GammaLayer, genes: int) -> Preconditioner:
-    sd = jnp.array([1.0, 3.0]) * genes**-0.5
-    return jax.vmap(lambda *moments: Preconditioner.start(Moments(*moments).position, sd, 1.5))(*layer[1:])
+    def start_study(moments: Moments) -> Preconditioner:
+        return Preconditioner.start(moments.position, jnp.array([1.0, moments.mean]) * genes**-0.5, 1.5)
+
+    return jax.vmap(start_study)(Moments(layer.mean, layer.variance))
 
 
 def learn(tuning: Preconditioner, clock: Clock, layer: GammaLayer, acceptance: Array) -> Preconditioner:

@@ -1,0 +1,59 @@
+"""A posterior predictive check per study: do new genes from the fitted hierarchy look like the real ones?
+
+The genes are drawn afresh, with only the hyperparameters and the sample sizes taken from the fit. Reusing
+each gene's own parameters would make the check pass whatever the priors of the genes were.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from crossde.models.statistics import StudyStatistics
+
+QUANTILES = np.array([0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995])
+REPLICATES = 100
+
+
+def predictive_check(
+    generator: np.random.Generator, draws: Mapping[str, np.ndarray], data: StudyStatistics
+) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
+    chains, length = draws["c2"].shape
+    picks = zip(
+        generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True
+    )
+    replicated = [
+        _replicate(generator, {name: x[pick] for name, x in draws.items()}, data.count) for pick in picks
+    ]
+    observed = _quantiles(data.count, data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
+    return observed, np.stack(replicated)
+
+
+def _replicate(
+    generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray
+) -> np.ndarray:
+    """Both statistics are within a study and free of ν, so neither ν nor r is needed."""
+    shape = count.shape[1:]
+    z = {name: np.reshape(value, (-1, 1)) for name, value in draw.items()}
+
+    def gamma(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return generator.gamma(mean**2 / variance, variance / mean, shape).clip(1e-100)
+
+    sigma2, phi = gamma(z["l"], z["t"]), gamma(z["lambda"], z["theta"])
+    variance = np.stack([sigma2 * phi, sigma2 / phi])
+    shift_variance = (generator.random(shape) < z["xi"]) * z["c2"] * z["tau2R"] * sigma2 ** z["b"]
+    difference = generator.normal(0, np.sqrt(4 * shift_variance + np.sum(variance / count.clip(1), axis=0)))
+    squares = variance * generator.gamma((count - 1).clip(0) / 2, 2)
+    return _quantiles(count, difference, squares.sum(axis=0))
+
+
+def _quantiles(count: np.ndarray, difference: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    result = np.full((2, len(difference), len(QUANTILES)), np.nan)
+    for study, (controls, cases) in enumerate(count.swapaxes(0, 1)):
+        usable = (controls * cases > 1) & (squares[study] > 0)
+        if usable.any():
+            controls, cases = controls[usable], cases[usable]
+            variance = squares[study, usable] / (controls + cases - 2)
+            t = difference[study, usable] / np.sqrt(variance * (1 / controls + 1 / cases))
+            result[:, study] = np.quantile([t, np.log(variance)], QUANTILES, axis=1).T
+    return result

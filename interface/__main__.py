@@ -1,0 +1,3 @@
+from crossde.cli import main
+
+main()

@@ -1,0 +1,27 @@
+"""The error and the warning that users meet, and helpers for wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or argument, the cause and the fix."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended before its chains had converged."""
+
+
+def some(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, quoted, for a message."""
+    shown = [repr(str(item)) for item in items]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit:,} more" if len(shown) > limit else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    by_lower_case = {candidate.lower(): candidate for candidate in valid}
+    return by_lower_case[difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0)[0]]

@@ -1,0 +1,45 @@
+"""The progress bar of a fit."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+SECONDS_BETWEEN_LINES = 10
+
+
+class ProgressBar:
+    """A live bar in a terminal or notebook. In a log file, a line every so often."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._task = progress.add_task("Compiling", total=None, note="")
+        self._next_line = 0.0
+
+    def show(self, phase: str, done: int, total: int) -> None:
+        self._progress.update(
+            self._task, description=phase, completed=done, total=total, note=f"{done:,}/{total:,}"
+        )
+        console, task = self._progress.console, self._progress.tasks[0]
+        if not (console.is_terminal or console.is_jupyter) and time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES
+            left = f", about {task.time_remaining:.0f} s left" if task.time_remaining else ""
+            self.say(f"{phase}: iteration {done:,} of {total:,}{left}")
+
+    def say(self, message: str) -> None:
+        if not self._progress.console.quiet:
+            self._progress.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(visible: bool) -> Iterator[ProgressBar]:
+    columns = (
+        *(TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[note]}")),
+        *(TimeElapsedColumn(), TextColumn("elapsed,"), TimeRemainingColumn(), TextColumn("left")),
+    )
+    console = Console(stderr=True, quiet=not visible)
+    live = visible and (console.is_terminal or console.is_jupyter)
+    with Progress(*columns, console=console, transient=True, disable=not live) as progress:
+        yield ProgressBar(progress)

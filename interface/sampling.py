@@ -1,0 +1,73 @@
+"""Run the chains until they converge or reach their length, with checkpoints and a progress bar."""
+
+import time
+from collections.abc import Callable
+
+from crossde.gene_chains import GeneChainWriter
+from crossde.inference import diagnostics
+from crossde.inference.driver import Driver, Run
+from crossde.progress import ProgressBar
+from crossde.settings import Settings
+
+CHECKPOINTS_PER_RUN = 10
+LONGEST_UNSAVED_SECONDS = 300  # when a checkpoint is written has no effect on the draws
+
+
+def sample(
+    driver: Driver,
+    run: Run,
+    settings: Settings,
+    writer: GeneChainWriter,
+    save: Callable[[Run], None],
+    bar: ProgressBar,
+) -> tuple[Run, diagnostics.Convergence]:
+    limit = settings.draws or settings.max_draws
+    assert limit is not None
+    # A run resumed at a check, or finished there, takes that check again.
+    target = settings.draws or min(diagnostics.next_check(max(run.n_draws, 1) - 1), limit)
+    while True:
+        run = _advance(driver, run, driver.iterations_for(target), settings.draws is None, writer, save, bar)
+        convergence = diagnostics.check(run, driver.config)
+        # One chain has no R-hat, so it can never converge; it stops once it has enough draws.
+        enough = convergence.converged or (
+            settings.chains == 1 and convergence.lowest_ess >= diagnostics.MIN_ESS
+        )
+        if enough or target >= limit:
+            return run, convergence
+        bar.say(
+            f"Not yet converged at {target:,} draws per chain (lowest ESS {convergence.lowest_ess:,.0f}); going on."
+        )
+        target = min(diagnostics.next_check(target), limit)
+
+
+def _advance(
+    driver: Driver,
+    run: Run,
+    until: int,
+    open_ended: bool,
+    writer: GeneChainWriter,
+    save: Callable[[Run], None],
+    bar: ProgressBar,
+) -> Run:
+    def checkpoint(run: Run) -> Run:
+        run = run.compacted()
+        writer.commit(run.n_draws)
+        save(run)
+        return run
+
+    interval = driver.whole_blocks(until // CHECKPOINTS_PER_RUN)
+    try:
+        while run.iteration < until:
+            began = time.monotonic()
+            for advanced, of_genes in driver.advance(run, min(run.iteration + interval, until)):
+                writer.append(of_genes)
+                run = advanced
+                phase = "Sampling to the next check" if open_ended else "Sampling"
+                bar.show("Warming up" if run.iteration <= driver.warmup else phase, run.iteration, until)
+                if time.monotonic() - began > LONGEST_UNSAVED_SECONDS:
+                    break
+            run = checkpoint(run)
+    except KeyboardInterrupt:
+        checkpoint(run)
+        raise
+    return run

@@ -1,0 +1,57 @@
+"""What every stored format shares: atomic writes, a version, and arrays without pickle."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crossde.errors import InputError
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a path to write. It replaces ``path`` only once it is whole and on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomically(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def require_version(found: object, newest: int, path: Path) -> None:
+    if type(found) is not int or not 1 <= found <= newest:
+        raise InputError(
+            f"{path} has format_version {found!r}, but this crossde reads up to {newest}. Upgrade crossde to open it."
+        )
+
+
+def write_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps({"format_version": version, **header})
+    with atomically(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with path.open("rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(arrays.pop("header").tobytes())
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again."
+        ) from None
+    require_version(header.get("format_version"), newest, path)
+    return header, arrays

@@ -1,0 +1,1 @@
+"""The classical methods, as ``jax.numpy`` functions on arrays."""

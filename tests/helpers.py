@@ -1,0 +1,62 @@
+"""Data that several test files share. Fits of one shape share one compiled kernel."""
+
+import shutil
+import subprocess
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import crossde
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+SMALL_GENES = 60
+
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the real data in ../shared are absent")
+
+
+@cache
+def has_r_package(name):
+    command = ["Rscript", "-e", f"quit(status = !requireNamespace('{name}', quietly = TRUE))"]
+    return (
+        shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
+    )
+
+
+def small_studies(changed=0.4, seed=0):
+    """Three studies with missing values and absent genes, in which exactly SMALL_GENES genes can be fitted."""
+    studies, _ = crossde.simulate_studies(80, 3, 10, changed=changed, seed=seed)
+    seen = pd.concat([study.expression.index.to_series() for study in studies]).value_counts()
+    genes = sorted(seen.index[seen >= 2])[:SMALL_GENES]
+    return [with_expression(study, study.expression[study.expression.index.isin(genes)]) for study in studies]
+
+
+def with_expression(study, expression):
+    return crossde.Study(study.name, expression, study.is_case)
+
+
+def write_studies(folder, studies):
+    folder.mkdir(parents=True, exist_ok=True)
+    for study in studies:
+        study.expression.to_csv(folder / f"{study.name}.csv", index_label="gene", na_rep="NA")
+        labels = study.is_case.map({True: "tumour", False: "normal"}).rename("tissue")
+        labels.to_csv(folder / f"{study.name}.samples.csv", index_label="sample")
+    return folder
+
+
+def short_fit(studies=None, **changes):
+    """Too short to converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", crossde.ConvergenceWarning)
+        return crossde.fit(
+            studies or small_studies(), **{"warmup": 30, "draws": 40, "progress": False} | changes
+        )
+
+
+def standard_errors_apart(first, second):
+    """Per row of two hyperparameter tables, the difference of the means in combined Monte Carlo standard errors."""
+    return (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])
