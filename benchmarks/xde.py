@@ -43,17 +43,11 @@ def r_seconds_per_iteration(studies: list[crossde.Study], iterations: int) -> fl
     return (run_r(studies, iterations + 5) - run_r(studies, 5)) / iterations  # less its start-up
 
 
-def r_ess_per_iteration(
-    studies: list[crossde.Study], iterations: int = 40_000, discard: int = 4_000
-) -> float:
+def r_ess_per_iteration(studies: list[crossde.Study], iterations: int = 40_000, discard: int = 4_000) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         run_r(studies, iterations, Path(scratch))
-        logs = [
-            np.loadtxt(Path(scratch, "logs", f"{name}.log"), ndmin=2)[discard:] for name in HYPERPARAMETERS
-        ]
-    return min(diagnostics.diagnose(column[None]).ess_bulk for column in np.hstack(logs).T) / (
-        iterations - discard
-    )
+        logs = [np.loadtxt(Path(scratch, "logs", f"{name}.log"), ndmin=2)[discard:] for name in HYPERPARAMETERS]
+    return min(diagnostics.diagnose(column[None]).ess_bulk for column in np.hstack(logs).T) / (iterations - discard)
 
 
 def run_crossde(studies: list[crossde.Study], **settings: object) -> dict[str, float]:
@@ -77,19 +71,7 @@ def run_command(data: Path, *flags: str) -> dict[str, float]:
     """The whole command in a process of its own, without a compile cache."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "crossde",
-            "fit",
-            data,
-            "--label",
-            "stage",
-            "--case",
-            "invasive",
-            "--out",
-            out,
-        ]
+        command = [sys.executable, "-m", "crossde", "fit", data, "--label", "stage", "--case", "invasive", "--out", out]
         began = time.perf_counter()
         process = subprocess.Popen(
             [*command, *flags], env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -123,12 +105,8 @@ def speed(data: Path, garber: list[crossde.Study], measure_r_ess: bool) -> None:
     fast = run_crossde(garber, draws=5000)
     documented = run_crossde(three, moves="documented", warmup=0, draws=1000)
 
-    print(
-        f"R: {1e3 * r_garber:.1f} ms an iteration on garber, {1e3 * r_three:.0f} ms on three bladder studies"
-    )
-    print(
-        f"R: lowest ESS per iteration on garber {r_ess:.5f} ({'measured now' if measure_r_ess else 'stored'})"
-    )
+    print(f"R: {1e3 * r_garber:.1f} ms an iteration on garber, {1e3 * r_three:.0f} ms on three bladder studies")
+    print(f"R: lowest ESS per iteration on garber {r_ess:.5f} ({'measured now' if measure_r_ess else 'stored'})")
     print(
         f"Fast moves, garber: {fast['ess_per_second']:.0f} ESS per CPU second, "
         f"{fast['ess_per_second'] * r_garber / r_ess:,.0f} x R (target 500); "
@@ -136,15 +114,14 @@ def speed(data: Path, garber: list[crossde.Study], measure_r_ess: bool) -> None:
     )
     print(
         f"Documented moves, three bladder studies: {1e3 * documented['seconds_per_iteration']:.1f} ms an iteration, "
-        f"{r_three / documented['seconds_per_iteration']:.0f} x R (target 30); compiled in {documented['compile_seconds']:.0f} s"
+        f"{r_three / documented['seconds_per_iteration']:.0f} x R (target 30); "
+        f"compiled in {documented['compile_seconds']:.0f} s"
     )
     print(
         f"crossde fit, five bladder studies: {whole['seconds']:.0f} s to convergence at {whole['draws']:,} draws, "
         f"{whole['seconds'] / (2500 * r_three):.2f} of R's {2500 * r_three:.0f} s for 2,500 iterations (target below 1)"
     )
-    print(
-        f"Peak memory: {whole['gigabytes']:.2f} GB; at 3 x the draws, {longer['gigabytes']:.2f} GB (target below 2)"
-    )
+    print(f"Peak memory: {whole['gigabytes']:.2f} GB; at 3 x the draws, {longer['gigabytes']:.2f} GB (target below 2)")
 
 
 def agreement(garber: list[crossde.Study]) -> None:
@@ -159,19 +136,16 @@ def agreement(garber: list[crossde.Study]) -> None:
         apart = (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])
         print(
             f"{model}: means at most {apart.max():.1f} standard errors apart ({apart.idxmax()}), effects correlate at "
-            f"{fast.genes['effect'].corr(slow.genes['effect']):.4f}; lowest documented ESS {second['ess_bulk'].min():.0f}"
+            f"{fast.genes['effect'].corr(slow.genes['effect']):.4f}; "
+            f"lowest documented ESS {second['ess_bulk'].min():.0f}"
         )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--measure-r-ess", action="store_true", help="measure R's ESS per iteration anew")
-    parser.add_argument(
-        "--agreement", action="store_true", help="instead, compare the two move sets' posteriors"
-    )
+    parser.add_argument("--agreement", action="store_true", help="instead, compare the two move sets' posteriors")
     arguments = parser.parse_args()
     garber = crossde.read_studies(arguments.data / "garber", "histology", "squamous")
     if arguments.agreement:

@@ -46,9 +46,7 @@ class Tuning:
             limit = 1 if name in ("a", "b", "rAndC2", "rhoAndGamma2") else math.inf
             if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < limit:
                 wanted = "between 0 and 1" if limit == 1 else "above 0"
-                raise ValueError(
-                    f"The tuning of {name.rstrip('_')} must be a number {wanted}, not {value!r}."
-                )
+                raise ValueError(f"The tuning of {name.rstrip('_')} must be a number {wanted}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -77,9 +75,7 @@ class Updates:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, bool) or not isinstance(value, int) or value < 0:
-                raise ValueError(
-                    f"The updates of {name.rstrip('_')} must be a whole number, 0 or more, not {value!r}."
-                )
+                raise ValueError(f"The updates of {name.rstrip('_')} must be a whole number, 0 or more, not {value!r}.")
 
 
 class NormalSpec(NamedTuple):

@@ -73,9 +73,7 @@ def check(run: Run, config: KernelConfig) -> Convergence:
     diagnoses = {}
     for name in HYPERPARAMETERS:
         components = np.moveaxis(np.atleast_3d(run.draws[name]), 2, 0)
-        diagnoses[name] = [
-            diagnose(x, not config.free(name), has_spikes=name in ("a", "b")) for x in components
-        ]
+        diagnoses[name] = [diagnose(x, not config.free(name), has_spikes=name in ("a", "b")) for x in components]
     means = run.gene_means
     return Convergence(diagnoses, r_hat_from_moments(means.effect, means.effect_squared))
 

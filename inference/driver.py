@@ -78,9 +78,7 @@ class Driver:
         totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes)
         with jax.enable_x64(True):
             begin = _first_state_function(self.config)
-            states = [
-                begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)
-            ]
+            states = [begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)]
             return Run(tuple(Chain(jax.device_get(state), totals) for state in states))
 
     def iterations_for(self, draws: int) -> int:
@@ -149,9 +147,7 @@ def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
 def _compiled_block(
     config: KernelConfig, gene_chains: tuple[str, ...], structure: Any, shapes: tuple
 ) -> Callable[..., Any]:
-    return (
-        tuned_jit(block_function(config, gene_chains)).lower(*jax.tree.unflatten(structure, shapes)).compile()
-    )
+    return tuned_jit(block_function(config, gene_chains)).lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 
 def block_function(config: KernelConfig, gene_chains: tuple[str, ...] = ()) -> Callable[..., Any]:

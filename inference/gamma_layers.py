@@ -55,9 +55,7 @@ def phi_likelihood(parameters: Parameters, data: StudyStatistics) -> CellLikelih
     """For all cells at once: given the rest, they are independent."""
     control, case = residual_squares(parameters, data)
     half_precision = 0.5 * jnp.exp(-parameters.sigma2.log_values)
-    return CellLikelihood(
-        0.5 * (data.count[1] - data.count[0]), case * half_precision, control * half_precision
-    )
+    return CellLikelihood(0.5 * (data.count[1] - data.count[0]), case * half_precision, control * half_precision)
 
 
 class Sigma2Likelihood(NamedTuple):
@@ -90,9 +88,7 @@ class Sigma2Likelihood(NamedTuple):
                 layer.values[study] / layer.scale[study],
                 other_studies_pull(correlation, standardised, study),
             )
-            for layer, correlation, standardised in zip(
-                self.layers, self.correlations, self.standardised, strict=True
-            )
+            for layer, correlation, standardised in zip(self.layers, self.correlations, self.standardised, strict=True)
         )
         return CellLikelihood(self.order[study], jnp.zeros(()), self.inverse_rate[study], priors)
 

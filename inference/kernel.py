@@ -44,9 +44,7 @@ class XDEKernel(MCMCKernel):
         tuning: Tuning | None = None,
         updates: Updates | None = None,
     ) -> None:
-        self._config = KernelConfig(
-            model, moves, priors or Priors(), tuning or Tuning(), updates or Updates()
-        )
+        self._config = KernelConfig(model, moves, priors or Priors(), tuning or Tuning(), updates or Updates())
 
     @property
     def model(self) -> Callable[..., None]:
@@ -86,9 +84,7 @@ class XDEKernel(MCMCKernel):
         batched = jax.random.key_data(rng_key).ndim == 2
         return jax.jit(jax.vmap(start, in_axes=(0, 0, None)) if batched else start)(rng_key, given, starts)
 
-    def sample(
-        self, state: KernelState, model_args: tuple = (), model_kwargs: dict | None = None
-    ) -> KernelState:
+    def sample(self, state: KernelState, model_args: tuple = (), model_kwargs: dict | None = None) -> KernelState:
         data = _as_jax(_statistics(model_args, model_kwargs))
 
         def step(chain: ChainState) -> KernelState:

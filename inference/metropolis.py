@@ -45,15 +45,11 @@ def propose_power(seed: Seed, power: Array, epsilon: Array | float, prior: Power
     """A new a_p or b_p within ε of the old, or a spike in reach; and its log prior and Hastings ratio."""
     part, position = random.uniform(seed, (2,))
     to_zero, to_one, low, high = _power_proposal(power, epsilon, prior)
-    proposed = jnp.where(
-        part < to_zero, 0.0, jnp.where(part > 1 - to_one, 1.0, low + position * (high - low))
-    )
+    proposed = jnp.where(part < to_zero, 0.0, jnp.where(part > 1 - to_one, 1.0, low + position * (high - low)))
 
     def log_flow(start: Array, end: Array) -> Array:
         to_zero, to_one, low, high = _power_proposal(start, epsilon, prior)
-        density = jnp.where(
-            end == 0, to_zero, jnp.where(end == 1, to_one, (1 - to_zero - to_one) / (high - low))
-        )
+        density = jnp.where(end == 0, to_zero, jnp.where(end == 1, to_one, (1 - to_zero - to_one) / (high - low)))
         return power_log_density(start, prior) + jnp.log(density)
 
     return proposed, log_flow(proposed, power) - log_flow(power, proposed)

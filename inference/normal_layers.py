@@ -102,16 +102,12 @@ def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter
 
 def scale_log_prior(layer: NormalLayer, spec: NormalSpec) -> Array:
     """Of the variance and of log τ², up to a constant."""
-    return variance_log_prior(layer.variance, spec) + log_tau2_log_density(
-        jnp.log(layer.tau2), spec.log_tau2_sd
-    )
+    return variance_log_prior(layer.variance, spec) + log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
 
 
 def variance_log_prior(variance: Array, spec: NormalSpec) -> Array:
     shape, scale = spec.variance_prior
-    return jnp.where(
-        variance <= spec.variance_max, -(shape + 1) * jnp.log(variance) - scale / variance, -jnp.inf
-    )
+    return jnp.where(variance <= spec.variance_max, -(shape + 1) * jnp.log(variance) - scale / variance, -jnp.inf)
 
 
 def correlation_log_prior(correlation: Correlation, spec: NormalSpec) -> Array:

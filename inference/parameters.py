@@ -8,21 +8,7 @@ from jax import Array
 
 from crossde.models.correlation import to_matrix, to_pairs
 
-HYPERPARAMETERS = (
-    "xi",
-    "c2",
-    "gamma2",
-    "a",
-    "b",
-    "r",
-    "rho",
-    "tau2R",
-    "tau2Rho",
-    "l",
-    "t",
-    "lambda",
-    "theta",
-)
+HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
 GENE_PARAMETERS = ("nu", "Delta", "delta", "sigma2", "phi")
 # In the order of the vignette's moves 1 to 17, and of the columns in R's logs.
 PARAMETERS = (
@@ -74,6 +60,9 @@ class Parameters(NamedTuple):
     def shift(self) -> Array:
         """(study, gene): δΔ, half the difference of the class means."""
         return self.delta * self.Delta.values
+
+    def with_layer(self, name: str, layer: Any) -> "Parameters":
+        return self._replace(**{name: layer})
 
     def to_sites(self) -> dict[str, Array]:
         shared = len(self.xi) == 1

@@ -30,9 +30,7 @@ def potential_terms(parameters: Parameters, data: StudyStatistics, config: Kerne
 
     for layer, spec in ((parameters.nu, config.nu), (parameters.Delta, config.Delta)):
         correlation = Correlation.of(layer)
-        of_scatter = scatter_log_likelihood(
-            layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes
-        )
+        of_scatter = scatter_log_likelihood(layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes)
         terms[spec.name] = of_scatter - 0.5 * (layer.power @ log_sigma2.sum(1) + count.size * log_2pi)
         terms[spec.power] = power_log_density(layer.power, spec.power_prior)
         terms[spec.variance] = variance_log_prior(layer.variance, spec)

@@ -19,19 +19,13 @@ def predictive_check(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
     chains, length = draws["c2"].shape
-    picks = zip(
-        generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True
-    )
-    replicated = [
-        _replicate(generator, {name: x[pick] for name, x in draws.items()}, data.count) for pick in picks
-    ]
+    picks = zip(generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True)
+    replicated = [_replicate(generator, {name: x[pick] for name, x in draws.items()}, data.count) for pick in picks]
     observed = _quantiles(data.count, data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
     return observed, np.stack(replicated)
 
 
-def _replicate(
-    generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray
-) -> np.ndarray:
+def _replicate(generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray) -> np.ndarray:
     """Both statistics are within a study and free of ν, so neither ν nor r is needed."""
     shape = count.shape[1:]
     z = {name: np.reshape(value, (-1, 1)) for name, value in draw.items()}

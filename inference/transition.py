@@ -32,9 +32,7 @@ def first_state(
     return ChainState(parameters, adaptation, seed, jnp.zeros((), int), jnp.asarray(warmup, int))
 
 
-def transition(
-    state: ChainState, data: StudyStatistics, config: KernelConfig
-) -> tuple[ChainState, dict[str, Array]]:
+def transition(state: ChainState, data: StudyStatistics, config: KernelConfig) -> tuple[ChainState, dict[str, Array]]:
     """The next state, and the mean acceptance probability of each move."""
     seed, adaptation = random.fold_in(state.seed, state.iteration), state.adaptation
     if adaptation is None:
@@ -42,6 +40,4 @@ def transition(
     else:
         clock = Clock(state.iteration, state.iteration < state.warmup)
         parameters, adaptation, acceptance = iterate(seed, state.parameters, adaptation, data, config, clock)
-    return state._replace(
-        parameters=parameters, adaptation=adaptation, iteration=state.iteration + 1
-    ), acceptance
+    return state._replace(parameters=parameters, adaptation=adaptation, iteration=state.iteration + 1), acceptance

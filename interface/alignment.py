@@ -27,9 +27,7 @@ class Aligned:
     notices: tuple[str, ...]
 
 
-def checked_studies(
-    studies: Sequence[Study], names: Sequence[str] | None = None, least: int = 2
-) -> dict[str, Study]:
+def checked_studies(studies: Sequence[Study], names: Sequence[str] | None = None, least: int = 2) -> dict[str, Study]:
     """By name, which ``names`` replaces if given."""
     studies = [studies] if isinstance(studies, Study) else list(studies)
     if not all(isinstance(study, Study) for study in studies):
@@ -67,9 +65,7 @@ def study_statistics(studies: dict[str, Study], centre: str = "none") -> tuple[p
         # Sorted and contiguous, so that not even rounding depends on the layout of the file.
         ordered = study.expression.sort_index().sort_index(axis=1)
         ordered = pd.DataFrame(np.ascontiguousarray(ordered), ordered.index, ordered.columns)
-        summary = summarise_study(
-            centred(ordered, centre).to_numpy(), study.is_case[ordered.columns].to_numpy()
-        )
+        summary = summarise_study(centred(ordered, centre).to_numpy(), study.is_case[ordered.columns].to_numpy())
         arrays[:, :, index, genes.get_indexer(ordered.index)] = summary
     return genes, StudyStatistics(*arrays)
 
@@ -78,9 +74,7 @@ def align(studies: Sequence[Study], settings: Settings) -> Aligned:
     named = checked_studies(studies, settings.study_names)
     for name in ("min_studies", "n_diff", "n_conc"):
         if getattr(settings, name) > len(named):
-            raise InputError(
-                f"{name} is {getattr(settings, name)}, but there are only {len(named)} studies. Lower it."
-            )
+            raise InputError(f"{name} is {getattr(settings, name)}, but there are only {len(named)} studies. Lower it.")
     genes, everything = study_statistics(named, settings.centre)
     _require_overlap(named, everything.measured, settings.min_studies)
 
@@ -124,17 +118,16 @@ def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studie
                 f"Study {name!r} has no gene with values in both classes. Check its file, or leave it out."
             )
         if not (in_study & shared).any():
-            examples = "; ".join(
-                f"{other} has {some(s.expression.index[:3])}" for other, s in studies.items()
-            )
+            examples = "; ".join(f"{other} has {some(s.expression.index[:3])}" for other, s in studies.items())
             raise InputError(
                 f"Study {name!r} shares no gene id with the others: {examples}. Use one kind of id in all."
             )
     for name, in_study in zip(studies, measured, strict=True):
         if (count := (in_study & fitted).sum()) < MIN_GENES:
             raise InputError(
-                f"Study {name!r} has only {counted(count, 'gene')} measured in {min_studies} or more studies. The model "
-                f"learns each study's variances from its genes, and needs {MIN_GENES}. Add genes, or check the ids."
+                f"Study {name!r} has only {counted(count, 'gene')} measured in {min_studies} or more studies. "
+                f"The model learns each study's variances from its genes, and needs {MIN_GENES}. "
+                "Add genes, or check the ids."
             )
 
 

@@ -26,9 +26,7 @@ class Checkpoint:
     settings: Settings
     genes: list[str]
     studies: list[str]
-    arrays: dict[
-        str, np.ndarray
-    ]  # data.FIELD, draws.NAME and chain.PATH, the last with a leading axis of chains
+    arrays: dict[str, Any]  # data.FIELD, draws.NAME and chain.PATH, the last with a leading axis of chains
 
     @classmethod
     def of(cls, run: Run, aligned: Aligned, settings: Settings) -> "Checkpoint":
@@ -55,9 +53,7 @@ class Checkpoint:
         """``template`` is a fresh run with the same settings, which gives the structure."""
 
         def restore_chain(index: int) -> Any:
-            return jax.tree.map_with_path(
-                lambda path, _: self.arrays[_array_name(path)][index], template.chains[0]
-            )
+            return jax.tree.map_with_path(lambda path, _: self.arrays[_array_name(path)][index], template.chains[0])
 
         draws = self._group("draws")
         return Run(tuple(map(restore_chain, range(self.settings.chains))), (draws,) if draws else ())
@@ -73,9 +69,7 @@ class Checkpoint:
             self.arrays[f"{prefix}.xi"],
         )
         with jax.enable_x64(True):
-            return EarlierStates(
-                self.genes, self.studies, jax.device_get(jax.vmap(Parameters.to_sites)(parameters))
-            )
+            return EarlierStates(self.genes, self.studies, jax.device_get(jax.vmap(Parameters.to_sites)(parameters)))
 
     def require_same_run(self, aligned: Aligned, settings: Settings, folder: Path) -> None:
         changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
@@ -91,10 +85,7 @@ class Checkpoint:
         if studies != self.studies:
             yield f"the studies were {some(self.studies, 20)} and are now {some(studies, 20)}"
         elif genes != set(self.genes):
-            for verb, difference in (
-                ("added", genes - set(self.genes)),
-                ("removed", set(self.genes) - genes),
-            ):
+            for verb, difference in (("added", genes - set(self.genes)), ("removed", set(self.genes) - genes)):
                 if difference:
                     yield f"the data changed: {counted(len(difference), 'gene')} {verb} ({some(sorted(difference))})"
         else:
@@ -105,11 +96,7 @@ class Checkpoint:
                     yield f"the data of study {study!r} changed (its values, samples or labels)"
 
     def _group(self, prefix: str) -> dict[str, Any]:
-        return {
-            name.removeprefix(f"{prefix}."): x
-            for name, x in self.arrays.items()
-            if name.startswith(f"{prefix}.")
-        }
+        return {name.removeprefix(f"{prefix}."): x for name, x in self.arrays.items() if name.startswith(f"{prefix}.")}
 
 
 def _array_name(path: tuple) -> str:
@@ -126,4 +113,5 @@ def _setting_changes(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str
         elif len(f"{before}{after}") > 300:
             yield f"{prefix}{name} changed"
         else:
-            yield f"{prefix}{name} was {'unset' if before is None else repr(before)} and is now {'unset' if after is None else repr(after)}"
+            was, now = ("unset" if value is None else repr(value) for value in (before, after))
+            yield f"{prefix}{name} was {was} and is now {now}"

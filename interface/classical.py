@@ -1,7 +1,7 @@
 """The familiar statistics to compare an XDE fit with, and centring. Positive means higher in the cases."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
@@ -24,6 +24,13 @@ __all__ = [
 ]
 
 
+_STATISTICS: dict[str, Callable] = {
+    "t": single_study.student_t,
+    "welch": single_study.welch_t,
+    "sam": single_study.sam_d,
+}
+
+
 def centre_studies(studies: Sequence[Study]) -> list[Study]:
     """Each study less its overall mean, as R's ``studyCenter``. ``fit`` does this itself."""
     return [replace(study, expression=centred(study.expression, "study")) for study in studies]
@@ -37,7 +44,8 @@ def centre_genes(studies: Sequence[Study]) -> list[Study]:
 def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> pd.DataFrame:
     """Genes × studies, as R's ``ssStatistic``; NaN where a study has too few values, or no spread.
 
-    ``"t"`` is Student's, ``"welch"`` is Welch's, ``"sam"`` is SAM's d, and ``"z"`` is Hedges' g over its standard error.
+    ``"t"`` is Student's, ``"welch"`` is Welch's, ``"sam"`` is SAM's d, and ``"z"`` is Hedges' g over
+    its standard error.
     """
     if statistic not in ("t", "welch", "sam", "z"):
         raise InputError(f"statistic must be 't', 'welch', 'sam' or 'z', not {statistic!r}.")
@@ -48,12 +56,7 @@ def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> p
             g, variance = single_study.hedges_g(data)
             values = np.asarray(g / variance**0.5)
         else:
-            function = {
-                "t": single_study.student_t,
-                "welch": single_study.welch_t,
-                "sam": single_study.sam_d,
-            }[statistic]
-            values = np.asarray(function(data))
+            values = np.asarray(_STATISTICS[statistic](data))
     table = pd.DataFrame(values.T, genes.rename("gene"), list(named))
     if statistic == "sam" and len(empty := table.columns[table.isna().all()]):
         raise InputError(
@@ -69,9 +72,7 @@ def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) ->
     """
     sizes = np.asarray(sample_sizes, float)
     if sizes.shape != statistics.shape[1:] or not np.all(sizes > 0):
-        raise InputError(
-            f"sample_sizes needs a positive number for each of the {statistics.shape[1]} studies."
-        )
+        raise InputError(f"sample_sizes needs a positive number for each of the {statistics.shape[1]} studies.")
     complete = np.isfinite(statistics.to_numpy(float)).all(axis=1)
     if complete.sum() <= len(sizes):
         raise InputError(
@@ -79,8 +80,7 @@ def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) ->
         )
     if not complete.all():
         warnings.warn(
-            f"No score for {counted((~complete).sum(), 'gene')} without a statistic in every study.",
-            stacklevel=2,
+            f"No score for {counted((~complete).sum(), 'gene')} without a statistic in every study.", stacklevel=2
         )
     scores = np.full((3, len(statistics)), np.nan)
     with jax.enable_x64(True):
@@ -95,9 +95,7 @@ def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame
         z = cross_study.t_to_z(
             np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data))
         )
-        combined = np.asarray(
-            cross_study.stouffer(z, np.sqrt(data.contrast_weight) if weighted else np.ones(z.shape))
-        )
+        combined = np.asarray(cross_study.stouffer(z, np.sqrt(data.contrast_weight) if weighted else np.ones(z.shape)))
     return _summary(genes, z, {"z": combined, "p": 2 * special.ndtr(-np.abs(combined))})
 
 

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
 
 WRITE_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results that are in the folder.")]
 
 
@@ -47,17 +45,14 @@ def fit(
     paths: Annotated[
         list[Path], Argument(metavar="STUDY...", help="Expression files (genes in rows), or folders of them.")
     ],
-    label: Annotated[
-        str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")
-    ],
+    label: Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")],
     case: Annotated[str, Option(metavar="VALUE", help="The label of the cases.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
     control: Annotated[
         str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")
     ] = None,
     samples: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each."),
+        Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
     ] = None,
     model: Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")] = None,
     moves: Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")] = None,
@@ -69,9 +64,7 @@ def fit(
     ] = None,
     chains: Annotated[int | None, Option(metavar="N", help="Default: 4.")] = None,
     warmup: Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")] = None,
-    draws: Annotated[
-        int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")
-    ] = None,
+    draws: Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Default: 0.")] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
@@ -132,9 +125,7 @@ def _run(plan: "Plan") -> "Fit":
         raise typer.Exit(INTERRUPTED) from None
     except OSError as error:
         where = error.filename or (plan.folder.path if plan.folder else "a file")
-        typer.echo(
-            f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True
-        )
+        typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
         raise typer.Exit(WRITE_FAILED) from None
     terminal.show_result(result)
     return result

@@ -22,14 +22,7 @@ from crossde.result_tables import assemble
 from crossde.results import Fit
 from crossde.run_folder import START_FILE, RunFolder
 from crossde.sampling import sample
-from crossde.settings import (
-    GENE_CHAINS,
-    START_METHODS,
-    Settings,
-    ignored_settings,
-    kernel_config,
-    with_defaults_filled,
-)
+from crossde.settings import GENE_CHAINS, START_METHODS, Settings, ignored_settings, kernel_config, with_defaults_filled
 from crossde.start_values import EarlierStates, chain_starts
 from crossde.study import Study
 
@@ -104,9 +97,7 @@ def prepare(
         settings = settings or Settings.from_toml(folder.settings)
     if folder is not None:
         folder.require_usable(overwrite or resume)
-    checkpoint = (
-        Checkpoint.read(folder.checkpoint) if folder and resume and folder.checkpoint.exists() else None
-    )
+    checkpoint = Checkpoint.read(folder.checkpoint) if folder and resume and folder.checkpoint.exists() else None
 
     earlier_fit = changes.pop("start") if isinstance(changes.get("start"), Fit) else None
     settings = with_defaults_filled((settings or Settings()).replace(**changes))
@@ -142,13 +133,9 @@ def prepare(
 
 def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:
     if folder is None or overwrite:
-        raise InputError(
-            "resume continues the run in the folder out, so it needs out and excludes overwrite."
-        )
+        raise InputError("resume continues the run in the folder out, so it needs out and excludes overwrite.")
     if not folder.settings.exists():
-        raise InputError(
-            f"{folder.path} holds no run to resume. Check the folder's name, or leave out --resume."
-        )
+        raise InputError(f"{folder.path} holds no run to resume. Check the folder's name, or leave out --resume.")
     if not folder.checkpoint.exists() and (folder.path / "run.json").exists():
         raise InputError(
             f"{folder.checkpoint} is missing, so that run cannot go on. Restore it, or use another folder."
@@ -159,9 +146,7 @@ def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:
 def _earlier_states(start: "str | Fit") -> EarlierStates:
     if isinstance(start, Fit):
         if start._checkpoint is None:
-            raise InputError(
-                "start: that fit was loaded without its checkpoint.npz, which holds its last state."
-            )
+            raise InputError("start: that fit was loaded without its checkpoint.npz, which holds its last state.")
         return start._checkpoint.last_states()
     if Path(start).is_file():
         return EarlierStates.read(Path(start))
@@ -176,9 +161,7 @@ def execute(plan: Plan, progress: bool) -> Fit:
     settings, driver, folder, began = plan.settings, plan.driver, plan.folder, time.monotonic()
     scratch = tempfile.mkdtemp(prefix="crossde-") if folder is None and driver.gene_chains else None
     chains_folder = folder.chains if folder else Path(scratch or ".")
-    writer = GeneChainWriter(
-        chains_folder, driver.gene_chains, settings.chains, driver.config.shared, driver.data
-    )
+    writer = GeneChainWriter(chains_folder, driver.gene_chains, settings.chains, driver.config.shared, driver.data)
     # The fit holds on to the writer, so a scratch folder lasts as long as the fit.
     if scratch:
         weakref.finalize(writer, shutil.rmtree, scratch, ignore_errors=True)

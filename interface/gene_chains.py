@@ -31,9 +31,7 @@ class GeneChainWriter:
         for name in self.names:
             path, size = chain_path(self.folder, name), _HEADER_BYTES + draws * self._row_bytes(name)
             if draws and (not path.exists() or path.stat().st_size < size):
-                raise InputError(
-                    f"{path} holds fewer than the checkpoint's {draws:,} draws. Restore it, or fit again."
-                )
+                raise InputError(f"{path} holds fewer than the checkpoint's {draws:,} draws. Restore it, or fit again.")
             self.folder.mkdir(exist_ok=True)
             path.touch()
             self._set_length(name, draws)
@@ -84,7 +82,5 @@ def open_chain(folder: Path, name: str, draws: int) -> np.ndarray:
         if len(stored) < draws:
             raise ValueError(f"{len(stored)} of {draws} draws")
     except (OSError, EOFError, ValueError) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again."
-        ) from None
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
     return stored[:draws].swapaxes(0, 1)

@@ -18,6 +18,5 @@ def observed_differences(fit: Fit) -> xr.Dataset:
     margin = stats.t.ppf(0.975, degrees) * sd * np.sqrt((1 / count).sum(axis=0))
     columns = {"difference": difference, "margin": margin, "standardised": difference / sd}
     return xr.Dataset(
-        {name: (("study", "gene"), x) for name, x in columns.items()},
-        {"study": data["study"], "gene": data["gene"]},
+        {name: (("study", "gene"), x) for name, x in columns.items()}, {"study": data["study"], "gene": data["gene"]}
     )

@@ -41,18 +41,12 @@ def forest(fit: Fit, gene: str, ax: Axes | None = None) -> Axes:
         )
     names, row, raw = fit.studies["study"], fit.genes.loc[gene], observed_differences(fit).sel(gene=gene)
     ax = ax or _grid(None, 1, 1, 6, 1.6 + 0.45 * len(names))[0]
-    estimate, sd = (
-        np.array([row[f"{kind}_{name}"] for name in names], float) for kind in ("diff", "diff_sd")
-    )
+    estimate, sd = (np.array([row[f"{kind}_{name}"] for name in names], float) for kind in ("diff", "diff_sd"))
     place = np.arange(len(names))
     ax.errorbar(estimate, place - 0.13, xerr=_Z95 * sd, fmt="o", color=_BLUE, label="model")
-    ax.errorbar(
-        raw["difference"], place + 0.13, xerr=raw["margin"], fmt="s", mfc="white", color=_GREY, label="raw"
-    )
+    ax.errorbar(raw["difference"], place + 0.13, xerr=raw["margin"], fmt="s", mfc="white", color=_GREY, label="raw")
     ax.axvline(0, color="black", linewidth=0.6)
-    labels = [
-        name + (" (not measured)" if np.isnan(x) else "") for name, x in zip(names, estimate, strict=True)
-    ]
+    labels = [name + (" (not measured)" if np.isnan(x) else "") for name, x in zip(names, estimate, strict=True)]
     ax.set_yticks(place, map(_literal, labels))
     ax.set(
         ylim=(len(names) - 0.5, -0.5),
@@ -71,14 +65,7 @@ def correlations(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.imshow(np.where(np.eye(len(names)), np.nan, matrix), cmap="RdBu", vmin=-1, vmax=1)
     for first, second in itertools.permutations(range(len(names)), 2):
         value = matrix[first, second]
-        ax.text(
-            second,
-            first,
-            f"{value:.2f}",
-            ha="center",
-            va="center",
-            color="white" if abs(value) > 0.6 else "black",
-        )
+        ax.text(second, first, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
     ax.set_xticks(range(len(names)), names, rotation=40, ha="right")
     ax.set_yticks(range(len(names)), names)
     ax.spines[:].set_visible(False)
@@ -86,18 +73,14 @@ def correlations(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def pairwise_effects(
-    fit: Fit, studies: Sequence[str] | None = None, figure: Figure | None = None
-) -> np.ndarray:
+def pairwise_effects(fit: Fit, studies: Sequence[str] | None = None, figure: Figure | None = None) -> np.ndarray:
     """Raw standardised differences for each pair of ``studies``, with surely concordant and discordant genes marked."""
     known = list(fit.studies["study"])
     names = known if studies is None else list(studies)
     if len(names) < 2 or not set(names) <= set(known):
         raise InputError(f"studies must name two or more of {known}.")
     raw = observed_differences(fit)["standardised"].sel(gene=fit.genes.index.to_numpy())
-    concordant, discordant = (
-        fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant")
-    )
+    concordant, discordant = (fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant"))
     kinds = (
         ("other", ~concordant & ~discordant, "#c4c8ce", "."),
         (f"concordant ({concordant.sum():,})", concordant, _BLUE, "."),
@@ -153,11 +136,7 @@ def convergence(fit: Fit, ax: Axes | None = None) -> Axes:
     """R-hat against the lower of bulk and tail ESS, for every hyperparameter that has them."""
     ax = ax or _grid(None, 1, 1, 5, 3.6)[0]
     table = fit.hyperparameters
-    for status, colour, marker in (
-        ("converged", _BLUE, "o"),
-        ("on spike", _GREY, "s"),
-        ("lagging", _ORANGE, "x"),
-    ):
+    for status, colour, marker in (("converged", _BLUE, "o"), ("on spike", _GREY, "s"), ("lagging", _ORANGE, "x")):
         if len(rows := table[table["status"] == status]):
             ax.plot(
                 rows[["ess_bulk", "ess_tail"]].min(axis=1),
@@ -184,9 +163,7 @@ def acceptance(fit: Fit, ax: Axes | None = None) -> Axes:
         if str(name).startswith(ACCEPTANCE_PREFIX)
     }
     ax = ax or _grid(None, 1, 1, 5, 3.6)[0]
-    ax.bar_label(
-        ax.barh(list(rates), list(rates.values()), color=_BLUE), fmt="%.2f", padding=3, fontsize="small"
-    )
+    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=_BLUE), fmt="%.2f", padding=3, fontsize="small")
     ax.invert_yaxis()
     ax.set(xlim=(0, 1.12), title="Acceptance rate of each move")
     return ax

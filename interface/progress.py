@@ -19,9 +19,7 @@ class ProgressBar:
         self._next_line = 0.0
 
     def show(self, phase: str, done: int, total: int) -> None:
-        self._progress.update(
-            self._task, description=phase, completed=done, total=total, note=f"{done:,}/{total:,}"
-        )
+        self._progress.update(self._task, description=phase, completed=done, total=total, note=f"{done:,}/{total:,}")
         console, task = self._progress.console, self._progress.tasks[0]
         if not (console.is_terminal or console.is_jupyter) and time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES

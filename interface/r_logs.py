@@ -29,9 +29,7 @@ def write_logs(folder: Path, posterior: xr.Dataset, sample_stats: xr.Dataset, se
         for name, variable in posterior.data_vars.items():
             # R repeats the shared model's indicator and its probability for each study.
             repeats = (
-                posterior.sizes["study"]
-                if name in ("xi", "delta", "probDelta") and "study" not in variable.dims
-                else 1
+                posterior.sizes["study"] if name in ("xi", "delta", "probDelta") and "study" not in variable.dims else 1
             )
             rows = (np.repeat(draw, repeats) for draw in variable.values[chain])
             _write_rows(target / f"{'DDelta' if name == 'Delta' else name}.log", rows)

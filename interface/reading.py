@@ -52,9 +52,7 @@ def _expression_files(paths: Iterable[PathName], sheet: Path | None) -> list[Pat
             raise InputError(f"{path} holds no expression file. They end in {', '.join(TABLE_SUFFIXES)}.")
         files += found
     if not files:
-        raise InputError(
-            "No expression file was given, only sample sheets or nothing. Give a file or a folder."
-        )
+        raise InputError("No expression file was given, only sample sheets or nothing. Give a file or a folder.")
     return files
 
 
@@ -73,22 +71,13 @@ def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | N
     expression, notices = read_matrix(path), list[str]()
     if expression.columns.has_duplicates:
         repeated = expression.columns[expression.columns.duplicated()].unique()
-        raise InputError(
-            f"{path}: the sample ids {some(repeated)} head more than one column. Rename or remove them."
-        )
+        raise InputError(f"{path}: the sample ids {some(repeated)} head more than one column. Rename or remove them.")
     labels = _labels(sheet, label, path, expression.columns, notices)
-    is_case, case_name, control_name = _two_classes(
-        labels, case, control, f"{sheet}, column {label!r}", notices
-    )
+    is_case, case_name, control_name = _two_classes(labels, case, control, f"{sheet}, column {label!r}", notices)
     expression = _one_row_per_gene(expression[is_case.index], notices)
     try:
         return Study(
-            table_name(path),
-            expression,
-            is_case,
-            case=case_name,
-            control=control_name,
-            notices=tuple(notices),
+            table_name(path), expression, is_case, case=case_name, control=control_name, notices=tuple(notices)
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -97,18 +86,14 @@ def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | N
 def _labels(sheet: Path, label: str, path: Path, samples: pd.Index, notices: list[str]) -> pd.Series:
     """The label of each sample that has one, in the order of the expression file."""
     table = read_text_table(sheet)
-    matching = [
-        index for index, name in enumerate(table.columns) if name.casefold() == label.strip().casefold()
-    ]
+    matching = [index for index, name in enumerate(table.columns) if name.casefold() == label.strip().casefold()]
     if len(matching) != 1:
         raise InputError(
             f"{sheet} has {'several columns' if matching else 'no column'} named {label!r}. "
             f"Its columns are {some(table.columns, 12)}; name one with --label."
         )
     if "study" in table.columns and (table["study"] == table_name(path)).any():
-        table = table[
-            table["study"] == table_name(path)
-        ]  # one sheet for all, whose studies may reuse sample ids
+        table = table[table["study"] == table_name(path)]  # one sheet for all, whose studies may reuse sample ids
     # The ids are in whichever column holds most of them.
     matches = [samples.isin(table.iloc[:, index]).sum() for index in range(table.shape[1])]
     ids = table.iloc[:, matches.index(max(matches))]
@@ -132,9 +117,7 @@ def _labels(sheet: Path, label: str, path: Path, samples: pd.Index, notices: lis
     labels = labels[~labels.index.duplicated()][samples]
     blank = labels.str.lower().isin(MISSING)
     if blank.any():
-        notices.append(
-            f"Left out {counted(blank.sum(), 'sample')} without a label: {some(samples[blank], 20)}."
-        )
+        notices.append(f"Left out {counted(blank.sum(), 'sample')} without a label: {some(samples[blank], 20)}.")
     return labels[~blank]
 
 
@@ -148,14 +131,13 @@ def _two_classes(
     def key_of(wanted: str, option: str) -> str:
         if wanted.strip().casefold() not in names:
             raise InputError(
-                f"{source}: no sample is {wanted!r}. The labels are {some(sorted(names.values()))}; name one with {option}."
+                f"{source}: no sample is {wanted!r}. The labels are {some(sorted(names.values()))}; "
+                f"name one with {option}."
             )
         return wanted.strip().casefold()
 
     case_key = key_of(case, "--case")
-    others = [
-        key for key in names if key != case_key and (control is None or key == key_of(control, "--control"))
-    ]
+    others = [key for key in names if key != case_key and (control is None or key == key_of(control, "--control"))]
     if not others:
         raise InputError(
             f"{source}: there is no control class besides the case {case!r}. Two different labels are needed."

@@ -23,9 +23,7 @@ _TABLE_COLUMNS = ("studies", "effect", "effect_sd", "z", "s_value", "prob_concor
 
 
 def report_page(fit: Fit) -> str:
-    largest = (
-        (fit.studies["cases"] + fit.studies["controls"]).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
-    )
+    largest = (fit.studies["cases"] + fit.studies["controls"]).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
     compared = list(fit.studies["study"][largest])
     side = 2.6 + 0.42 * len(fit.studies)
     figures = {
@@ -56,10 +54,7 @@ def notebook_summary(fit: Fit) -> str:
 
 def _render(template: str, fit: Fit, **values: Any) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("crossde"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
+        loader=jinja2.PackageLoader("crossde"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters["number"] = lambda value, form=",": "–" if pd.isna(value) else format(value, form)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -111,9 +106,7 @@ def _gene_data(fit: Fit) -> dict[str, Any]:
 
 
 def _rounded(values: Any, digits: int = 3) -> list[float | None]:
-    return [
-        float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in np.asarray(values, float)
-    ]
+    return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in np.asarray(values, float)]
 
 
 def _tail_check(fit: Fit) -> list[dict[str, Any]]:
@@ -123,19 +116,11 @@ def _tail_check(fit: Fit) -> list[dict[str, Any]]:
     lows, highs = np.quantile(width["replicated"], [0.025, 0.975], axis=0)
     return [
         {"study": study, "observed": observed, "low": low, "high": high}
-        for study, observed, low, high in zip(
-            fit.studies["study"], width["observed"].values, lows, highs, strict=True
-        )
+        for study, observed, low, high in zip(fit.studies["study"], width["observed"].values, lows, highs, strict=True)
     ]
 
 
 def _changed_model_settings(settings: Settings) -> list[str]:
     values, defaults = settings.to_dict(), Settings().to_dict()["hyperparameters"]
-    changed = [
-        f"{name} = {value}"
-        for name, value in values["hyperparameters"].items()
-        if defaults.get(name) != value
-    ]
-    return changed + [
-        f"updates.{name} = 0 (frozen)" for name, count in values["updates"].items() if count == 0
-    ]
+    changed = [f"{name} = {value}" for name, value in values["hyperparameters"].items() if defaults.get(name) != value]
+    return changed + [f"updates.{name} = 0 (frozen)" for name, count in values["updates"].items() if count == 0]

@@ -22,12 +22,7 @@ from crossde.settings import Settings
 
 
 def assemble(
-    run: Run,
-    convergence: Convergence,
-    aligned: Aligned,
-    settings: Settings,
-    notices: list[str],
-    seconds: float,
+    run: Run, convergence: Convergence, aligned: Aligned, settings: Settings, notices: list[str], seconds: float
 ) -> Fit:
     names = list(aligned.studies["study"])
     everything = _hyperparameter_draws(run, names)
@@ -36,10 +31,7 @@ def assemble(
         "posterior": posterior,
         "sample_stats": _sample_stats(run).assign_coords(chain=posterior.chain, draw=posterior.draw),
         "constant_data": xr.Dataset(
-            {
-                name: (("class", "study", "gene"), array)
-                for name, array in aligned.statistics._asdict().items()
-            },
+            {name: (("class", "study", "gene"), array) for name, array in aligned.statistics._asdict().items()},
             {"class": ["control", "case"], "study": names, "gene": aligned.genes.to_numpy(object)},
         ),
         "predictive_check": _predictive_group(run, aligned, settings),
@@ -87,9 +79,7 @@ def _gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.Data
     diff_sd = standard_deviation(mean.diff, mean.diff_squared)
     per_study = {"diff": mean.diff, "diff_sd": diff_sd, "bes": mean.bes, "prob_de": mean.de_in_study}
     for study, name in enumerate(names):
-        columns |= {
-            f"{kind}_{name}": np.where(measured[study], x[study], np.nan) for kind, x in per_study.items()
-        }
+        columns |= {f"{kind}_{name}": np.where(measured[study], x[study], np.nan) for kind, x in per_study.items()}
     columns["r_hat"] = convergence.gene_r_hat
     columns["no_spread"] = ["; ".join(names[flags]) for flags in aligned.no_spread.T]
     return labelled_by(pd.DataFrame(columns).iloc[np.argsort(-np.abs(z), kind="stable")], "gene")
@@ -119,9 +109,7 @@ def _sample_stats(run: Run) -> xr.Dataset:
 
 
 def _predictive_group(run: Run, aligned: Aligned, settings: Settings) -> xr.Dataset:
-    observed, replicated = predictive_check(
-        np.random.default_rng(settings.seed), run.draws, aligned.statistics
-    )
+    observed, replicated = predictive_check(np.random.default_rng(settings.seed), run.draws, aligned.statistics)
     dimensions = ("statistic", "study", "quantile")
     return xr.Dataset(
         {"observed": (dimensions, observed), "replicated": (("replicate", *dimensions), replicated)},
@@ -133,11 +121,7 @@ def _hyperparameter_table(draws: xr.Dataset, convergence: Convergence) -> pd.Dat
     rows = []
     for name, diagnoses in convergence.hyperparameters.items():
         variable = draws[name]
-        labels = (
-            [f"{name}[{label}]" for label in variable[variable.dims[2]].values]
-            if variable.ndim == 3
-            else [name]
-        )
+        labels = [f"{name}[{label}]" for label in variable[variable.dims[2]].values] if variable.ndim == 3 else [name]
         components = variable.values.reshape(-1, len(labels)).T
         for label, values, diagnosis in zip(labels, components, diagnoses, strict=True):
             low, high = np.quantile(values, [0.05, 0.95])

@@ -56,24 +56,16 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x. Gene-level chains stay on the disk."""
-        groups = {name: group.copy() for name, group in self._groups.items()} | {
-            "posterior": self._posterior()
-        }
+        groups = {name: group.copy() for name, group in self._groups.items()} | {"posterior": self._posterior()}
         arviz = import_arviz()
-        return (
-            arviz.InferenceData(**groups)
-            if arviz.__version__.startswith("0.")
-            else xr.DataTree.from_dict(groups)
-        )
+        return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder, which ``load`` opens and ``resume`` can extend."""
         target = RunFolder(Path(folder))
         target.require_usable(overwrite)
         if self._gene_chains and target.chains.resolve() == self._chains_folder.resolve():
-            raise InputError(
-                f"This fit reads its gene-level chains from {folder}, and is saved there already."
-            )
+            raise InputError(f"This fit reads its gene-level chains from {folder}, and is saved there already.")
         target.clear()
         target.write_settings(self.settings, self._earlier)
         for name in self._gene_chains:
@@ -85,11 +77,7 @@ class Fit:
 
     def __repr__(self) -> str:
         return "\n".join(
-            [
-                f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies.",
-                verdict.calls(self),
-                self.verdict,
-            ]
+            [f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies.", verdict.calls(self), self.verdict]
         )
 
     def _repr_html_(self) -> str:
@@ -118,9 +106,7 @@ class Fit:
         for name in _TEXT_COLUMNS:
             with atomically(folder.path / f"{name}.csv") as partial:
                 write_csv(getattr(self, name), partial)
-        tree = xr.DataTree.from_dict(
-            {"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **self._groups}
-        )
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **self._groups})
         with atomically(folder.path / "posterior.nc") as partial:
             partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
         write_text(folder.path / "report.html", page)
@@ -145,9 +131,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
     path = source.path / "run.json"
     if not path.exists():
         advice = (
-            "Its run is unfinished; continue it with --resume."
-            if source.settings.exists()
-            else "Give a run folder."
+            "Its run is unfinished; continue it with --resume." if source.settings.exists() else "Give a run folder."
         )
         raise InputError(f"{source.path} has no run.json. {advice}")
     try:
@@ -170,9 +154,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
             f"{path} is missing or damaged ({error}). Restore it, or write it again with --resume."
         ) from None
     if list(fields["genes"]["gene"].sort_values()) != sorted(groups["constant_data"]["gene"].values):
-        raise InputError(
-            f"{source.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume."
-        )
+        raise InputError(f"{source.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
     fields["genes"] = labelled_by(fields["genes"], "gene")
     fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
     fields["left_out"] = fields["left_out"].astype({"studies": int})

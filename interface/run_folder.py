@@ -39,26 +39,15 @@ class RunFolder:
 
     def own_files(self) -> list[Path]:
         """Those present that a run writes. Anything else in the folder is the user's, and is never touched."""
-        results = (
-            "run.json",
-            "genes.csv",
-            "hyperparameters.csv",
-            "left_out.csv",
-            "posterior.nc",
-            "report.html",
-        )
+        results = ("run.json", "genes.csv", "hyperparameters.csv", "left_out.csv", "posterior.nc", "report.html")
         files = [*(self.path / name for name in results), self.checkpoint, self.settings, self.start]
-        files += [chain_path(self.chains, name) for name in GENE_CHAINS] + sorted(
-            self.logs.glob("chain[0-9]*/*.log")
-        )
+        files += [chain_path(self.chains, name) for name in GENE_CHAINS] + sorted(self.logs.glob("chain[0-9]*/*.log"))
         return [file for file in files if file.exists()]
 
     def require_usable(self, overwrite: bool) -> None:
         existing = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
         if not existing.is_dir():
-            raise InputError(
-                f"{existing} is a file, so the folder {self.path} cannot be made. Choose another."
-            )
+            raise InputError(f"{existing} is a file, so the folder {self.path} cannot be made. Choose another.")
         if not os.access(existing, os.W_OK):
             raise InputError(f"{existing} is not writable. Choose another folder for the results.")
         if not overwrite and (files := self.own_files()):
@@ -71,9 +60,7 @@ class RunFolder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(
-                f"The folder {self.path} cannot be made: {error.strerror}. Choose another."
-            ) from None
+            raise InputError(f"The folder {self.path} cannot be made: {error.strerror}. Choose another.") from None
         for file in self.own_files():
             file.unlink()
 

@@ -14,12 +14,7 @@ LONGEST_UNSAVED_SECONDS = 300  # when a checkpoint is written has no effect on t
 
 
 def sample(
-    driver: Driver,
-    run: Run,
-    settings: Settings,
-    writer: GeneChainWriter,
-    save: Callable[[Run], None],
-    bar: ProgressBar,
+    driver: Driver, run: Run, settings: Settings, writer: GeneChainWriter, save: Callable[[Run], None], bar: ProgressBar
 ) -> tuple[Run, diagnostics.Convergence]:
     limit = settings.draws or settings.max_draws
     assert limit is not None
@@ -29,9 +24,7 @@ def sample(
         run = _advance(driver, run, driver.iterations_for(target), settings.draws is None, writer, save, bar)
         convergence = diagnostics.check(run, driver.config)
         # One chain has no R-hat, so it can never converge; it stops once it has enough draws.
-        enough = convergence.converged or (
-            settings.chains == 1 and convergence.lowest_ess >= diagnostics.MIN_ESS
-        )
+        enough = convergence.converged or (settings.chains == 1 and convergence.lowest_ess >= diagnostics.MIN_ESS)
         if enough or target >= limit:
             return run, convergence
         bar.say(

@@ -108,9 +108,7 @@ class Settings:
 
 
 def kernel_config(settings: Settings) -> KernelConfig:
-    return KernelConfig(
-        settings.model, settings.moves, settings.hyperparameters, settings.tuning, settings.updates
-    )
+    return KernelConfig(settings.model, settings.moves, settings.hyperparameters, settings.tuning, settings.updates)
 
 
 def with_defaults_filled(settings: Settings) -> Settings:
@@ -156,18 +154,13 @@ def _checked(name: str, value: Any) -> Any:
         return None
     if name in _LEAST:
         return _require(
-            name,
-            value,
-            type(value) is int and _LEAST[name] <= value < 2**63,
-            f"a whole number, {_LEAST[name]} or more",
+            name, value, type(value) is int and _LEAST[name] <= value < 2**63, f"a whole number, {_LEAST[name]} or more"
         )
     if name in _CHOICES:
         return _require(name, value, value in _CHOICES[name], " or ".join(map(repr, _CHOICES[name])))
     if name == "min_effect":
         return float(
-            _require(
-                name, value, type(value) in (int, float) and 0 <= value < math.inf, "a number, 0 or more"
-            )
+            _require(name, value, type(value) in (int, float) and 0 <= value < math.inf, "a number, 0 or more")
         )
     if name == "logs":
         return _require(name, value, type(value) is bool, "true or false")
@@ -187,11 +180,7 @@ def _checked(name: str, value: Any) -> Any:
     if name in SECTIONS and isinstance(value, SECTIONS[name]):
         return value
     _require(name, value, isinstance(value, Mapping), "a table of names and values")
-    return (
-        _section(name, value, SECTIONS[name]())
-        if name in SECTIONS
-        else MappingProxyType(_start_values(value))
-    )
+    return _section(name, value, SECTIONS[name]()) if name in SECTIONS else MappingProxyType(_start_values(value))
 
 
 def _require(name: str, value: Any, holds: bool, wanted: str) -> Any:
@@ -229,9 +218,7 @@ def _resolve(key: str, valid: Iterable[str], where: str) -> str:
     """Letter case, dots and underscores do not matter, except between Delta and delta."""
     valid = list(valid)
     spelt = {"DDelta": "Delta"}.get(key, str(key))
-    matches = [name for name in valid if name == spelt] or [
-        name for name in valid if _bare(name) == _bare(spelt)
-    ]
+    matches = [name for name in valid if name == spelt] or [name for name in valid if _bare(name) == _bare(spelt)]
     if len(matches) != 1:
         raise InputError(f"{where} has no {key!r}. Did you mean {nearest(spelt, valid)!r}?")
     return matches[0]

@@ -56,21 +56,14 @@ _EXAMPLES = {
 def settings_text(settings: Settings) -> str:
     values = settings.to_dict()
     examples = (
-        _EXAMPLES
-        | Settings(hyperparameters=settings.hyperparameters.with_stand_ins()).to_dict()["hyperparameters"]
+        _EXAMPLES | Settings(hyperparameters=settings.hyperparameters.with_stand_ins()).to_dict()["hyperparameters"]
     )
 
     def entry(name: str, table: Mapping[str, Any]) -> str:
         comment = f"# {_COMMENTS[name]}\n" if name in _COMMENTS else ""
-        return comment + (
-            _assignment(name, table[name]) if name in table else f"# {_assignment(name, examples[name])}"
-        )
+        return comment + (_assignment(name, table[name]) if name in table else f"# {_assignment(name, examples[name])}")
 
-    lines = [
-        "# Settings for crossde fit --config. Every key is optional.",
-        f"format_version = {FORMAT_VERSION}",
-        "",
-    ]
+    lines = ["# Settings for crossde fit --config. Every key is optional.", f"format_version = {FORMAT_VERSION}", ""]
     lines += [entry(name, values) for name in vars(settings) if name not in (*SECTIONS, "start_values")]
     for section in SECTIONS:
         lines += ["", f"# {_COMMENTS[section]}", f"[{section}]"]
@@ -91,15 +84,11 @@ def _assignment(name: str, value: Any) -> str:
 def read_settings(path: Path) -> Settings:
     try:
         raw = path.read_bytes()
-        values = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig")
-        )
+        values = tomllib.loads(raw.decode("utf-16" if raw[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"{path} is not valid TOML in UTF-8: {error}. `crossde config` prints an example."
-        ) from None
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. `crossde config` prints an example.") from None
     require_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     for section in SECTIONS:
         if isinstance(values.get(section), dict):
@@ -108,18 +97,12 @@ def read_settings(path: Path) -> Settings:
         settings = Settings().replace(**values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return (
-        settings if settings.start in START_METHODS else settings.replace(start=path.parent / settings.start)
-    )
+    return settings if settings.start in START_METHODS else settings.replace(start=path.parent / settings.start)
 
 
 def _undotted(table: dict[str, Any]) -> dict[str, Any]:
     """TOML reads R's alpha.a = 1 as a table alpha that holds a."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
-        flat |= (
-            {f"{key}.{inner}": entry for inner, entry in value.items()}
-            if isinstance(value, dict)
-            else {key: value}
-        )
+        flat |= {f"{key}.{inner}": entry for inner, entry in value.items()} if isinstance(value, dict) else {key: value}
     return flat

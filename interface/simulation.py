@@ -30,17 +30,11 @@ def simulate_studies(
         ratio = np.sqrt(generator.gamma(12, 1 / 12, genes))[:, None]
         mean = generator.normal(7, 1) + level + generator.normal(0, 0.7, genes)
         difference = effect * generator.normal(1, 0.25, genes) * sd
-        noise = (
-            generator.standard_normal((genes, samples)) * sd[:, None] * np.where(is_case, 1 / ratio, ratio)
-        )
+        noise = generator.standard_normal((genes, samples)) * sd[:, None] * np.where(is_case, 1 / ratio, ratio)
         values = mean[:, None] + difference[:, None] * (is_case - 0.5) + noise
         values[generator.random(values.shape) < 0.02] = np.nan
         columns = [f"{name}_sample{number}" for number in range(1, samples + 1)]
-        expression = pd.DataFrame(values, names, columns).iloc[
-            np.sort(generator.permutation(genes)[genes // 10 :])
-        ]
+        expression = pd.DataFrame(values, names, columns).iloc[np.sort(generator.permutation(genes)[genes // 10 :])]
         return Study(name, expression, pd.Series(is_case, columns))
 
-    return [simulate(f"study{number}") for number in range(1, studies + 1)], pd.Series(
-        effect, names, name="effect"
-    )
+    return [simulate(f"study{number}") for number in range(1, studies + 1)], pd.Series(effect, names, name="effect")

@@ -73,17 +73,14 @@ def chain_starts(
             sites[name] = _shaped(name, value, sites[name].shape, aligned)
         if starts:  # chains frozen at different values would sample different posteriors
             sites |= {name: starts[0][name] for name in PARAMETERS if not config.free(name)}
-        starts.append(
-            {name: _supported(name, np.asarray(sites[name], float), settings) for name in PARAMETERS}
-        )
+        starts.append({name: _supported(name, np.asarray(sites[name], float), settings) for name in PARAMETERS})
     for spec in (config.nu, config.Delta):
         if not config.free(spec.name) and not starts[0][spec.name].any():
-            moving = [
-                name for name in (spec.power, spec.variance, spec.correlation, spec.tau2) if config.free(name)
-            ]
+            moving = [name for name in (spec.power, spec.variance, spec.correlation, spec.tau2) if config.free(name)]
             if moving:
                 raise InputError(
-                    f"{spec.name} is frozen at 0, which leaves {some(moving)} without a proper posterior. Freeze them too."
+                    f"{spec.name} is frozen at 0, which leaves {some(moving)} without a proper posterior. "
+                    "Freeze them too."
                 )
     return seeds, starts
 
@@ -117,9 +114,7 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...], aligned: Aligned) -> 
         array = repeats[..., 0] if (repeats == repeats[..., :1]).all() else array
     if array.shape != shape:
         axes = (
-            "pair of studies"
-            if name in ("r", "rho")
-            else " and ".join(["gene", "study"][not by_gene :][: len(shape)])
+            "pair of studies" if name in ("r", "rho") else " and ".join(["gene", "study"][not by_gene :][: len(shape)])
         )
         wanted = f"shape {shape}, a value per {axes}" if shape else "one number"
         raise InputError(f"The start of {name} has shape {array.shape}, but needs {wanted}.")
@@ -153,9 +148,6 @@ def _supported(name: str, value: np.ndarray, settings: Settings) -> np.ndarray:
         require(value < priors.c2max, f"below c2max, which is {priors.c2max:g}")
     if name.startswith("tau2"):
         require(abs(np.log(value).sum()) < 0.01, "numbers whose product is 1")
-        require(
-            np.abs(np.log(value)) < LOG_TAU2_BOUND,
-            f"between exp(-{LOG_TAU2_BOUND:g}) and exp({LOG_TAU2_BOUND:g})",
-        )
+        require(np.abs(np.log(value)) < LOG_TAU2_BOUND, f"between exp(-{LOG_TAU2_BOUND:g}) and exp({LOG_TAU2_BOUND:g})")
         return value / np.exp(np.log(value).mean())  # printed values multiply to 1 only up to their rounding
     return value

@@ -50,8 +50,6 @@ def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.n
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays.pop("header").tobytes())
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again."
-        ) from None
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
     require_version(header.get("format_version"), newest, path)
     return header, arrays

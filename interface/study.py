@@ -43,9 +43,7 @@ class Study:
 
     def _checked_expression(self) -> pd.DataFrame:
         if not isinstance(self.expression, pd.DataFrame):
-            raise self._error(
-                "expression must be a pandas DataFrame, with genes in rows and samples in columns."
-            )
+            raise self._error("expression must be a pandas DataFrame, with genes in rows and samples in columns.")
         genes = self._checked_ids(self.expression.index, "gene")
         samples = self._checked_ids(self.expression.columns, "sample")
         text = [name for name, kind in self.expression.dtypes.items() if kind.kind not in "fiu"]
@@ -65,16 +63,12 @@ class Study:
             raise self._error(f"every {kind} needs one id, and some are missing or have several levels.")
         ids = ids.astype(str)
         if ids.has_duplicates:
-            raise self._error(
-                f"the {kind} ids {some(ids[ids.duplicated()].unique())} are repeated. Keep one of each."
-            )
+            raise self._error(f"the {kind} ids {some(ids[ids.duplicated()].unique())} are repeated. Keep one of each.")
         return ids
 
     def _checked_labels(self, samples: pd.Index) -> pd.Series:
         if not isinstance(self.is_case, pd.Series):
-            raise self._error(
-                "is_case must be a pandas Series indexed by sample id, so that it can be joined."
-            )
+            raise self._error("is_case must be a pandas Series indexed by sample id, so that it can be joined.")
         labels = self.is_case.set_axis(self._checked_ids(self.is_case.index, "sample")).reindex(samples)
         if labels.hasnans:
             raise self._error(
@@ -82,9 +76,7 @@ class Study:
                 "Label them, or drop their columns."
             )
         if len(others := labels[~labels.astype(object).isin([True, False])]):
-            raise self._error(
-                f"is_case must be True or False, not {some(others.unique())}. Try labels == 'tumour'."
-            )
+            raise self._error(f"is_case must be True or False, not {some(others.unique())}. Try labels == 'tumour'.")
         labels = labels.astype(bool)
         for name, size in ((self.case, labels.sum()), (self.control, (~labels).sum())):
             if size < 2:

@@ -79,9 +79,7 @@ def read_matrix(path: Path) -> pd.DataFrame:
         try:
             values.append(np.array(row[1:], float))
         except ValueError:
-            values.append(
-                np.array([_number(*cell, path, line) for cell in zip(row[1:], columns, strict=True)])
-            )
+            values.append(np.array([_number(*cell, path, line) for cell in zip(row[1:], columns, strict=True)]))
     if not ids or not columns:
         raise InputError(
             f"{path} holds no values. It needs ids in its first column and a column per sample, "
@@ -105,9 +103,7 @@ def _number(cell: str, column: str, path: Path, line: int) -> float:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe, which ``read_csv`` removes."""
     text = {
-        name: table[name].str.replace(_NEEDS_ESCAPE, "'", regex=True)
-        for name in table
-        if table[name].dtype.kind == "O"
+        name: table[name].str.replace(_NEEDS_ESCAPE, "'", regex=True) for name in table if table[name].dtype.kind == "O"
     }
     table.assign(**text).to_csv(path, index=False, lineterminator="\r\n")
 

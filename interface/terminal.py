@@ -20,21 +20,15 @@ def show_input(plan: Plan) -> None:
     aligned, settings = plan.aligned, plan.settings
     counts = aligned.studies[["genes", "cases", "controls", "missing_values"]].map("{:,}".format)
     _show_table(
-        pd.concat([aligned.studies["study"], counts], axis=1).rename(
-            columns={"missing_values": "missing values"}
-        )
+        pd.concat([aligned.studies["study"], counts], axis=1).rename(columns={"missing_values": "missing values"})
     )
     say(f"Contrast: {verdict.contrast(aligned.studies)}")
     left_out = f" The other {len(aligned.left_out):,} go to left_out.csv." if len(aligned.left_out) else ""
-    say(
-        f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}"
-    )
+    say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
     for notice in plan.notices:
         say(f"Note: {notice}", "yellow")
     length = (
-        f"{settings.draws:,} draws each"
-        if settings.draws
-        else f"until converged or {settings.max_draws:,} draws each"
+        f"{settings.draws:,} draws each" if settings.draws else f"until converged or {settings.max_draws:,} draws each"
     )
     say(f"Model {settings.model}, {settings.moves} moves, chains: {settings.chains}, {length}.\n")
 
@@ -55,9 +49,7 @@ def show_result(fit: Fit) -> None:
         "s_value": "{:.3f}",
     }
     _show_table(
-        pd.DataFrame(
-            {name: fit.genes[name].head(TOP_GENES).map(form.format) for name, form in formats.items()}
-        )
+        pd.DataFrame({name: fit.genes[name].head(TOP_GENES).map(form.format) for name, form in formats.items()})
     )
 
 

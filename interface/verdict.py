@@ -22,9 +22,7 @@ def contrast(studies: pd.DataFrame) -> str:
 
 
 def class_names(studies: pd.DataFrame) -> tuple[str, str]:
-    case, control = (
-        studies[role][~studies[role].str.casefold().duplicated()] for role in ("case", "control")
-    )
+    case, control = (studies[role][~studies[role].str.casefold().duplicated()] for role in ("case", "control"))
     return " / ".join(case), " / ".join(control)
 
 
@@ -59,9 +57,7 @@ def convergence(fit: "Fit") -> str:
     if len(lagging):
         worst = ", ".join(_shortfall(row) for _, row in lagging.head(5).iterrows())
         others = f" and {len(lagging) - 5} more" if len(lagging) > 5 else ""
-        sentences.append(
-            f"Lagging, where R-hat <= {MAX_R_HAT} and ESS >= {MIN_ESS} are needed: {worst}{others}."
-        )
+        sentences.append(f"Lagging, where R-hat <= {MAX_R_HAT} and ESS >= {MIN_ESS} are needed: {worst}{others}.")
     if unsettled := int((~(fit.genes["r_hat"] <= MAX_GENE_R_HAT)).sum()):
         sentences.append(
             f"The chains disagree on the effect of {counted(unsettled, 'gene')} (R-hat > {MAX_GENE_R_HAT})."

@@ -16,8 +16,8 @@ def power_log_density(power: Array, prior: PowerPrior) -> Array:
     """Log mass at 0 and at 1, and log density between them."""
     p0, p1, alpha, beta = prior
     inside = jnp.where((power > 0) & (power < 1), power, 0.5)  # keeps gradients finite on the spikes
-    slab = math.log(1 - p0 - p1) + math.lgamma(alpha + beta) - math.lgamma(alpha) - math.lgamma(beta)
-    slab = slab + (alpha - 1) * jnp.log(inside) + (beta - 1) * jnp.log1p(-inside)
+    constant = math.log(1 - p0 - p1) + math.lgamma(alpha + beta) - math.lgamma(alpha) - math.lgamma(beta)
+    slab = constant + (alpha - 1) * jnp.log(inside) + (beta - 1) * jnp.log1p(-inside)
     return jnp.where(power <= 0, jnp.log(p0), jnp.where(power >= 1, jnp.log(p1), slab))
 
 
@@ -130,9 +130,7 @@ class StudyScales(Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         sd, size = self.sd, self.event_shape[0]
         if sd is None:
-            raise NotImplementedError(
-                "The flat prior of τ² cannot be drawn from; use Priors.with_stand_ins()."
-            )
+            raise NotImplementedError("The flat prior of τ² cannot be drawn from; use Priors.with_stand_ins().")
 
         def outside(log_tau2: Array) -> Array:
             return jnp.abs(log_tau2).max(-1, keepdims=True) > LOG_TAU2_BOUND

@@ -81,9 +81,7 @@ def normal_log_likelihood(statistics: StudyStatistics, class_mean: Array, class_
     """Per gene, the log likelihood of its observed values. The parameters are (class, gene, study)."""
     count, mean, sum_squares = (array.mT for array in statistics)
     squares = sum_squares + count * (mean - class_mean) ** 2
-    return -0.5 * jnp.sum(
-        count * jnp.log(2 * jnp.pi * class_variance) + squares / class_variance, axis=(0, 2)
-    )
+    return -0.5 * jnp.sum(count * jnp.log(2 * jnp.pi * class_variance) + squares / class_variance, axis=(0, 2))
 
 
 def _sample_power(name: str, prior: PowerPrior, size: int) -> Array:

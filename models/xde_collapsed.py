@@ -35,9 +35,7 @@ def xde_collapsed(statistics: StudyStatistics, model: str = "shared", priors: Pr
 def _class_means_log_density(statistics: StudyStatistics, upper: GenePriors, delta: Array) -> Array:
     """Per gene, the marginal density of its 2P class means, relative to a perfect fit of each."""
     shift = delta[:, None] * upper.R * delta
-    covariance = jnp.block(
-        [[upper.Sigma + shift, upper.Sigma - shift], [upper.Sigma - shift, upper.Sigma + shift]]
-    )
+    covariance = jnp.block([[upper.Sigma + shift, upper.Sigma - shift], [upper.Sigma - shift, upper.Sigma + shift]])
     # In units of its standard error, a class without values is a constant 0 and drops out.
     inverse_error = jnp.concatenate(jnp.sqrt(statistics.count.mT) / jnp.sqrt(upper.class_variance), axis=1)
     score = inverse_error * jnp.concatenate(statistics.mean.mT, axis=1)

@@ -22,9 +22,7 @@ needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the real data in 
 @cache
 def has_r_package(name):
     command = ["Rscript", "-e", f"quit(status = !requireNamespace('{name}', quietly = TRUE))"]
-    return (
-        shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
-    )
+    return shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
 
 
 def small_studies(changed=0.4, seed=0):
@@ -52,9 +50,7 @@ def short_fit(studies=None, **changes):
     """Too short to converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", crossde.ConvergenceWarning)
-        return crossde.fit(
-            studies or small_studies(), **{"warmup": 30, "draws": 40, "progress": False} | changes
-        )
+        return crossde.fit(studies or small_studies(), **{"warmup": 30, "draws": 40, "progress": False} | changes)
 
 
 def standard_errors_apart(first, second):

@@ -24,10 +24,7 @@ CONFIGS = [KernelConfig("shared"), KernelConfig("per-study", priors=UNUSUAL_PRIO
 def raw_values():
     generator = np.random.default_rng(0)
     is_case = [np.arange(6) < 2, np.arange(5) < 3, np.arange(7) < 4]
-    values = [
-        generator.normal(size=(GENES, len(case))) + generator.normal(size=(GENES, 1)) * case
-        for case in is_case
-    ]
+    values = [generator.normal(size=(GENES, len(case))) + generator.normal(size=(GENES, 1)) * case for case in is_case]
     values[0][0] = values[2][3] = np.nan  # absent genes
     values[1][1, is_case[1]] = np.nan  # no case
     values[0][2, 0] = values[2][5, 5] = np.nan  # a class of one, and a lone missing value

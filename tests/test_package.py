@@ -15,9 +15,7 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
     expected = set()
     for folder, package in PACKAGE_OF.items():
         copy = shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
-        expected |= {
-            f"{package}/{file.relative_to(copy).as_posix()}" for file in copy.rglob("*") if file.is_file()
-        }
+        expected |= {f"{package}/{file.relative_to(copy).as_posix()}" for file in copy.rglob("*") if file.is_file()}
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)
     build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
@@ -26,9 +24,7 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"), [("models", ["models"]), ("inference", ["models", "inference"])]
-)
+@pytest.mark.parametrize(("folder", "allowed"), [("models", ["models"]), ("inference", ["models", "inference"])])
 def test_lower_layers_import_nothing_above_them(folder, allowed):
     for file in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -39,15 +39,11 @@ def propose_power(
     config: KernelConfig,
 ) -> tuple[Array, Array, Array]:
     """Moves 3 and 4, for one study: its power, its row of ``standardised``, and the log acceptance ratio."""
-    power, log_ratio = metropolis.propose_power(
-        seed, layer.power[study], config.epsilon(spec.power), spec.power_prior
-    )
+    power, log_ratio = metropolis.propose_power(seed, layer.power[study], config.epsilon(spec.power), spec.power_prior)
     correlation = Correlation.of(layer)
     log_shrink = -0.5 * (power - layer.power[study]) * log_sigma2[study]
     old, new = standardised[study], standardised[study] * jnp.exp(log_shrink)
-    slope = 0.5 * correlation.inverse[study, study] * (new + old) + other_studies_pull(
-        correlation, standardised, study
-    )
+    slope = 0.5 * correlation.inverse[study, study] * (new + old) + other_studies_pull(correlation, standardised, study)
     return power, new, log_ratio + jnp.sum(log_shrink - (new - old) * slope)
 
 
@@ -61,12 +57,8 @@ def update_power(
         (powers, standardised), study = state, index % studies
         propose_seed, accept_seed = random.split(seed)
         current = layer._replace(power=powers)
-        power, row, log_ratio = propose_power(
-            propose_seed, current, study, standardised, log_sigma2, spec, config
-        )
-        (power, row), acceptance = decide(
-            accept_seed, log_ratio, (power, row), (powers[study], standardised[study])
-        )
+        power, row, log_ratio = propose_power(propose_seed, current, study, standardised, log_sigma2, spec, config)
+        (power, row), acceptance = decide(accept_seed, log_ratio, (power, row), (powers[study], standardised[study]))
         return (powers.at[study].set(power), standardised.at[study].set(row)), acceptance
 
     start = (layer.power, layer.values / layer.sd(log_sigma2))
@@ -79,9 +71,7 @@ def variance_conditional(
 ) -> LimitedInverseGamma:
     shape, scale = spec.variance_prior
     squares = jnp.sum(Correlation.of(layer).inverse * scatter / outer(jnp.sqrt(layer.tau2)))
-    return LimitedInverseGamma(
-        jnp.asarray(shape + len(scatter) * genes / 2), scale + squares / 2, spec.variance_max
-    )
+    return LimitedInverseGamma(jnp.asarray(shape + len(scatter) * genes / 2), scale + squares / 2, spec.variance_max)
 
 
 def update_variance(
@@ -108,9 +98,7 @@ def propose_correlation(
     studies, epsilon = len(scatter), config.epsilon(spec.correlation)
     choice_seed, prior_seed, variance_seed = random.split(seed, 3)
     source, level, direction = random.uniform(choice_seed, (3,))
-    from_prior = barnard_draw(
-        random.key_from_seed(prior_seed), studies, wishart_degrees(spec.correlation_nu, studies)
-    )
+    from_prior = barnard_draw(random.key_from_seed(prior_seed), studies, wishart_degrees(spec.correlation_nu, studies))
     T = jnp.where(source < 0.5, to_pairs(from_prior), (level * studies - 1) / (studies - 1))
     pairs, towards = to_pairs(layer.correlation), direction < 0.5
     pairs = jnp.where(towards, (1 - epsilon) * pairs + epsilon * T, (pairs - epsilon * T) / (1 - epsilon))
@@ -128,9 +116,7 @@ def propose_correlation(
     proposed = layer._replace(correlation=to_matrix(pairs))
     log_ratio = log_density(proposed) - log_density(layer) + log_jacobian
     if config.free(spec.variance):
-        proposed = proposed._replace(
-            variance=variance_conditional(proposed, scatter, genes, spec).draw(variance_seed)
-        )
+        proposed = proposed._replace(variance=variance_conditional(proposed, scatter, genes, spec).draw(variance_seed))
     return proposed, log_ratio
 
 
@@ -154,9 +140,7 @@ def propose_tau2(
 def update_correlation(
     seed: Seed, parameters: Parameters, spec: NormalSpec, config: KernelConfig
 ) -> tuple[NormalLayer, Array]:
-    return _update_from_scatter(
-        propose_correlation, config.count(spec.correlation), seed, parameters, spec, config
-    )
+    return _update_from_scatter(propose_correlation, config.count(spec.correlation), seed, parameters, spec, config)
 
 
 def update_tau2(

@@ -25,9 +25,7 @@ def Delta_conditional(parameters: Parameters, data: StudyStatistics) -> Conditio
     return condition(Correlation.of(parameters.Delta), shift_evidence(parameters, data), loading)
 
 
-def update_nu(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig
-) -> tuple[Parameters, Array]:
+def update_nu(seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig) -> tuple[Parameters, Array]:
     values = parameters.nu.sd(parameters.sigma2.log_values) * nu_conditional(parameters, data).draw(seed)
     return parameters._replace(nu=parameters.nu._replace(values=values)), jnp.ones(())
 
@@ -35,9 +33,7 @@ def update_nu(
 def update_Delta(
     seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig
 ) -> tuple[Parameters, Array]:
-    values = parameters.Delta.sd(parameters.sigma2.log_values) * Delta_conditional(parameters, data).draw(
-        seed
-    )
+    values = parameters.Delta.sd(parameters.sigma2.log_values) * Delta_conditional(parameters, data).draw(seed)
     return parameters._replace(Delta=parameters.Delta._replace(values=values)), jnp.ones(())
 
 
@@ -55,9 +51,7 @@ def delta_probability(parameters: Parameters, data: StudyStatistics) -> Array:
     precision, information = shift_evidence(parameters, data)
     Delta = parameters.Delta.values
     gain = Delta * (information - 0.5 * inner(precision, Delta))
-    return jax.nn.sigmoid(
-        logit(parameters.xi)[:, None] + (gain.sum(axis=0) if len(parameters.xi) == 1 else gain)
-    )
+    return jax.nn.sigmoid(logit(parameters.xi)[:, None] + (gain.sum(axis=0) if len(parameters.xi) == 1 else gain))
 
 
 def update_delta(
@@ -88,9 +82,7 @@ def xi_conditional(parameters: Parameters, config: KernelConfig) -> tuple[Array,
     return config.priors.alpha_xi + ones, config.priors.beta_xi + parameters.delta.shape[1] - ones
 
 
-def update_xi(
-    seed: Seed, parameters: Parameters, _: StudyStatistics, config: KernelConfig
-) -> tuple[Parameters, Array]:
+def update_xi(seed: Seed, parameters: Parameters, _: StudyStatistics, config: KernelConfig) -> tuple[Parameters, Array]:
     on, off = jax.random.loggamma(random.key_from_seed(seed), jnp.stack(xi_conditional(parameters, config)))
     # Small prior shapes can round ξ to 0 or 1, where its logit is infinite.
     return parameters._replace(xi=jax.nn.sigmoid(on - off).clip(1e-300, 1 - 2.0**-53)), jnp.ones(())

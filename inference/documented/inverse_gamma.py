@@ -55,7 +55,9 @@ class LimitedInverseGamma(NamedTuple):
             rejected = jnp.log(height) - in_tail * distance > self._log_height(offset)
             return carry[0] + 1, offset, rejected & jnp.isfinite(self._mode + self.scale)
 
-        _, offset, _ = lax.while_loop(lambda carry: carry[2], attempt, (0, jnp.zeros(()), jnp.asarray(True)))
+        _, offset, _ = lax.while_loop(
+            lambda carry: carry[2], attempt, (jnp.asarray(0), jnp.zeros(()), jnp.asarray(True))
+        )
         return jnp.exp(self._mode + offset) + 0 * self.scale
 
     def log_normaliser(self) -> Array:

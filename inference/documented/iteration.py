@@ -24,11 +24,7 @@ _SINGLE_UPDATES = {
 
 
 def run_moves(
-    seed: Seed,
-    parameters: Parameters,
-    data: StudyStatistics,
-    config: KernelConfig,
-    names: Sequence[str] = PARAMETERS,
+    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig, names: Sequence[str] = PARAMETERS
 ) -> tuple[Parameters, dict[str, Array]]:
     """Update the named parameters unless frozen. Returns the acceptance of each move, by R's name for it."""
     acceptance = {}
@@ -52,15 +48,13 @@ def _run_move(
         }
         if name in moves:
             layer, acceptance = moves[name](seed, parameters, spec, config)
-            return parameters._replace(**{spec.name: layer}), acceptance
+            return parameters.with_layer(spec.name, layer), acceptance
     for gamma in (config.sigma2, config.phi):
         if name in (gamma.mean, gamma.variance):
             moment = "mean" if name == gamma.mean else "variance"
             cells, acceptance = variances.update_moment(
                 seed, getattr(parameters, gamma.name), moment, data.present, gamma, config
             )
-            return parameters._replace(**{gamma.name: cells}), acceptance
+            return parameters.with_layer(gamma.name, cells), acceptance
     move = _SINGLE_UPDATES[name]
-    return repeat(
-        lambda seed, state, _: move(seed, state, data, config), seed, parameters, config.count(name)
-    )
+    return repeat(lambda seed, state, _: move(seed, state, data, config), seed, parameters, config.count(name))

@@ -26,16 +26,12 @@ def random_multiplier(seed: Seed, epsilon: float, shape: tuple[int, ...] = ()) -
     return low + (1 + epsilon - low) * random.uniform(seed, shape)
 
 
-def propose_cells(
-    seed: Seed, layer: GammaLayer, likelihood: CellLikelihood, epsilon: float
-) -> tuple[Array, Array]:
+def propose_cells(seed: Seed, layer: GammaLayer, likelihood: CellLikelihood, epsilon: float) -> tuple[Array, Array]:
     """New log values for one study or for all, and the log acceptance ratio of each cell."""
     log_u = log(random_multiplier(seed, epsilon, layer.log_values.shape))
     shape, rate = shape_and_rate(layer.mean[..., None], layer.variance[..., None])
     proposed = layer.log_values + log_u
-    change = likelihood.log_density(proposed, shape, rate) - likelihood.log_density(
-        layer.log_values, shape, rate
-    )
+    change = likelihood.log_density(proposed, shape, rate) - likelihood.log_density(layer.log_values, shape, rate)
     return proposed, change - 2 * log_u  # one log u because these are densities of the logarithm
 
 
@@ -44,9 +40,7 @@ def _update_cells(
 ) -> tuple[Array, Array]:
     propose_seed, accept_seed = random.split(seed)
     proposed, log_ratio = propose_cells(propose_seed, layer, likelihood, epsilon)
-    log_values, probability = decide(
-        accept_seed, jnp.where(present, log_ratio, -jnp.inf), proposed, layer.log_values
-    )
+    log_values, probability = decide(accept_seed, jnp.where(present, log_ratio, -jnp.inf), proposed, layer.log_values)
     return log_values, probability.sum() / present.sum()
 
 
@@ -58,9 +52,7 @@ def update_sigma2(
     def step(seed: Seed, state: tuple[Array, Sigma2Likelihood], study: Array) -> tuple[tuple, Array]:
         log_values, joint = state
         old = GammaLayer(log_values[study], layer.mean[study], layer.variance[study])
-        row, acceptance = _update_cells(
-            seed, old, joint.in_study(study), present[study], config.epsilon("sigma2")
-        )
+        row, acceptance = _update_cells(seed, old, joint.in_study(study), present[study], config.epsilon("sigma2"))
         return (log_values.at[study].set(row), joint.moved(study, row)), acceptance
 
     start = (layer.log_values, Sigma2Likelihood.of(parameters, data))
@@ -72,9 +64,7 @@ def update_phi(
     seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig
 ) -> tuple[Parameters, Array]:
     likelihood = phi_likelihood(parameters, data)
-    log_values, acceptance = _update_cells(
-        seed, parameters.phi, likelihood, data.present, config.epsilon("phi")
-    )
+    log_values, acceptance = _update_cells(seed, parameters.phi, likelihood, data.present, config.epsilon("phi"))
     return parameters._replace(phi=parameters.phi._replace(log_values=log_values)), acceptance
 
 
@@ -86,9 +76,7 @@ def propose_moment(
     proposed = layer._replace(**{moment: getattr(layer, moment) * u})
 
     def log_density(layer: GammaLayer) -> Array:
-        return totals.log_likelihood(layer.mean, layer.variance) + moments_log_prior(
-            layer.mean, layer.variance, spec
-        )
+        return totals.log_likelihood(layer.mean, layer.variance) + moments_log_prior(layer.mean, layer.variance, spec)
 
     return getattr(proposed, moment), log_density(proposed) - log_density(layer) - jnp.log(u)
 

@@ -23,9 +23,7 @@ class Clock(NamedTuple):
     def every(self, period: int) -> tuple[Array, "Clock"]:
         """Whether a move with this period runs now, and a clock that counts only its own runs."""
         skipped = jnp.maximum(self.iteration - EXPLORING_ITERATIONS, 0) * (period - 1) // period
-        return self.exploring | (self.iteration % period == 0), self._replace(
-            iteration=self.iteration - skipped
-        )
+        return self.exploring | (self.iteration % period == 0), self._replace(iteration=self.iteration - skipped)
 
     def average(self, old: Array, new: Array) -> Array:
         """A running mean in which iteration i weighs about i³, so that the start is forgotten."""

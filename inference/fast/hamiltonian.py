@@ -42,6 +42,8 @@ from crossde.models.distributions import zero_sum_basis
 
 LEAPFROG_STEPS = 3
 TARGET_ACCEPTANCE = 0.8
+# Longer steps swing across a normal posterior to the mirror image of the start, so the spread would mix slowly.
+LARGEST_STEP = 0.55
 
 
 class Decoded(NamedTuple):
@@ -151,7 +153,8 @@ class CollapsedTarget(NamedTuple):
         return conditional, jax.nn.sigmoid(log_odds), softplus(log_odds)
 
     def evaluate(self, position: Array) -> Point:
-        (_, _, constant), pull_back, point = jax.vjp(self.natural, position, has_aux=True)
+        natural: Callable[..., tuple[tuple, Decoded]] = self.natural
+        (_, _, constant), pull_back, point = jax.vjp(natural, position, has_aux=True)
         conditional, membership, log_likelihood = self.posterior(point)
         scatter = conditional.covariance @ membership + (conditional.mean * membership) @ conditional.mean.T
         (gradient,) = pull_back((scatter * outer(point.layer.scale), membership.sum(), jnp.ones(())))
@@ -176,21 +179,20 @@ class HamiltonianTuning(NamedTuple):
     def start(cls, position: Array, genes: int) -> "HamiltonianTuning":
         return cls(Preconditioner.start(position, genes**-0.5, 0.5), genes * jnp.eye(len(position)))
 
-    def learn(
-        self, clock: Clock, position: Array, acceptance: Array, information: Array
-    ) -> "HamiltonianTuning":
+    def learn(self, clock: Clock, position: Array, acceptance: Array, information: Array) -> "HamiltonianTuning":
         """The information is good from the first iteration; the draws take over as they outnumber the dimensions."""
         learnt = self.preconditioner.learn(clock, position, acceptance - TARGET_ACCEPTANCE)
+        log_step = jnp.minimum(learnt.log_step, math.log(LARGEST_STEP))
         information = clock.average(self.information, information)
         settled = 0.1 * jnp.maximum(clock.iteration - 2 * EXPLORING_ITERATIONS, 0)
         weight = settled / (settled + 3 * len(position))
         covariance = weight * learnt.covariance + (1 - weight) * jnp.linalg.inv(information)
-        return HamiltonianTuning(learnt._replace(factor=jnp.linalg.cholesky(covariance)), information)
+        return HamiltonianTuning(
+            learnt._replace(log_step=log_step, factor=jnp.linalg.cholesky(covariance)), information
+        )
 
 
-def leapfrog(
-    evaluate: Callable[[Array], Point], position: Array, momentum: Array, step: Array
-) -> tuple[Array, Array]:
+def leapfrog(evaluate: Callable[[Array], Point], position: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
     """The end of a trajectory and its log acceptance ratio. ``step`` is step size × preconditioning factor."""
     # One loop holds every evaluation, the first included, so that it is compiled once.
     kicks = np.ones(LEAPFROG_STEPS + 1)
@@ -212,7 +214,5 @@ def update_covariance(
     """One Hamiltonian move: the next position, and the acceptance probability."""
     momentum_seed, size_seed, accept_seed = random.split(seed, 3)
     step = preconditioner.step_size(size_seed) * preconditioner.factor
-    proposed, log_ratio = leapfrog(
-        target.evaluate, position, random.normal(momentum_seed, position.shape), step
-    )
+    proposed, log_ratio = leapfrog(target.evaluate, position, random.normal(momentum_seed, position.shape), step)
     return decide(accept_seed, log_ratio, proposed, position)

@@ -12,12 +12,7 @@ from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.documented.iteration import run_moves
 from crossde.inference.fast import variances
 from crossde.inference.fast.adaptation import Clock, Preconditioner
-from crossde.inference.fast.hamiltonian import (
-    CollapsedTarget,
-    CovarianceBlock,
-    HamiltonianTuning,
-    update_covariance,
-)
+from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, update_covariance
 from crossde.inference.fast.study_sweep import StudySweep, Sweep, SweepTuning
 from crossde.inference.normal_layers import Evidence, marginal_shift_evidence, nu_evidence, shift_evidence
 from crossde.inference.parameters import NormalLayer, Parameters
@@ -75,12 +70,8 @@ def iterate(
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
     effects_seed, stand_in_seed, variances_seed = random.split(seed, 3)
-    parameters, adaptation, of_effects = _update_effects(
-        effects_seed, parameters, adaptation, data, config, clock
-    )
-    parameters, of_stand_ins = run_moves(
-        stand_in_seed, parameters, data, config, documented_stand_ins(config)
-    )
+    parameters, adaptation, of_effects = _update_effects(effects_seed, parameters, adaptation, data, config, clock)
+    parameters, of_stand_ins = run_moves(stand_in_seed, parameters, data, config, documented_stand_ins(config))
     parameters, adaptation, of_variances = _update_variances(
         variances_seed, parameters, adaptation, data, config, clock
     )
@@ -100,9 +91,7 @@ def _update_effects(
     acceptance: Acceptance = {}
     if config.free("nu"):
         evidence = nu_evidence(parameters, data)
-        nu, tuning, acceptance = _update_layer(
-            nu_seed, parameters, evidence, adaptation.nu, config.nu, config, clock
-        )
+        nu, tuning, acceptance = _update_layer(nu_seed, parameters, evidence, adaptation.nu, config.nu, config, clock)
         parameters, adaptation = parameters._replace(nu=nu.layer), adaptation._replace(nu=tuning)
         evidence = marginal_shift_evidence(parameters, data, nu.covariance)
     else:
@@ -139,9 +128,7 @@ def _update_layer(
     if spec.name == "Delta" and not config.shared:
         loading = loading * parameters.delta
 
-    target = CollapsedTarget(
-        CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading
-    )
+    target = CollapsedTarget(CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading)
     position, of_block = target.block.encode(layer, parameters.xi), tuning.acceptance[0]
     if position.size:
         position, of_block = lax.cond(
@@ -159,9 +146,7 @@ def _update_layer(
             lambda: hamiltonian,
         )
 
-    state = Sweep(
-        point.layer, point.xi, parameters.delta, point.layer.scale[:, None] * loading, *conditional[1:]
-    )
+    state = Sweep(point.layer, point.xi, parameters.delta, point.layer.scale[:, None] * loading, *conditional[1:])
     sweep = StudySweep(config, spec, point.correlation, evidence, log_sigma2)
     state, sweep_tuning, (of_power, of_scale) = lax.cond(
         due,
@@ -174,11 +159,7 @@ def _update_layer(
         acceptance[spec.power] = of_power
     if spec.name == "Delta" and (config.free("xi") or config.free("c2", "tau2R")):
         acceptance["xi_and_scale"] = of_scale
-    return (
-        state,
-        LayerTuning(hamiltonian, sweep_tuning, jnp.stack([of_block, of_power, of_scale])),
-        acceptance,
-    )
+    return (state, LayerTuning(hamiltonian, sweep_tuning, jnp.stack([of_block, of_power, of_scale])), acceptance)
 
 
 def draw_shift(
@@ -218,6 +199,6 @@ def _update_variances(
                 acceptance[f"{spec.mean}_and_{spec.variance}"] = rates[:, 1].mean()
                 tuning = variances.learn(tuning, clock, layer, rates[:, 1])
         layer = variances.update_moments(moments_seed, layer, data.present, spec, config)
-        parameters = parameters._replace(**{spec.name: layer})
+        parameters = parameters.with_layer(spec.name, layer)
         adaptation = adaptation._replace(**{spec.name: tuning})
     return parameters, adaptation, acceptance

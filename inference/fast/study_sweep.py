@@ -6,7 +6,7 @@ study's δ is summed out during these steps, and drawn after them.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from crossde.inference.normal_layers import Conditional, Correlation, Evidence, 
 from crossde.inference.parameters import NormalLayer
 from crossde.inference.random import Seed
 
-CYCLES = 4
+CYCLES = {"nu": 8, "Delta": 4}  # ν has only its power to move, and is visited less often
 TARGET_ACCEPTANCE = 0.35
 
 
@@ -189,9 +189,7 @@ def _move_study(
     if spec.name == "Delta" and (can_stretch or config.free("xi")):
         steps[1] = step_scale
 
-    def cycle(
-        seed: Seed, state: tuple[StudyPoint, Array], _: Array
-    ) -> tuple[tuple[StudyPoint, Array], Array]:
+    def cycle(seed: Seed, state: tuple[StudyPoint, Array], _: Array) -> tuple[tuple[StudyPoint, Array], Array]:
         acceptance = [jnp.ones(()), jnp.ones(())]
         for kind, step in steps.items():
             propose_seed, accept_seed = random.split(random.fold_in(seed, kind))
@@ -201,7 +199,7 @@ def _move_study(
             state, acceptance[kind] = decide(accept_seed, log_ratio, (point, log_density), state)
         return state, jnp.stack(acceptance)
 
-    (point, _), acceptance = repeat(cycle, seed, (start, target.log_density(start)), CYCLES)
+    (point, _), acceptance = repeat(cycle, seed, (start, target.log_density(start)), CYCLES[spec.name])
     return point, acceptance
 
 
@@ -241,19 +239,15 @@ class StudySweep:
         target = StudyTarget(self.config, self.spec, study, state.layer, log_sigma, cavity, offset)
         return target, removed._replace(cavity=cavity)
 
-    def run(
-        self, seed: Seed, state: Sweep, tuning: SweepTuning, clock: Clock
-    ) -> tuple[Sweep, SweepTuning, Array]:
-        def visit(state: Sweep, item: tuple[Array, SweepTuning]) -> tuple[Sweep, tuple[SweepTuning, Array]]:
+    def run(self, seed: Seed, state: Sweep, tuning: SweepTuning, clock: Clock) -> tuple[Sweep, SweepTuning, Array]:
+        def visit(state: Sweep, item: tuple) -> tuple[Sweep, Any]:
             study, tuning = item
             move_seed, delta_seed = random.split(random.fold_in(seed, study))
             xi_index = study % len(state.xi)
             target, removed = self.target(state, study)
             start = StudyPoint(state.layer.power[study], jnp.zeros(()), state.xi[xi_index])
             point, acceptance = _move_study(move_seed, target, start, tuning, clock)
-            tuning = lax.cond(
-                clock.adapting, lambda: tuning.learn(clock, target, point, acceptance[1]), lambda: tuning
-            )
+            tuning = lax.cond(clock.adapting, lambda: tuning.learn(clock, target, point, acceptance[1]), lambda: tuning)
 
             loading = target.loading(point)
             if self.draws_delta:
@@ -270,5 +264,6 @@ class StudySweep:
             )
             return state, (tuning, acceptance)
 
-        state, (tuning, acceptance) = lax.scan(visit, state, (jnp.arange(len(state.loading)), tuning))
+        items: Any = (jnp.arange(len(state.loading)), tuning)
+        state, (tuning, acceptance) = lax.scan(visit, state, items)
         return state, tuning, acceptance.mean(axis=0)

@@ -108,13 +108,9 @@ class StudyCells:
         u = random.uniform(seed, log_values.shape)
         residual = PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u))
         proposed = jnp.where(self.present, mode + sd * residual, 0.0)
-        tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (
-            2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2
-        )
+        tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
         prior = shape_and_rate(*moments)
-        change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(
-            log_values, *prior
-        )
+        change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(log_values, *prior)
         return proposed, change + 1.5 * log(tails)
 
     def residuals(self, log_values: Array, moments: Moments) -> Array:
@@ -150,9 +146,7 @@ def _update_study(
 
     start = (moments, cells.carried(residuals, moments)[1])
     (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS[spec.name])
-    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack(
-        [cell_acceptance, acceptance]
-    )
+    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack([cell_acceptance, acceptance])
 
 
 def update_sigma2(
@@ -174,9 +168,7 @@ def update_phi(
 ) -> tuple[GammaLayer, Array]:
     def visit(item: tuple) -> tuple[GammaLayer, Array]:
         seed, likelihood, row, present, tuning = item
-        return _update_study(
-            seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config
-        )
+        return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
 
     seeds = random.split(seed, data.n_studies)
     return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, data.present, tuning))
@@ -187,9 +179,7 @@ def totals_log_density(totals: CellTotals, moments: Moments, spec: GammaSpec) ->
     return totals.log_likelihood(*moments) + moments.log_prior(spec)
 
 
-def update_moments(
-    seed: Seed, layer: GammaLayer, present: Array, spec: GammaSpec, config: KernelConfig
-) -> GammaLayer:
+def update_moments(seed: Seed, layer: GammaLayer, present: Array, spec: GammaSpec, config: KernelConfig) -> GammaLayer:
     """Random-walk steps given the cells. They cost nothing per gene, and their scale follows from the totals."""
     totals = CellTotals.of(layer, present)
     inverse_shape = 2 * (jnp.log(totals.total / totals.cells) - totals.log_total / totals.cells)

@@ -39,10 +39,7 @@ def sam_d(data: StudyStatistics) -> Array:
     """Welch's t with a constant s₀ added to each standard error (Tusher, Tibshirani and Chu 2001)."""
     error = _welch_error(data)
     difference = jnp.asarray(data.mean[1] - data.mean[0])
-    fudge = [
-        _fudge_factor(d[s > 0], s[s > 0])
-        for d, s in zip(np.asarray(difference), np.asarray(error), strict=True)
-    ]
+    fudge = [_fudge_factor(d[s > 0], s[s > 0]) for d, s in zip(np.asarray(difference), np.asarray(error), strict=True)]
     return _difference_over(data, error + jnp.array(fudge)[:, None])
 
 

@@ -33,22 +33,14 @@ def test_draw_normal_is_the_mean_plus_the_cholesky_factor_times_noise():
     root = np.random.default_rng(0).normal(size=(6, 4, 5))
     covariance, mean, seed = root @ root.swapaxes(1, 2), root[:, :, 0].T, jnp.uint64(1)
     expected = mean + np.einsum("gpq,qg->pg", np.linalg.cholesky(covariance), random.normal(seed, mean.shape))
-    np.testing.assert_allclose(
-        arithmetic.draw_normal(seed, jnp.asarray(mean), jnp.asarray(covariance.T)), expected
-    )
+    np.testing.assert_allclose(arithmetic.draw_normal(seed, jnp.asarray(mean), jnp.asarray(covariance.T)), expected)
 
 
 def test_generator_gives_the_published_splitmix64_sequence():
-    assert random.split(jnp.uint64(0), 3).tolist() == [
-        0xE220A8397B1DCDAF,
-        0x6E789E6AA1B965F4,
-        0x06C45D188009454F,
-    ]
+    assert random.split(jnp.uint64(0), 3).tolist() == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
 
 
-@pytest.mark.parametrize(
-    ("draw", "distribution"), [(random.uniform, stats.uniform), (random.normal, stats.norm)]
-)
+@pytest.mark.parametrize(("draw", "distribution"), [(random.uniform, stats.uniform), (random.normal, stats.norm)])
 def test_split_streams_are_independent_with_the_right_distribution(draw, distribution):
     values = np.asarray(jax.vmap(lambda seed: draw(seed, (500,)))(random.split(jnp.uint64(0), 500)))
     assert stats.kstest(values.ravel(), distribution.cdf).pvalue > 1e-4

@@ -61,9 +61,7 @@ def test_moves_3_and_4(config, name):
     layer, log_sigma2 = getattr(parameters, name), parameters.sigma2.log_values
     standardised = layer.values / layer.sd(log_sigma2)
     propose = jax.jit(
-        lambda seed, study: covariances.propose_power(
-            seed, layer, study, standardised, log_sigma2, spec, config
-        )
+        lambda seed, study: covariances.propose_power(seed, layer, study, standardised, log_sigma2, spec, config)
     )
     landed_on_spike = set()
     for seed in np.arange(60, dtype=np.uint64):
@@ -111,9 +109,7 @@ def test_moves_5_and_6_draw_from_the_conditional(config, name):
         at = with_layer(parameters, name, variance=jnp.asarray(variance), values=kept * layer.values)
         return oracle.log_density(at, config) + (~kept).sum() * STUDIES / 2 * np.log(variance)
 
-    assert log_density(1.2) - log_density(0.3) == close_to(
-        -(shape + 1) * np.log(4) - scale * (1 / 1.2 - 1 / 0.3)
-    )
+    assert log_density(1.2) - log_density(0.3) == close_to(-(shape + 1) * np.log(4) - scale * (1 / 1.2 - 1 / 0.3))
     assert limit == (config.priors.c2max if name == "Delta" else np.inf)
 
     moved, _ = jax.jit(lambda seed: covariances.update_variance(seed, parameters, spec, config))(SEEDS[0])
@@ -122,22 +118,12 @@ def test_moves_5_and_6_draw_from_the_conditional(config, name):
 
 @pytest.mark.parametrize(
     ("shape", "scale", "limit"),
-    [
-        (-1, 0, 50),
-        (0, 1e-4, 50),
-        (-0.5, 0.3, 2),
-        (0.5, 2, 50),
-        (40, 30, np.inf),
-        (9000, 900, 50),
-        (3000, 9000, 1),
-    ],
+    [(-1, 0, 50), (0, 1e-4, 50), (-0.5, 0.3, 2), (0.5, 2, 50), (40, 30, np.inf), (9000, 900, 50), (3000, 9000, 1)],
 )
 def test_limited_inverse_gamma_for_every_shape(shape, scale, limit):
     distribution = LimitedInverseGamma(*map(jnp.float64, (shape, scale, limit)))
     draws = np.asarray(
-        jax.jit(jax.vmap(LimitedInverseGamma.draw, (None, 0)))(
-            distribution, random.split(jnp.uint64(1), 20_000)
-        )
+        jax.jit(jax.vmap(LimitedInverseGamma.draw, (None, 0)))(distribution, random.split(jnp.uint64(1), 20_000))
     )
     assert draws.max() <= limit
     x = np.log(draws)
@@ -181,9 +167,7 @@ def test_moves_7_and_8(config, name, frozen_variance):
         log_jacobians.append(np.linalg.slogdet(jacobian)[1])
         assert (moved.variance == layer.variance) == frozen_variance
         hastings = variance_log_density(layer) - variance_log_density(moved) + log_jacobians[-1]
-        assert log_ratio == close_to(
-            change(config, parameters._replace(**{name: moved}), parameters) + hastings, 1e-7
-        )
+        assert log_ratio == close_to(change(config, parameters._replace(**{name: moved}), parameters) + hastings, 1e-7)
     assert min(log_jacobians) < 0 < max(log_jacobians)
 
 
@@ -202,9 +186,7 @@ def test_move_9(config, frozen_Delta):
             probability = effects.delta_probability(parameters, DATA)[row, gene]
             assert probability == close_to(special.expit(expected if flipped.delta[row, gene] else -expected))
         else:
-            expected = oracle.integrated(flipped, config, "Delta") - oracle.integrated(
-                parameters, config, "Delta"
-            )
+            expected = oracle.integrated(flipped, config, "Delta") - oracle.integrated(parameters, config, "Delta")
         assert (log_density(flipped) - log_density(parameters))[gene] == close_to(expected, 1e-9)
 
 
@@ -226,8 +208,7 @@ def test_moves_11_and_14(config, name):
     def propose(seed, study):
         if name == "phi":
             return [
-                array[study]
-                for array in variances.propose_cells(seed, layer, phi_likelihood(parameters, DATA), 0.5)
+                array[study] for array in variances.propose_cells(seed, layer, phi_likelihood(parameters, DATA), 0.5)
             ]
         row = GammaLayer(*(array[study] for array in layer))
         return variances.propose_cells(
@@ -248,16 +229,10 @@ def test_moves_11_and_14(config, name):
 def test_moves_12_13_15_and_16(config, name, moment):
     parameters = oracle.random_parameters(config)
     layer, totals = getattr(parameters, name), CellTotals.of(getattr(parameters, name), DATA.present)
-    proposed, log_ratio = variances.propose_moment(
-        SEEDS[0], layer, moment, totals, getattr(config, name), config
-    )
+    proposed, log_ratio = variances.propose_moment(SEEDS[0], layer, moment, totals, getattr(config, name), config)
     for study, old in enumerate(getattr(layer, moment)):
-        moved = with_layer(
-            parameters, name, **{moment: getattr(layer, moment).at[study].set(proposed[study])}
-        )
-        assert log_ratio[study] == close_to(
-            change(config, moved, parameters) - np.log(proposed[study] / old), 1e-9
-        )
+        moved = with_layer(parameters, name, **{moment: getattr(layer, moment).at[study].set(proposed[study])})
+        assert log_ratio[study] == close_to(change(config, moved, parameters) - np.log(proposed[study] / old), 1e-9)
 
 
 @each_model
@@ -266,9 +241,7 @@ def test_move_17(config, name):
     parameters, spec = oracle.random_parameters(config), getattr(config, name)
     layer = getattr(parameters, name)
     scatter = scatter_matrix(layer, parameters.sigma2.log_values)
-    propose = jax.jit(
-        jax.vmap(lambda seed: covariances.propose_tau2(seed, layer, scatter, GENES, spec, config))
-    )
+    propose = jax.jit(jax.vmap(lambda seed: covariances.propose_tau2(seed, layer, scatter, GENES, spec, config)))
     moved, log_ratio = propose(random.split(SEEDS[0], 6000))
     for index in range(5):
         expected = change(config, with_layer(parameters, name, tau2=moved.tau2[index]), parameters)
@@ -282,7 +255,5 @@ def test_move_17(config, name):
 def test_potential_is_minus_the_log_density_up_to_a_constant(config):
     potential = jax.jit(lambda parameters: potential_terms(parameters, oracle.jax_data(), config).sum())
     first, second = oracle.random_parameters(config, 1), oracle.random_parameters(config, 2)
-    second = with_layer(
-        with_layer(second, "nu", power=jnp.array([0.5, 1, 0])), "Delta", power=jnp.array([0.1, 0, 0.4])
-    )
+    second = with_layer(with_layer(second, "nu", power=jnp.array([0.5, 1, 0])), "Delta", power=jnp.array([0.1, 0, 0.4]))
     assert potential(first) - potential(second) == close_to(change(config, second, first))

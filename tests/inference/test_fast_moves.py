@@ -38,9 +38,7 @@ def evidence_and_loading(parameters, config, name):
     if name == "nu":
         return evidence, loading
     of_nu = condition(Correlation.of(parameters.nu), evidence, parameters.nu.sd(log_sigma2))
-    return marginal_shift_evidence(parameters, DATA, of_nu.covariance), loading * (
-        parameters.delta | config.shared
-    )
+    return marginal_shift_evidence(parameters, DATA, of_nu.covariance), loading * (parameters.delta | config.shared)
 
 
 def collapsed_target(parameters, config, name):
@@ -53,9 +51,7 @@ def collapsed_target(parameters, config, name):
 def start_sweep(parameters, config, name):
     layer, (evidence, loading) = getattr(parameters, name), evidence_and_loading(parameters, config, name)
     loading = layer.scale[:, None] * loading
-    sweep = StudySweep(
-        config, getattr(config, name), Correlation.of(layer), evidence, parameters.sigma2.log_values
-    )
+    sweep = StudySweep(config, getattr(config, name), Correlation.of(layer), evidence, parameters.sigma2.log_values)
     return sweep, Sweep(
         layer, parameters.xi, parameters.delta, loading, *condition(sweep.correlation, evidence, loading)[1:]
     )
@@ -71,12 +67,7 @@ def test_hamiltonian_ratio_and_gradient(config, name):
     def on_model_scale(position):
         layer, xi, *_ = block.decode(position, target.layer, target.xi)
         return jnp.concatenate(
-            [
-                layer.variance[None],
-                jnp.log(layer.tau2[1:]),
-                to_pairs(layer.correlation),
-                xi[: block.is_mixture],
-            ]
+            [layer.variance[None], jnp.log(layer.tau2[1:]), to_pairs(layer.correlation), xi[: block.is_mixture]]
         )
 
     def expected_log_density(position):
@@ -93,9 +84,7 @@ def test_hamiltonian_ratio_and_gradient(config, name):
         np.hstack(jax.tree.map(np.ravel, target.layer)),
     )
     steps = 1e-6 * np.eye(len(start))
-    differences = [
-        (evaluate(start + step).log_density - evaluate(start - step).log_density) / 2e-6 for step in steps
-    ]
+    differences = [(evaluate(start + step).log_density - evaluate(start - step).log_density) / 2e-6 for step in steps]
     np.testing.assert_allclose(evaluate(start).gradient, differences, atol=1e-6)
 
     step, first_momentum = 0.1 * np.tri(len(start)), random.normal(SEED, start.shape)
@@ -107,9 +96,7 @@ def test_hamiltonian_ratio_and_gradient(config, name):
     proposed, log_ratio = leapfrog(evaluate, start, first_momentum, jnp.asarray(step))
     kinetic_change = 0.5 * (momentum @ momentum - first_momentum @ first_momentum)
     np.testing.assert_allclose(proposed, end)
-    assert log_ratio == close_to(
-        expected_log_density(end) - expected_log_density(start) - kinetic_change, 1e-8
-    )
+    assert log_ratio == close_to(expected_log_density(end) - expected_log_density(start) - kinetic_change, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -118,9 +105,7 @@ def test_hamiltonian_ratio_and_gradient(config, name):
 def test_hamiltonian_block_leaves_out_what_is_frozen(frozen, field):
     config = replace(CONFIGS[0], updates=Updates(**{frozen: 0}))
     parameters, block = oracle.random_parameters(config), CovarianceBlock(config, config.Delta, STUDIES)
-    layer, xi, *_ = block.decode(
-        block.encode(parameters.Delta, parameters.xi) + 0.1, parameters.Delta, parameters.xi
-    )
+    layer, xi, *_ = block.decode(block.encode(parameters.Delta, parameters.xi) + 0.1, parameters.Delta, parameters.xi)
     for name in ("variance", "tau2", "correlation"):
         assert np.array_equal(getattr(layer, name), getattr(parameters.Delta, name)) == (name == field)
     assert np.array_equal(xi, parameters.xi) == (frozen == "xi")
@@ -154,9 +139,7 @@ def test_study_steps(config, name):
                     log_odds, oracle.delta_log_odds(at, config, row, "Delta", "nu")[0], atol=1e-9
                 )
                 expected = oracle.summed_over_delta(at, config, row) + np.log(point.xi * (1 - point.xi))
-            gaps.append(
-                log_density - expected - np.log(layer.variance)
-            )  # the steps are in log scale and logit ξ
+            gaps.append(log_density - expected - np.log(layer.variance))  # the steps are in log scale and logit ξ
         assert gaps[0] == close_to(gaps[1], 1e-9)
 
 
@@ -193,8 +176,7 @@ def test_joint_draw_of_delta_and_Delta():
     drawn = jax.device_get(draw(random.split(SEED, count)))
     probability = special.expit(oracle.delta_log_odds(parameters, config, 0, "Delta", "nu")[0])
     assert np.all(
-        np.abs(drawn.delta[:, 0].mean(axis=0) - probability)
-        < 4 * np.sqrt(probability * (1 - probability) / count)
+        np.abs(drawn.delta[:, 0].mean(axis=0) - probability) < 4 * np.sqrt(probability * (1 - probability) / count)
     )
     for on in (False, True):
         mean, covariance = oracle.normal_conditional(
@@ -212,17 +194,13 @@ def study_cells(parameters, config, name, study, data=DATA):
     else:
         likelihood = Sigma2Likelihood.of(parameters, data).in_study(study)
     layer, present = getattr(parameters, name), data.present[study]
-    cells = StudyCells(
-        getattr(config, name), likelihood, variances.without_priors(likelihood, present), present
-    )
+    cells = StudyCells(getattr(config, name), likelihood, variances.without_priors(likelihood, present), present)
     return cells, layer.log_values[study], Moments(layer.mean[study], layer.variance[study])
 
 
 def with_row(parameters, name, study, *row):
     layer = getattr(parameters, name)
-    return parameters._replace(
-        **{name: layer._make(a.at[study].set(x) for a, x in zip(layer, row, strict=True))}
-    )
+    return parameters._replace(**{name: layer._make(a.at[study].set(x) for a, x in zip(layer, row, strict=True))})
 
 
 @each_model
@@ -253,9 +231,7 @@ def test_cell_proposal_has_heavier_tails_than_its_target_at_two_samples_a_class(
     cells, _, moments = study_cells(oracle.random_parameters(CONFIGS[0]), CONFIGS[0], name, 2, data)
     mode, sd = cells.mode_and_sd(moments)
     residual = np.linspace(-60, 60, 6001)[:, None]
-    log_target = np.asarray(
-        cells.likelihood.log_density(mode + sd * residual, *variances.shape_and_rate(*moments))
-    )
+    log_target = np.asarray(cells.likelihood.log_density(mode + sd * residual, *variances.shape_and_rate(*moments)))
     target = special.softmax(log_target, axis=0) / 0.02
     # An independence sampler converges at the rate 1 − 1/max(target/proposal).
     assert np.max(target / stats.t.pdf(residual, 2, scale=variances.PROPOSAL_SCALE)) < 4
@@ -276,10 +252,7 @@ def test_carrying_steps(config, name):
         )
 
     residuals = cells.residuals(old, moments)
-    (same, before), (new, after) = (
-        cells.carried(residuals, moments),
-        cells.carried(residuals, moments.walked(step)),
-    )
+    (same, before), (new, after) = (cells.carried(residuals, moments), cells.carried(residuals, moments.walked(step)))
     np.testing.assert_allclose(same, old, atol=1e-12)
     moved = with_row(parameters, name, study, new, *moments.walked(step))
     jacobian = oracle.log_jacobian(carry, jnp.concatenate([jnp.stack(moments), jnp.exp(old[present])]))
@@ -295,12 +268,8 @@ def test_steps_given_the_totals(config, name):
     layer, spec = getattr(parameters, name), getattr(config, name)
     totals, old = CellTotals.of(layer, DATA.present), Moments(layer.mean, layer.variance)
     new = Moments(layer.mean * 1.3, layer.variance * 0.6)
-    log_ratio = variances.totals_log_density(totals, new, spec) - variances.totals_log_density(
-        totals, old, spec
-    )
+    log_ratio = variances.totals_log_density(totals, new, spec) - variances.totals_log_density(totals, old, spec)
     for study in range(STUDIES):
-        moved = with_row(
-            parameters, name, study, layer.log_values[study], new.mean[study], new.variance[study]
-        )
+        moved = with_row(parameters, name, study, layer.log_values[study], new.mean[study], new.variance[study])
         change = oracle.log_density(moved, config) - oracle.log_density(parameters, config)
         assert log_ratio[study] == close_to(change + np.log(1.3 * 0.6))

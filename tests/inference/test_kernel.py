@@ -18,8 +18,7 @@ from tests.helpers import small_studies
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("model", "moves", "chain_method"),
-    [("shared", "fast", "sequential"), ("per-study", "documented", "vectorized")],
+    ("model", "moves", "chain_method"), [("shared", "fast", "sequential"), ("per-study", "documented", "vectorized")]
 )
 def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chain_method):
     data = align(small_studies()[:2], crossde.Settings()).statistics
@@ -55,9 +54,7 @@ def test_sampling_lowers_for_cuda_and_so_has_no_host_callback(model, moves):
     start = empirical_start(np.random.default_rng(0), data, config)
     run = Driver(config, data, Thresholds(), warmup=10).start([np.uint64(0)], [start])
     leaves, structure = jax.tree.flatten((run.chains[0], data, Thresholds(), 1, 20))
-    flat = jax.jit(
-        lambda *leaves: jax.tree.leaves(block_function(config)(*jax.tree.unflatten(structure, leaves)))
-    )
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(block_function(config)(*jax.tree.unflatten(structure, leaves))))
     program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in program
     assert "callback" not in program

@@ -18,9 +18,7 @@ MODELS = ["shared", "per-study"]
 def test_garber_agrees_with_the_reference(model):
     with gzip.open(SHARED / "reference" / f"xde_garber_{model.replace('-', '_')}.json.gz") as file:
         reference = json.load(file)
-    fit = crossde.fit(
-        crossde.read_studies(SHARED / "data" / "garber", "histology", "squamous"), model, progress=False
-    )
+    fit = crossde.fit(crossde.read_studies(SHARED / "data" / "garber", "histology", "squamous"), model, progress=False)
     assert fit.converged
     names = fit.hyperparameters["parameter"].str.split("[").str[0].unique()
     expected = pd.concat([pd.DataFrame(reference["hyperparameters"][name]) for name in names])

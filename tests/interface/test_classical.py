@@ -33,9 +33,7 @@ def test_t_statistics_and_stouffer_agree_with_scipy():
         )
         one_sided = [stats.ttest_ind(*pair, alternative="greater").pvalue for pair in groups]
         weights = [(1 / len(cases) + 1 / len(controls)) ** -0.5 for cases, controls in groups]
-        assert combined.loc[gene, "z"] == pytest.approx(
-            stats.combine_pvalues(one_sided, "stouffer", weights).statistic
-        )
+        assert combined.loc[gene, "z"] == pytest.approx(stats.combine_pvalues(one_sided, "stouffer", weights).statistic)
         assert combined.loc[gene, "studies"] == len(groups)
 
 
@@ -48,9 +46,7 @@ def test_random_effects_agree_with_statsmodels():
         effects, variances = [], []
         for cases, controls in (by_class(study, gene) for study in studies if gene in study.expression.index):
             size, inverse = len(cases) + len(controls), 1 / len(cases) + 1 / len(controls)
-            effects.append(
-                stats.ttest_ind(cases, controls).statistic * inverse**0.5 * (1 - 3 / (4 * size - 9))
-            )
+            effects.append(stats.ttest_ind(cases, controls).statistic * inverse**0.5 * (1 - 3 / (4 * size - 9)))
             variances.append(inverse + effects[-1] ** 2 / (2 * size))
         assert z.loc[gene].dropna().tolist() == pytest.approx(effects / np.sqrt(variances))
         pooled = combine_effects(np.array(effects), np.array(variances), method_re="dl")
@@ -73,9 +69,7 @@ def test_statistics_scores_and_centring_agree_with_r(tmp_path, genes):
     studies = [
         crossde.Study(
             f"s{n}",
-            pd.DataFrame(
-                7 + shift + generator.normal(size=shift.shape) * generator.gamma(3, 0.3, (genes, 1))
-            ),
+            pd.DataFrame(7 + shift + generator.normal(size=shift.shape) * generator.gamma(3, 0.3, (genes, 1))),
             is_case,
         )
         for n in (1, 2, 3)
@@ -107,9 +101,7 @@ def test_statistics_scores_and_centring_agree_with_r(tmp_path, genes):
     np.testing.assert_allclose(ours("sam"), of_r("sam"), atol=1e-9)
     np.testing.assert_allclose(ours("z"), of_r("z").iloc[:, :3], atol=1e-9)
     np.testing.assert_allclose(classical.random_effects(studies)["z"][order], of_r("z")["zSco"], atol=1e-9)
-    np.testing.assert_allclose(
-        classical.cross_study_scores(ours("t"), [9, 20, 14]), of_r("scores"), atol=1e-9
-    )
+    np.testing.assert_allclose(classical.cross_study_scores(ours("t"), [9, 20, 14]), of_r("scores"), atol=1e-9)
     np.testing.assert_allclose(classical.centre_studies(studies)[1].expression, of_r("by_study"), atol=1e-9)
     np.testing.assert_allclose(classical.centre_genes(studies)[1].expression, of_r("by_gene"), atol=1e-9)
 
@@ -157,10 +149,7 @@ def test_statistics_ignore_location_and_scale_and_centring_removes_the_mean(offs
 def test_t_to_z_keeps_the_tail_area_far_out(t, degrees):
     log_density = stats.t(degrees).logpdf
     ratio = integrate.quad(
-        lambda x: np.exp(log_density(x) - log_density(t)),
-        abs(t),
-        50 * abs(t) + 500,
-        points=[1.02 * abs(t), 2 * abs(t)],
+        lambda x: np.exp(log_density(x) - log_density(t)), abs(t), 50 * abs(t) + 500, points=[1.02 * abs(t), 2 * abs(t)]
     )[0]
     assert t_to_z(t, degrees) == pytest.approx(
         -np.sign(t) * special.ndtri_exp(log_density(t) + np.log(ratio)), rel=1e-7

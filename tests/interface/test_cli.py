@@ -59,9 +59,7 @@ def test_unconverged_run_writes_its_results_and_is_not_overwritten_unasked(fit_c
         (["--out", __file__], "is a file"),
     ],
 )
-def test_bad_input_exits_with_2_and_one_line_before_anything_is_written(
-    fit_command, tmp_path, flags, message
-):
+def test_bad_input_exits_with_2_and_one_line_before_anything_is_written(fit_command, tmp_path, flags, message):
     result = fit_command(*flags)
     assert result.exit_code == 2
     assert message in result.stderr

@@ -103,18 +103,14 @@ FROZEN = [
 @pytest.mark.parametrize(("moves", "model", "frozen"), FROZEN)
 def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model, frozen):
     updates = {MOVE_OF.get(name, name): 0 for name in frozen}
-    settings = Settings(
-        model=model, moves=moves, updates=updates, start_values={"b": [1, 0, 1]}, keep=PARAMETERS
-    )
+    settings = Settings(model=model, moves=moves, updates=updates, start_values={"b": [1, 0, 1]}, keep=PARAMETERS)
     fit = short_fit(settings=settings, draws=200)
     start = chain_starts(align(small_studies(), settings), settings, None)[1][0]
     for name in PARAMETERS:
         draws = fit.to_arviz()["posterior"][name].values
         assert (np.nanmax(np.ptp(draws, axis=(0, 1))) == 0) == (name in frozen), name
         if name in frozen:
-            np.testing.assert_allclose(
-                draws[0, 0], np.where(np.isnan(draws[0, 0]), np.nan, start[name]), rtol=1e-14
-            )
+            np.testing.assert_allclose(draws[0, 0], np.where(np.isnan(draws[0, 0]), np.nan, start[name]), rtol=1e-14)
     status = fit.hyperparameters["status"]
     assert set(status.index[status == "frozen"].str.split("[").str[0]) == set(frozen) & set(HYPERPARAMETERS)
 
@@ -122,9 +118,7 @@ def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model,
 def test_freezing_a_hyperparameter_gives_both_move_sets_one_posterior():
     frozen = FROZEN[0][2]
     given = {"b": [1, 0, 1], "c2": 0.4, "xi": 0.5}
-    settings = Settings(
-        updates={MOVE_OF.get(name, name): 0 for name in frozen}, start_values=given, keep=PARAMETERS
-    )
+    settings = Settings(updates={MOVE_OF.get(name, name): 0 for name in frozen}, start_values=given, keep=PARAMETERS)
     fast = short_fit(settings=settings, warmup=400, draws=1500).hyperparameters
     tuning = dict.fromkeys(["rAndC2", "a", "tau2R", "tau2Rho", "l"], 0.25) | {"thetaAndLambda": 0.6}
     slow = short_fit(
@@ -216,8 +210,6 @@ def test_r_reads_the_logs_and_finds_our_effect_size(kept_run):
         lastMcmc = new.env(), posteriorAvg = NULL, bayesianEffectSize = NULL)
     cat(Reduce(`+`, lapply(1:4, function(n) calculateBayesianEffectSize(chain(n))))[, 2] / 4)
     """
-    output = subprocess.run(
-        ["Rscript", "-e", script], cwd=kept_run, check=True, capture_output=True, text=True
-    ).stdout
+    output = subprocess.run(["Rscript", "-e", script], cwd=kept_run, check=True, capture_output=True, text=True).stdout
     expected = crossde.load(kept_run).genes["bes_y"].sort_index()
     np.testing.assert_allclose(np.genfromtxt([output.splitlines()[-1]]), expected, atol=1e-5)

@@ -11,9 +11,7 @@ from crossde.inference.diagnostics import import_arviz, next_check
 from crossde.inference.parameters import HYPERPARAMETERS
 from tests.helpers import SMALL_GENES, short_fit, small_studies, with_expression
 
-COLUMNS = (
-    "gene studies effect effect_sd z prob_up prob_down lfsr s_value prob_de prob_concordant prob_discordant"
-)
+COLUMNS = "gene studies effect effect_sd z prob_up prob_down lfsr s_value prob_de prob_concordant prob_discordant"
 
 
 def test_a_default_fit_stops_at_a_check_once_arviz_agrees(small_fit):
@@ -34,9 +32,7 @@ def test_gene_table_has_the_designed_columns_in_order_of_z(small_fit):
     assert len(genes) == SMALL_GENES
     assert genes["z"].abs().is_monotonic_decreasing
     for study in small_studies():
-        assert (
-            genes[f"diff_{study.name}"].notna().tolist() == genes.index.isin(study.expression.index).tolist()
-        )
+        assert genes[f"diff_{study.name}"].notna().tolist() == genes.index.isin(study.expression.index).tolist()
 
 
 def test_calls_have_the_sign_of_the_truth(small_fit):
@@ -99,9 +95,7 @@ def test_save_and_load_keep_everything(tmp_path):
     awkward = dict(
         zip(small_studies()[0].expression.index, ["=1+1", "NA", "0123", "<b>", "a,\"b'", "-5"], strict=False)
     )
-    fit = short_fit(
-        [with_expression(s, s.expression.rename(index=awkward)) for s in small_studies()], notes="a\nb"
-    )
+    fit = short_fit([with_expression(s, s.expression.rename(index=awkward)) for s in small_studies()], notes="a\nb")
     fit.save(tmp_path / "run")
     loaded = crossde.load(tmp_path / "run")
     for table in ("genes", "hyperparameters", "studies", "left_out"):

@@ -34,7 +34,7 @@ def test_labels_are_joined_by_id_whatever_their_order_and_spelling(tmp_path):
     [
         EXPRESSION.replace(",", "\t"),
         "\ufeff" + EXPRESSION.replace("\n", "\r\n"),
-        gzip.compress(EXPRESSION.encode()),
+        gzip.compress(EXPRESSION.encode(), mtime=0),
         EXPRESSION.replace("NA", "") + "\n",
     ],
 )
@@ -62,10 +62,7 @@ def test_blank_and_third_labels_are_left_out_by_name(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (
-            {"expression": EXPRESSION.replace("7", "high")},
-            r"x.csv, line 3, column 's3': 'high' is not a number",
-        ),
+        ({"expression": EXPRESSION.replace("7", "high")}, r"x.csv, line 3, column 's3': 'high' is not a number"),
         ({"expression": EXPRESSION.replace("7", "-inf")}, r"x.csv.*gene 'B' is -inf in sample 's3'"),
         ({"expression": EXPRESSION + "C,1,2\n"}, r"x.csv, line 4: 3 cells, but the header has 5"),
         ({"expression": EXPRESSION.replace("s2", "s1")}, r"x.csv.*'s1' head more than one column"),
@@ -73,7 +70,7 @@ def test_blank_and_third_labels_are_left_out_by_name(tmp_path):
         ({"expression": ""}, r"x.csv is empty"),
         ({"expression": "gene,s1,s2\n"}, r"x.csv holds no values"),
         ({"expression": b"gene,s1\n\xe9,1\n"}, r"x.csv is not UTF-8"),
-        ({"expression": gzip.compress(EXPRESSION.encode())[:-9]}, r"x.csv is a damaged gzip"),
+        ({"expression": gzip.compress(EXPRESSION.encode(), mtime=0)[:-9]}, r"x.csv is a damaged gzip"),
         ({"expression": "sample,A,B\ns1,1,2\ns2,3,4\n"}, r"No sample of .*x.csv.*genes in rows"),
         ({"sheet": SHEET.replace("s4,normal\n", "")}, r"x.samples.csv lacks the samples 's4'"),
         ({"sheet": SHEET + "s1,normal\n"}, r"x.samples.csv gives the samples 's1' more than one label"),
@@ -122,15 +119,12 @@ def test_study_joins_by_id_and_refuses_what_it_cannot_join():
 
 def numbered_study(name, first, last):
     values = np.random.default_rng(first).normal(5, 1, (last - first + 1, 6))
-    return Study(
-        name, pd.DataFrame(values, [f"g{n}" for n in range(first, last + 1)]), pd.Series(np.arange(6) < 3)
-    )
+    return Study(name, pd.DataFrame(values, [f"g{n}" for n in range(first, last + 1)]), pd.Series(np.arange(6) < 3))
 
 
 def test_genes_in_enough_studies_are_fitted_and_the_rest_listed():
     aligned = align(
-        [numbered_study("a", 1, 600), numbered_study("b", 201, 800), numbered_study("c", 401, 1000)],
-        Settings(),
+        [numbered_study("a", 1, 600), numbered_study("b", 201, 800), numbered_study("c", 401, 1000)], Settings()
     )
     assert set(aligned.genes) == {f"g{n}" for n in range(201, 801)}
     assert len(aligned.left_out) == 400
@@ -155,14 +149,10 @@ def test_collections_that_cannot_be_fitted_are_refused(spans, message):
 def test_the_order_of_rows_and_columns_changes_no_bit(seed):
     studies = [numbered_study("a", 1, 40), numbered_study("b", 11, 50)]
     shuffled = [
-        with_expression(
-            s, s.expression.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed)
-        )
+        with_expression(s, s.expression.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed))
         for s in studies
     ]
-    np.testing.assert_array_equal(
-        align(shuffled, Settings()).statistics, align(studies, Settings()).statistics
-    )
+    np.testing.assert_array_equal(align(shuffled, Settings()).statistics, align(studies, Settings()).statistics)
 
 
 def test_unlogged_values_get_a_notice():
@@ -191,9 +181,4 @@ def test_written_text_comes_back_and_never_starts_a_formula(tmp_path_factory, id
 def test_bladder_studies_are_read_as_their_source_describes():
     aligned = align(crossde.read_studies(SHARED / "data" / "bladder", "stage", "invasive"), Settings())
     assert (len(aligned.genes), len(aligned.left_out)) == (9_655, 14_578 - 9_655)
-    assert aligned.studies.iloc[0][["genes", "cases", "controls", "missing_values"]].tolist() == [
-        6_225,
-        53,
-        27,
-        80_680,
-    ]
+    assert aligned.studies.iloc[0][["genes", "cases", "controls", "missing_values"]].tolist() == [6_225, 53, 27, 80_680]

@@ -25,11 +25,7 @@ def hostile_fit():
     first.expression.loc["lonely"] = np.arange(10)
     studies = [
         crossde.Study(
-            name,
-            study.expression.rename(index={gene: HOSTILE}),
-            study.is_case,
-            case="<i>ill</i>",
-            control="well",
+            name, study.expression.rename(index={gene: HOSTILE}), study.is_case, case="<i>ill</i>", control="well"
         )
         for name, study in zip((r"$\oops$", "<b>two</b>", "../three"), (first, *others), strict=True)
     ]
@@ -57,9 +53,7 @@ def page(browser, report_file):
     page.on("pageerror", lambda error: problems.append(error))
     page.on(
         "request",
-        lambda request: (
-            request.url.startswith(("data:", report_file.as_uri())) or problems.append(request.url)
-        ),
+        lambda request: request.url.startswith(("data:", report_file.as_uri())) or problems.append(request.url),
     )
     page.goto(report_file.as_uri())
     yield page
@@ -95,9 +89,7 @@ def test_choosing_a_gene_shows_its_forest_plot(page, hostile_fit):
     row = hostile_fit.genes.iloc[4]
     page.locator("#gene-table tbody tr").nth(4).click()
     assert page.text_content("#gene-view h3") == row["gene"]
-    assert (
-        page.locator("#gene-view circle").count() == page.locator("#gene-view rect").count() == row["studies"]
-    )
+    assert page.locator("#gene-view circle").count() == page.locator("#gene-view rect").count() == row["studies"]
     shown = [
         float(text.replace("−", "-"))
         for text in page.locator("#gene-view text[text-anchor=end]").all_text_contents()
@@ -162,9 +154,7 @@ def test_predictive_check_passes_the_right_model_and_fails_a_wrong_one():
     values[1] *= np.exp(generator.normal(size=(3000, 1)))  # this study's variances differ, unlike the model's
     fixed = {"xi": 1.0, "c2": 0.25, "tau2R": 1.0, "b": 0.0, "l": 1.0, "t": 1e-8, "lambda": 1.0, "theta": 1e-8}
     draws = {name: np.full((1, 1), value) for name, value in fixed.items()}
-    observed, replicated = predictive_check(
-        generator, draws, StudyStatistics.from_arrays(values, [is_case] * 2)
-    )
+    observed, replicated = predictive_check(generator, draws, StudyStatistics.from_arrays(values, [is_case] * 2))
     distance = np.abs(observed - replicated.mean(axis=0)) / replicated.std(axis=0)
     assert distance[:, 0].max() < 4
     assert distance[1, 1].max() > 10

@@ -38,7 +38,9 @@ def launch(tmp_path):
 
     def launch(*flags, setup=""):
         # A test runner in the background may have left SIGINT ignored.
-        program = f"import signal; signal.signal(2, signal.default_int_handler); {setup}from crossde.cli import main; main()"
+        program = (
+            f"import signal; signal.signal(2, signal.default_int_handler); {setup}from crossde.cli import main; main()"
+        )
         command = [
             sys.executable,
             "-c",
@@ -54,9 +56,7 @@ def launch(tmp_path):
             *flags,
         ]
         processes.append(
-            subprocess.Popen(
-                command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-            )
+            subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
         )
         return processes[-1]
 
@@ -102,9 +102,7 @@ def test_ctrl_c_in_warm_up_then_kill_9_in_sampling(uninterrupted, launch, tmp_pa
 def test_a_write_that_fails_for_lack_of_space(uninterrupted, launch, tmp_path, limit):
     # The kernel refuses to grow a file past this limit, as it does on a full disk.
     process = launch(
-        "--config",
-        "config.toml",
-        setup=f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit},) * 2); ",
+        "--config", "config.toml", setup=f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit},) * 2); "
     )
     message = process.communicate()[1]
     assert process.returncode == 1
@@ -115,9 +113,7 @@ def test_a_write_that_fails_for_lack_of_space(uninterrupted, launch, tmp_path, l
 
 def test_checkpoints_come_every_tenth_of_the_run(monkeypatch, tmp_path):
     written = []
-    monkeypatch.setattr(
-        Checkpoint, "write", lambda self, _: written.append(self.arrays["chain.state.iteration"][0])
-    )
+    monkeypatch.setattr(Checkpoint, "write", lambda self, _: written.append(self.arrays["chain.state.iteration"][0]))
     short_fit(warmup=300, draws=430, out=tmp_path)
     assert (written[0], written[-1]) == (0, 730)
     assert np.diff(written).max() <= 73
@@ -127,10 +123,7 @@ def test_a_saved_fit_extends_to_a_longer_one_and_then_to_convergence(small_fit, 
     short_fit(warmup=None, draws=33).save(tmp_path)
     extended = short_fit(out=tmp_path, resume=True, warmup=None, draws=70, notes="more")
     assert_same(extended, short_fit(warmup=None, draws=70))
-    assert_same(
-        crossde.fit(small_studies(), settings=Settings(), out=tmp_path, resume=True, progress=False),
-        small_fit,
-    )
+    assert_same(crossde.fit(small_studies(), settings=Settings(), out=tmp_path, resume=True, progress=False), small_fit)
     assert_same(crossde.fit(small_studies(), out=tmp_path, resume=True, progress=False), small_fit)
 
 
@@ -142,24 +135,14 @@ def test_resume_says_what_changed_and_touches_nothing(tmp_path):
     edited.iloc[0, :2] += 0.001
     gene = first.expression.index[0]
     for changes, message in (
-        (
-            {"seed": 1, "model": "per-study"},
-            "model was 'shared' and is now 'per-study'; seed was 0 and is now 1",
-        ),
+        ({"seed": 1, "model": "per-study"}, "model was 'shared' and is now 'per-study'; seed was 0 and is now 1"),
         ({"hyperparameters": {"alpha.a": 2}}, "hyperparameters.alpha_a was 1.0 and is now 2"),
         ({"draws": 10}, "already has 40 draws"),
         ({"studies": [first, with_expression(second, edited), third]}, "data of study 'study2' changed"),
-        (
-            {"studies": [first, second, crossde.Study("study3", third.expression, ~third.is_case)]},
-            "'study3' changed",
-        ),
+        ({"studies": [first, second, crossde.Study("study3", third.expression, ~third.is_case)]}, "'study3' changed"),
         ({"studies": [first, second]}, "the studies were"),
         (
-            {
-                "studies": [
-                    with_expression(s, s.expression.drop(gene, errors="ignore")) for s in small_studies()
-                ]
-            },
+            {"studies": [with_expression(s, s.expression.drop(gene, errors="ignore")) for s in small_studies()]},
             f"1 gene removed .'{gene}'",
         ),
     ):

@@ -25,30 +25,9 @@ def test_the_printed_file_has_the_defaults_of_the_vignette(tmp_path):
     text = CliRunner().invoke(app, ["config"]).stdout
     assert from_text(tmp_path, text) == Settings()
     values = tomllib.loads(text)
-    tuning = [
-        0.01,
-        0.01,
-        0.04,
-        0.04,
-        0.01,
-        0.01,
-        0.01,
-        0.01,
-        0.01,
-        0.01,
-        0.5,
-        0.1,
-        0.04,
-        0.4,
-        0.1,
-        0.02,
-        0.04,
-        0.04,
-    ]
+    tuning = [0.01, 0.01, 0.04, 0.04, 0.01, 0.01, 0.01, 0.01, 0.01, 0.01, 0.5, 0.1, 0.04, 0.4, 0.1, 0.02, 0.04, 0.04]
     assert values["tuning"] == dict(zip(MOVES.split(), tuning, strict=True))
-    assert values["updates"] == dict.fromkeys(MOVES.split(), 1) | dict.fromkeys(
-        ["a", "b", "rAndC2", "rhoAndGamma2"], 3
-    )
+    assert values["updates"] == dict.fromkeys(MOVES.split(), 1) | dict.fromkeys(["a", "b", "rAndC2", "rhoAndGamma2"], 3)
     assert list(values["hyperparameters"].values()) == [1, 1, 0.1, 0.1, 1, 1, 0.1, 0.1, 1, 1, 50]
     uncommented = from_text(tmp_path, re.sub(r"(?m)^# (\w+ = )", r"\1", text))
     assert (uncommented.draws, uncommented.hyperparameters.nu_r) == (1000, 4)
@@ -58,7 +37,8 @@ def test_r_spellings_are_accepted(tmp_path):
     settings = from_text(
         tmp_path,
         '\ufeffstudyNames = ["x", "y"]\nkeep = ["DDelta", "xi"]\n[hyperparameters]\nalpha.a = 2\n"nu.rho" = 7\n'
-        "[tuning]\nrAndC2 = 0.3\nlambda = 0.5\n[updates]\ndelta = 0\n[firstMcmc]\nB = [1, 1]\nDDelta = 0.5\nDelta = 1\n",
+        "[tuning]\nrAndC2 = 0.3\nlambda = 0.5\n[updates]\ndelta = 0\n"
+        "[firstMcmc]\nB = [1, 1]\nDDelta = 0.5\nDelta = 1\n",
     )
     assert (settings.hyperparameters.alpha_a, settings.hyperparameters.nu_rho) == (2, 7)
     assert (settings.tuning.rAndC2, settings.tuning.lambda_) == (0.3, 0.5)

@@ -71,14 +71,7 @@ def test_study_scales_multiply_to_one_within_their_bound():
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {"c2max": 0},
-        {"alpha_a": "1"},
-        {"p0_b": -0.1},
-        {"p0_a": 0.5, "p1_a": 0.5},
-        {"t_prior": (1,)},
-        {"nu_r": np.nan},
-    ],
+    [{"c2max": 0}, {"alpha_a": "1"}, {"p0_b": -0.1}, {"p0_a": 0.5, "p1_a": 0.5}, {"t_prior": (1,)}, {"nu_r": np.nan}],
 )
 def test_bad_hyperparameters_are_named(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):

@@ -85,9 +85,7 @@ def test_nuts_on_the_collapsed_model_agrees_with_the_kernel(small_fit):
         of_nuts, of_kernel = np.atleast_3d(mcmc.get_samples(True)[name]), np.atleast_3d(kernel_draws[name])
         for index in range(of_nuts.shape[2]):
             first, second = of_nuts[..., index], of_kernel[..., index]
-            assert abs(first.mean() - second.mean()) < 4 * np.hypot(
-                diagnose(first).mcse, diagnose(second).mcse
-            ), name
+            assert abs(first.mean() - second.mean()) < 4 * np.hypot(diagnose(first).mcse, diagnose(second).mcse), name
 
 
 @pytest.mark.parametrize("studies", [2, 6])
