@@ -88,7 +88,7 @@ def diagnose(draws: np.ndarray, frozen: bool = False, has_spikes: bool = False) 
     elif draws.shape[1] >= 4:
         arviz = import_arviz()
         with np.errstate(divide="ignore", invalid="ignore"):
-            mcse = float(arviz.mcse(draws, method="mean").item())
+            mcse = float(np.squeeze(arviz.mcse(draws, method="mean")))
             bulk = float(arviz.ess(draws, method="bulk"))
             tail = float(arviz.ess(draws, method="tail", prob=(0.05, 0.95)))
             r_hat = float(arviz.rhat(draws, method="rank")) if len(draws) > 1 else np.nan

@@ -109,6 +109,13 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
-    converters = dict.fromkeys(text_columns, lambda cell: cell.removeprefix("'"))
-    table = pd.read_csv(path, converters=converters, float_precision="round_trip")
-    return table.astype(dict.fromkeys(text_columns, str))
+    """Only a blank in a numeric column is missing, so that ids such as NA and 0123 stay as they are."""
+    numeric = [name for name in pd.read_csv(path, nrows=0) if name not in text_columns]
+    table = pd.read_csv(
+        path,
+        dtype=dict.fromkeys(text_columns, str),
+        keep_default_na=False,
+        na_values={name: [""] for name in numeric},
+        float_precision="round_trip",
+    )
+    return table.assign(**{name: table[name].str.removeprefix("'") for name in text_columns})

@@ -25,9 +25,9 @@ def has_r_package(name):
     return shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def small_studies(changed=0.4, seed=0):
+def small_studies(changed=0.4, samples=10):
     """Three studies with missing values and absent genes, in which exactly SMALL_GENES genes can be fitted."""
-    studies, _ = crossde.simulate_studies(80, 3, 10, changed=changed, seed=seed)
+    studies, _ = crossde.simulate_studies(80, 3, samples, changed=changed)
     seen = pd.concat([study.expression.index.to_series() for study in studies]).value_counts()
     genes = sorted(seen.index[seen >= 2])[:SMALL_GENES]
     return [with_expression(study, study.expression[study.expression.index.isin(genes)]) for study in studies]

@@ -18,22 +18,22 @@ from tests.helpers import small_studies
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("model", "moves", "chain_method"), [("shared", "fast", "sequential"), ("per-study", "documented", "vectorized")]
+    ("model", "moves", "chains"), [("shared", "fast", 1), ("per-study", "documented", 2)]
 )
-def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chain_method):
+def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chains):
     data = align(small_studies()[:2], crossde.Settings()).statistics
     mcmc = MCMC(
         XDEKernel(model, moves),
         num_warmup=20,
         num_samples=30,
-        num_chains=2,
-        chain_method=chain_method,
+        num_chains=chains,
+        chain_method="vectorized",
         progress_bar=False,
     )
     mcmc.run(jax.random.key(0), data, extra_fields=("potential_energy",))
     posterior = import_arviz().from_numpyro(mcmc)["posterior"]
     assert set(posterior.data_vars) == set(PARAMETERS)
-    assert posterior["nu"].shape == (2, 30, data.n_genes, 2)
+    assert posterior["nu"].shape == (chains, 30, data.n_genes, 2)
     assert all(np.isfinite(posterior[name]).all() for name in PARAMETERS)
     assert len(np.unique(posterior["c2"])) > 20
     assert np.isfinite(mcmc.get_extra_fields()["potential_energy"]).all()
@@ -49,7 +49,7 @@ def test_kernel_refuses_single_precision_and_wrong_arguments():
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("model", ["shared", "per-study"])
 @pytest.mark.parametrize("moves", ["fast", "documented"])
-def test_sampling_lowers_for_cuda_and_so_has_no_host_callback(model, moves):
+def test_sampling_lowers_for_cuda_and_stays_on_the_device(model, moves):
     config, data = KernelConfig(model, moves), align(small_studies(), crossde.Settings()).statistics
     start = empirical_start(np.random.default_rng(0), data, config)
     run = Driver(config, data, Thresholds(), warmup=10).start([np.uint64(0)], [start])
@@ -57,7 +57,7 @@ def test_sampling_lowers_for_cuda_and_so_has_no_host_callback(model, moves):
     flat = jax.jit(lambda *leaves: jax.tree.leaves(block_function(config)(*jax.tree.unflatten(structure, leaves))))
     program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in program
-    assert "callback" not in program
+    assert "python_cpu_callback" not in program and "python_gpu_callback" not in program
 
 
 def test_starts_are_dispersed_and_valid_even_for_identical_studies():

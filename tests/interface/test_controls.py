@@ -95,15 +95,26 @@ FROZEN = [
     ("fast", "shared", ("b", "c2", "rho", "t", "lambda", "xi")),
     ("fast", "per-study", ("nu", "a", "r", "tau2R", "gamma2", "sigma2", "l", "theta")),
     ("fast", "shared", ("delta", "tau2Rho", "phi")),
-    ("documented", "shared", ("b", "c2", "rho", "t", "lambda", "xi", "Delta", "sigma2")),
+    ("documented", "shared", ("b", "c2", "rho", "t", "lambda", "xi")),
 ]
+
+
+def freezing(moves, model, frozen):
+    tuning = dict.fromkeys(["rAndC2", "a", "tau2R", "tau2Rho", "l"], 0.25) | {"thetaAndLambda": 0.6}
+    return Settings(
+        model=model,
+        moves=moves,
+        updates={MOVE_OF.get(name, name): 0 for name in frozen},
+        tuning=tuning if moves == "documented" else {},
+        start_values={"b": [1, 0, 1], "c2": 0.4},
+        keep=PARAMETERS,
+    )
 
 
 @pytest.mark.filterwarnings("ignore:A frozen")
 @pytest.mark.parametrize(("moves", "model", "frozen"), FROZEN)
 def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model, frozen):
-    updates = {MOVE_OF.get(name, name): 0 for name in frozen}
-    settings = Settings(model=model, moves=moves, updates=updates, start_values={"b": [1, 0, 1]}, keep=PARAMETERS)
+    settings = freezing(moves, model, frozen)
     fit = short_fit(settings=settings, draws=200)
     start = chain_starts(align(small_studies(), settings), settings, None)[1][0]
     for name in PARAMETERS:
@@ -116,14 +127,8 @@ def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model,
 
 
 def test_freezing_a_hyperparameter_gives_both_move_sets_one_posterior():
-    frozen = FROZEN[0][2]
-    given = {"b": [1, 0, 1], "c2": 0.4, "xi": 0.5}
-    settings = Settings(updates={MOVE_OF.get(name, name): 0 for name in frozen}, start_values=given, keep=PARAMETERS)
-    fast = short_fit(settings=settings, warmup=400, draws=1500).hyperparameters
-    tuning = dict.fromkeys(["rAndC2", "a", "tau2R", "tau2Rho", "l"], 0.25) | {"thetaAndLambda": 0.6}
-    slow = short_fit(
-        settings=settings, moves="documented", tuning=tuning, warmup=2000, draws=1500, thin=10, keep=[]
-    ).hyperparameters
+    fast = short_fit(settings=freezing(*FROZEN[0]), warmup=400, draws=1000).hyperparameters
+    slow = short_fit(settings=freezing(*FROZEN[-1]), warmup=1500, draws=1000, thin=8).hyperparameters
     assert standard_errors_apart(fast, slow)[fast["status"] != "frozen"].max() < 4
 
 

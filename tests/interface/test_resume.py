@@ -63,7 +63,7 @@ def launch(tmp_path):
     yield launch
     for process in processes:
         process.kill()
-        process.communicate()
+        process.wait()
 
 
 def saved_iteration(folder):

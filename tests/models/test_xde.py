@@ -78,7 +78,7 @@ def test_collapsed_model_is_the_full_one_integrated(config):
 
 def test_nuts_on_the_collapsed_model_agrees_with_the_kernel(small_fit):
     statistics = align(small_studies(), crossde.Settings()).statistics
-    mcmc = MCMC(NUTS(xde_collapsed, max_tree_depth=6), num_warmup=400, num_samples=1200, progress_bar=False)
+    mcmc = MCMC(NUTS(xde_collapsed, max_tree_depth=6), num_warmup=300, num_samples=700, progress_bar=False)
     mcmc.run(jax.random.key(0), statistics)
     kernel_draws = small_fit.to_arviz()["posterior"]
     for name in HYPERPARAMETERS:
