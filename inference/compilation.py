@@ -1,5 +1,6 @@
-"""Compiler options that suit the kernel on a CPU."""
+"""Running well on a CPU: compiler options that suit the kernels, and the cores to use."""
 
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -33,3 +34,7 @@ def _options() -> dict[str, Any]:
 
 def tuned_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_options())
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,6 +1,5 @@
 """Advance several chains together, on all cores, keeping hyperparameter draws and gene totals."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from crossde.inference.compilation import tuned_jit
+from crossde.inference.compilation import available_cores, tuned_jit
 from crossde.inference.config import KernelConfig
 from crossde.inference.documented.effects import delta_probability
 from crossde.inference.parameters import HYPERPARAMETERS, Parameters
@@ -113,7 +112,7 @@ class Driver:
                 chain, (kept, record) = jax.device_get(block(chain, *constants))
             return chain, {name: values[kept] for name, values in record.items()}
 
-        with ThreadPoolExecutor(min(len(run.chains), _cores())) as pool:
+        with ThreadPoolExecutor(min(len(run.chains), available_cores())) as pool:
             while run.iteration < until:
                 chains, records = zip(*pool.map(advance_chain, run.chains), strict=True)
                 _require_finite(chains)
@@ -121,10 +120,6 @@ class Driver:
                 of_genes = {name: draws.pop(name) for name in self.gene_chains}
                 run = Run(chains, (*run.pieces, draws) if draws["c2"].size else run.pieces)
                 yield run, of_genes
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _require_finite(chains: Sequence[Chain]) -> None:

@@ -47,6 +47,8 @@ def checked_studies(studies: Sequence[Study], names: Sequence[str] | None = None
             f"More than one study is named {some(index[index.duplicated()].unique())}. "
             "Give each file once, rename the files, or set study_names."
         )
+    if len(clashing := index[index.isin([f"sd_{name}" for name in index])]):
+        raise InputError(f"The study name {some(clashing)} would give its columns the names of another's. Rename it.")
     return dict(zip(index, studies, strict=True))
 
 

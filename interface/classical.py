@@ -11,7 +11,7 @@ from scipy import special
 
 from crossde.alignment import centred, checked_studies, study_statistics
 from crossde.errors import InputError, counted, some
-from crossde.models.frequentist import cross_study, single_study
+from crossde.models.frequentist import cross_study, single_study, tails
 from crossde.study import Study
 
 __all__ = [
@@ -92,9 +92,7 @@ def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame
     """Each study's t as a normal score, summed with weights √(n₀n₁/(n₀ + n₁)) or equal ones; ``p`` is two-sided."""
     genes, data = study_statistics(checked_studies(studies))
     with jax.enable_x64(True):
-        z = cross_study.t_to_z(
-            np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data))
-        )
+        z = tails.t_to_z(np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data)))
         combined = np.asarray(cross_study.stouffer(z, np.sqrt(data.contrast_weight) if weighted else np.ones(z.shape)))
     return _summary(genes, z, {"z": combined, "p": 2 * special.ndtr(-np.abs(combined))})
 

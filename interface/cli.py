@@ -1,6 +1,7 @@
 """The ``crossde`` command: a thin shell over the Python functions, which it imports only when they are needed."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,7 +35,7 @@ def crossde(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Find the genes that differ between two groups across several studies.
+    """Find the genes that differ between two groups across several studies, and the tests that can be trusted.
 
     Exit status: 0 done, 2 bad input, 3 results written but not converged.
     """
@@ -82,7 +83,7 @@ def fit(
         changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
         lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
         studies = read_studies(paths, label, case, control=control, samples=samples)
-        _finish(_run(prepare(studies, settings, changes | lengths, out, resume, overwrite)), out)
+        _finish(_run(prepare(studies, settings, changes | lengths, out, resume, overwrite)).converged, out)
 
 
 @app.command()
@@ -101,7 +102,59 @@ def demo(
         terminal.say("Three simulated studies, with absent genes and missing values:\n")
         result = _run(plan)
         terminal.show_score(result, truth)
-        _finish(result, out)
+        _finish(result.converged, out)
+
+
+@app.command()
+def fdr(
+    path: Annotated[Path, Argument(metavar="FILE", help="A table with a row per test.")],
+    column: Annotated[str, Option(metavar="NAME", help="The column that holds the statistic.")],
+    statistic: Annotated[str, Option(metavar="z|t|p", help="What that column is; p-values are two-sided.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
+    df: Annotated[float | None, Option(metavar="N", help="The degrees of freedom of a t statistic.")] = None,
+    null: Annotated[
+        str | None, Option(metavar="NAME", help="theoretical, mle (the default), central-matching or split-normal.")
+    ] = None,
+    bayes: Annotated[bool, Option("--bayes", help="Add the Bayesian fdr, with credible intervals.")] = False,
+    alpha: Annotated[
+        float, Option(metavar="RATE", help="The FWER or FDR at which the report counts discoveries.")
+    ] = 0.05,
+    tests: Annotated[
+        int | None, Option(metavar="N", help="The true number of tests, if the file has only some.")
+    ] = None,
+    sign: Annotated[str | None, Option(metavar="NAME", help="A column whose sign gives p-values a direction.")] = None,
+    coordinates: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="Two or three columns, for a map of the voxels.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="For --bayes.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Say which of many tests can be trusted: FWER, FDR and local fdr."""
+    with _exit_status():
+        from crossde import terminal
+        from crossde.fdr.analysis import analyse, require_usable
+
+        require_usable(out, overwrite)
+        axes = None if coordinates is None else [name.strip() for name in coordinates.split(",")]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # they are printed below, as notices
+            analysis = analyse(
+                path,
+                column,
+                statistic,
+                df=df,
+                null=null,
+                bayes=bayes,
+                alpha=alpha,
+                n_tests=tests,
+                sign=sign,
+                coordinates=axes,
+                seed=seed,
+            )
+        with _write_failure(out):
+            analysis.save(out, overwrite=overwrite)
+        terminal.show_analysis(analysis)
+        _finish(analysis.converged, out)
 
 
 @app.command("config")
@@ -119,22 +172,19 @@ def _run(plan: "Plan") -> "Fit":
     terminal.show_input(plan)
     advice = " Add --resume to the fit command to go on from the last checkpoint." if plan.folder else ""
     try:
-        result = execute(plan, progress=True)
+        with _write_failure(plan.folder.path if plan.folder else None, advice):
+            result = execute(plan, progress=True)
     except KeyboardInterrupt:
         typer.echo(f"Interrupted.{advice}", err=True)
         raise typer.Exit(INTERRUPTED) from None
-    except OSError as error:
-        where = error.filename or (plan.folder.path if plan.folder else "a file")
-        typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
-        raise typer.Exit(WRITE_FAILED) from None
     terminal.show_result(result)
     return result
 
 
-def _finish(result: "Fit", out: Path | None) -> None:
+def _finish(converged: bool, out: Path | None) -> None:
     if out is not None:
         typer.echo(f"Results are in {out}; open {out / 'report.html'} first.")
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
 @contextmanager
@@ -144,6 +194,16 @@ def _exit_status() -> Iterator[None]:
     except InputError as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(BAD_INPUT) from None
+
+
+@contextmanager
+def _write_failure(folder: Path | None, advice: str = "") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        where = error.filename or folder or "a file"
+        typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
+        raise typer.Exit(WRITE_FAILED) from None
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """The plots of the report. Each returns matplotlib axes, drawn on ``ax`` or ``figure`` if one is given."""
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +14,7 @@ from crossde.errors import InputError, nearest
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.driver import ACCEPTANCE_PREFIX
 from crossde.observed import observed_differences
+from crossde.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
 from crossde.results import Fit
 
 __all__ = [
@@ -28,7 +28,6 @@ __all__ = [
     "traces",
 ]
 
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#8a8f98"
 _SURE = 0.95
 _Z95 = 1.96
 
@@ -40,18 +39,18 @@ def forest(fit: Fit, gene: str, ax: Axes | None = None) -> Axes:
             f"The fit has no gene {gene!r}; see fit.left_out. Did you mean {nearest(gene, fit.genes.index)!r}?"
         )
     names, row, raw = fit.studies["study"], fit.genes.loc[gene], observed_differences(fit).sel(gene=gene)
-    ax = ax or _grid(None, 1, 1, 6, 1.6 + 0.45 * len(names))[0]
+    ax = single_axes(ax, 6, 1.6 + 0.45 * len(names))
     estimate, sd = (np.array([row[f"{kind}_{name}"] for name in names], float) for kind in ("diff", "diff_sd"))
     place = np.arange(len(names))
-    ax.errorbar(estimate, place - 0.13, xerr=_Z95 * sd, fmt="o", color=_BLUE, label="model")
-    ax.errorbar(raw["difference"], place + 0.13, xerr=raw["margin"], fmt="s", mfc="white", color=_GREY, label="raw")
+    ax.errorbar(estimate, place - 0.13, xerr=_Z95 * sd, fmt="o", color=BLUE, label="model")
+    ax.errorbar(raw["difference"], place + 0.13, xerr=raw["margin"], fmt="s", mfc="white", color=GREY, label="raw")
     ax.axvline(0, color="black", linewidth=0.6)
     labels = [name + (" (not measured)" if np.isnan(x) else "") for name, x in zip(names, estimate, strict=True)]
-    ax.set_yticks(place, map(_literal, labels))
+    ax.set_yticks(place, map(literal, labels))
     ax.set(
         ylim=(len(names) - 0.5, -0.5),
-        title=_literal(gene),
-        xlabel=_literal(" − ".join(verdict.class_names(fit.studies))),
+        title=literal(gene),
+        xlabel=literal(" − ".join(verdict.class_names(fit.studies))),
     )
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -59,9 +58,9 @@ def forest(fit: Fit, gene: str, ax: Axes | None = None) -> Axes:
 
 def correlations(fit: Fit, ax: Axes | None = None) -> Axes:
     """The posterior mean of r, the correlation of the true effects between each pair of studies."""
-    matrix, names = verdict.correlation_matrix(fit), [_literal(name) for name in fit.studies["study"]]
+    matrix, names = verdict.correlation_matrix(fit), [literal(name) for name in fit.studies["study"]]
     side = 2.6 + 0.42 * len(names)
-    ax = ax or _grid(None, 1, 1, side, side)[0]
+    ax = single_axes(ax, side, side)
     ax.imshow(np.where(np.eye(len(names)), np.nan, matrix), cmap="RdBu", vmin=-1, vmax=1)
     for first, second in itertools.permutations(range(len(names)), 2):
         value = matrix[first, second]
@@ -83,19 +82,19 @@ def pairwise_effects(fit: Fit, studies: Sequence[str] | None = None, figure: Fig
     concordant, discordant = (fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant"))
     kinds = (
         ("other", ~concordant & ~discordant, "#c4c8ce", "."),
-        (f"concordant ({concordant.sum():,})", concordant, _BLUE, "."),
-        (f"discordant ({discordant.sum():,})", discordant, _ORANGE, "x"),
+        (f"concordant ({concordant.sum():,})", concordant, BLUE, "."),
+        (f"discordant ({discordant.sum():,})", discordant, ORANGE, "x"),
     )
     pairs = list(itertools.combinations(names, 2))
     side = 2.7 if len(pairs) > 1 else 4.5
-    axes = _grid(figure, len(pairs), 4 if len(pairs) > 6 else 3, side, side)
+    axes = axes_grid(figure, len(pairs), 4 if len(pairs) > 6 else 3, side, side)
     for ax, (first, second) in zip(axes, pairs, strict=True):
         x, y = raw.sel(study=first).values, raw.sel(study=second).values
         for label, chosen, colour, marker in kinds:
             ax.plot(x[chosen], y[chosen], marker, color=colour, markersize=3, label=label, rasterized=True)
         ax.axhline(0, color="black", linewidth=0.5)
         ax.axvline(0, color="black", linewidth=0.5)
-        ax.set(xlabel=_literal(first), ylabel=_literal(second))
+        ax.set(xlabel=literal(first), ylabel=literal(second))
     _shared_legend(axes, markerscale=3)
     return axes
 
@@ -103,11 +102,11 @@ def pairwise_effects(fit: Fit, studies: Sequence[str] | None = None, figure: Fig
 def traces(fit: Fit, figure: Figure | None = None) -> np.ndarray:
     """Each chain's path, for the slowest component of each kept hyperparameter and for the potential."""
     series = _slowest_components(fit)
-    axes = _grid(figure, len(series), 4, 2.7, 1.7)
+    axes = axes_grid(figure, len(series), 4, 2.7, 1.7)
     step = max(1, fit.draws // 1000)
     for ax, (label, draws) in zip(axes, series.items(), strict=True):
         ax.plot(np.arange(fit.draws)[::step], draws.T[::step], linewidth=0.4, alpha=0.75)
-        ax.set_title(_literal(label), fontsize="small")
+        ax.set_title(literal(label), fontsize="small")
     axes[0].figure.supxlabel("draw", fontsize="medium")
     return axes
 
@@ -115,7 +114,7 @@ def traces(fit: Fit, figure: Figure | None = None) -> np.ndarray:
 def ranks(fit: Fit, figure: Figure | None = None) -> np.ndarray:
     """Each chain's histogram of ranks among all draws. Chains that agree give flat rows."""
     series = _slowest_components(fit)
-    axes = _grid(figure, len(series), 4, 2.7, 1.7)
+    axes = axes_grid(figure, len(series), 4, 2.7, 1.7)
     for ax, (label, draws) in zip(axes, series.items(), strict=True):
         # Ties on a spike are broken at random, or they would pile up in one bar.
         order = np.random.default_rng(0).permutation(draws.size)
@@ -127,16 +126,16 @@ def ranks(fit: Fit, figure: Figure | None = None) -> np.ndarray:
             ax.stairs(chain + height * histogram, np.linspace(0, 1, 21), baseline=chain, fill=True)
             ax.axhline(chain + height, color="black", linewidth=0.5, linestyle="--")
         ax.set(xticks=[], yticks=[])
-        ax.set_title(_literal(label), fontsize="small")
+        ax.set_title(literal(label), fontsize="small")
     axes[0].figure.supxlabel("rank among all draws, one row per chain", fontsize="medium")
     return axes
 
 
 def convergence(fit: Fit, ax: Axes | None = None) -> Axes:
     """R-hat against the lower of bulk and tail ESS, for every hyperparameter that has them."""
-    ax = ax or _grid(None, 1, 1, 5, 3.6)[0]
+    ax = single_axes(ax)
     table = fit.hyperparameters
-    for status, colour, marker in (("converged", _BLUE, "o"), ("on spike", _GREY, "s"), ("lagging", _ORANGE, "x")):
+    for status, colour, marker in (("converged", BLUE, "o"), ("on spike", GREY, "s"), ("lagging", ORANGE, "x")):
         if len(rows := table[table["status"] == status]):
             ax.plot(
                 rows[["ess_bulk", "ess_tail"]].min(axis=1),
@@ -162,8 +161,8 @@ def acceptance(fit: Fit, ax: Axes | None = None) -> Axes:
         for name, x in stats.items()
         if str(name).startswith(ACCEPTANCE_PREFIX)
     }
-    ax = ax or _grid(None, 1, 1, 5, 3.6)[0]
-    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=_BLUE), fmt="%.2f", padding=3, fontsize="small")
+    ax = single_axes(ax)
+    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=BLUE), fmt="%.2f", padding=3, fontsize="small")
     ax.invert_yaxis()
     ax.set(xlim=(0, 1.12), title="Acceptance rate of each move")
     return ax
@@ -173,13 +172,13 @@ def predictive_check(fit: Fit, figure: Figure | None = None) -> np.ndarray:
     """Per study, quantiles over genes of t and of the log variance: observed, against new genes from the model."""
     check = fit._groups["predictive_check"]
     panels = list(itertools.product(check["study"].values, (("t", "t"), ("log_variance", "log variance"))))
-    axes = _grid(figure, len(panels), 4, 2.7, 2.3)
+    axes = axes_grid(figure, len(panels), 4, 2.7, 2.3)
     for ax, (study, (statistic, title)) in zip(axes, panels, strict=True):
         one = check.sel(study=study, statistic=statistic)
         low, middle, high = np.quantile(one["replicated"], [0.025, 0.5, 0.975], axis=0)
-        ax.fill_between(middle, low, high, color=_BLUE, alpha=0.35, label="model, 95% band")
+        ax.fill_between(middle, low, high, color=BLUE, alpha=0.35, label="model, 95% band")
         ax.plot(middle, one["observed"], "o", color="black", markersize=2.5, label="observed")
-        ax.set_title(_literal(f"{study}: {title}"), fontsize="small")
+        ax.set_title(literal(f"{study}: {title}"), fontsize="small")
     axes[0].figure.supxlabel("quantile that the model predicts", fontsize="medium")
     axes[0].figure.supylabel("observed quantile", fontsize="medium")
     _shared_legend(axes)
@@ -197,22 +196,6 @@ def _slowest_components(fit: Fit) -> dict[str, np.ndarray]:
     return series | {"potential": potential.values}
 
 
-def _grid(figure: Figure | None, panels: int, columns: int, width: float, height: float) -> np.ndarray:
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure()
-    columns = min(columns, panels)
-    rows = math.ceil(panels / columns)
-    figure.set_size_inches(max(width * columns, 4.5), height * rows + 0.4 * (panels > 1))
-    figure.set_layout_engine("constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.tick_params(labelsize="small")
-    return np.array(axes)
-
-
 def _shared_legend(axes: np.ndarray, markerscale: float = 1) -> None:
     handles, labels = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(
@@ -225,8 +208,3 @@ def _shared_legend(axes: np.ndarray, markerscale: float = 1) -> None:
         columnspacing=0.8,
         handletextpad=0.3,
     )
-
-
-def _literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
-    return text.replace("$", r"\$")

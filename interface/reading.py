@@ -8,7 +8,7 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.study import Study
-from crossde.tables import MISSING, TABLE_SUFFIXES, read_matrix, read_text_table, table_name
+from crossde.tables import MISSING, TABLE_SUFFIXES, column_position, read_matrix, read_text_table, table_name
 
 PathName = str | PathLike[str]
 
@@ -86,12 +86,7 @@ def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | N
 def _labels(sheet: Path, label: str, path: Path, samples: pd.Index, notices: list[str]) -> pd.Series:
     """The label of each sample that has one, in the order of the expression file."""
     table = read_text_table(sheet)
-    matching = [index for index, name in enumerate(table.columns) if name.casefold() == label.strip().casefold()]
-    if len(matching) != 1:
-        raise InputError(
-            f"{sheet} has {'several columns' if matching else 'no column'} named {label!r}. "
-            f"Its columns are {some(table.columns, 12)}; name one with --label."
-        )
+    label_column = column_position(table, label, sheet)
     if "study" in table.columns and (table["study"] == table_name(path)).any():
         table = table[table["study"] == table_name(path)]  # one sheet for all, whose studies may reuse sample ids
     # The ids are in whichever column holds most of them.
@@ -102,7 +97,7 @@ def _labels(sheet: Path, label: str, path: Path, samples: pd.Index, notices: lis
             f"No sample of {path} ({some(samples, 3)}) is in {sheet} ({some(ids, 3)}). "
             "The expression file needs genes in rows, and the sheet's sample ids as its header."
         )
-    labels = pd.Series(table.iloc[:, matching[0]].to_numpy(), ids.to_numpy())
+    labels = pd.Series(table.iloc[:, label_column].to_numpy(), ids.to_numpy())
     labels = labels[labels.index.isin(samples)]
     if len(conflicts := labels.str.casefold().groupby(level=0).nunique().loc[lambda count: count > 1]):
         raise InputError(

@@ -1,20 +1,13 @@
 """The report: one HTML page that needs no other file and no network."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jinja2
-import matplotlib.style
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 
 from crossde import plots, verdict
 from crossde.inference import diagnostics
 from crossde.observed import observed_differences
+from crossde.pages import embedded_image, render
 from crossde.results import Fit
 from crossde.settings import Settings
 
@@ -27,13 +20,13 @@ def report_page(fit: Fit) -> str:
     compared = list(fit.studies["study"][largest])
     side = 2.6 + 0.42 * len(fit.studies)
     figures = {
-        "correlations": _image(lambda figure: plots.correlations(fit, figure.add_subplot()), (side, side)),
-        "pairwise": _image(lambda figure: plots.pairwise_effects(fit, compared, figure)),
-        "traces": _image(lambda figure: plots.traces(fit, figure)),
-        "ranks": _image(lambda figure: plots.ranks(fit, figure)),
-        "convergence": _image(lambda figure: plots.convergence(fit, figure.add_subplot())),
-        "acceptance": _image(lambda figure: plots.acceptance(fit, figure.add_subplot())),
-        "predictive": _image(lambda figure: plots.predictive_check(fit, figure)),
+        "correlations": embedded_image(lambda figure: plots.correlations(fit, figure.add_subplot()), (side, side)),
+        "pairwise": embedded_image(lambda figure: plots.pairwise_effects(fit, compared, figure)),
+        "traces": embedded_image(lambda figure: plots.traces(fit, figure)),
+        "ranks": embedded_image(lambda figure: plots.ranks(fit, figure)),
+        "convergence": embedded_image(lambda figure: plots.convergence(fit, figure.add_subplot())),
+        "acceptance": embedded_image(lambda figure: plots.acceptance(fit, figure.add_subplot())),
+        "predictive": embedded_image(lambda figure: plots.predictive_check(fit, figure)),
     }
     return _render(
         "report.html",
@@ -53,14 +46,10 @@ def notebook_summary(fit: Fit) -> str:
 
 
 def _render(template: str, fit: Fit, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("crossde"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["number"] = lambda value, form=",": "–" if pd.isna(value) else format(value, form)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     case, control = verdict.class_names(fit.studies)
     direction = verdict.directions(fit.genes)
-    return environment.get_template(template).render(
+    return render(
+        template,
         fit=fit,
         words=verdict,
         case=case,
@@ -70,15 +59,6 @@ def _render(template: str, fit: Fit, **values: Any) -> str:
         contrary=verdict.contrary_studies(fit),
         **values,
     )
-
-
-def _image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:
-    with matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such names properly
-        figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
-        draw(figure)
-        figure.savefig(buffer, format="png", dpi=130)
-    return {"png": base64.b64encode(buffer.getvalue()).decode(), "width": round(96 * figure.get_figwidth())}
 
 
 def _gene_data(fit: Fit) -> dict[str, Any]:

@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from crossde import verdict
+from crossde.arviz_groups import to_arviz
 from crossde.checkpoints import Checkpoint
 from crossde.errors import InputError
 from crossde.gene_chains import chain_path, open_chain
-from crossde.inference.diagnostics import import_arviz
 from crossde.r_logs import write_logs
 from crossde.run_folder import START_FILE, RunFolder
 from crossde.settings import GENE_CHAINS, Settings
@@ -56,9 +56,7 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x. Gene-level chains stay on the disk."""
-        groups = {name: group.copy() for name, group in self._groups.items()} | {"posterior": self._posterior()}
-        arviz = import_arviz()
-        return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+        return to_arviz(self._groups | {"posterior": self._posterior()})
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder, which ``load`` opens and ``resume`` can extend."""
@@ -157,7 +155,6 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         raise InputError(f"{source.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
     fields["genes"] = labelled_by(fields["genes"], "gene")
     fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
-    fields["left_out"] = fields["left_out"].astype({"studies": int})
     return Fit(
         **fields,
         settings=settings,

@@ -1,6 +1,5 @@
 """The files of a run folder, and the rule that none is overwritten unasked."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +7,7 @@ from crossde.errors import InputError, some
 from crossde.gene_chains import chain_path
 from crossde.settings import GENE_CHAINS, Settings
 from crossde.start_values import EarlierStates
-from crossde.storage import write_text
+from crossde.storage import require_writable_folder, write_text
 
 START_FILE = "start.npz"
 
@@ -45,11 +44,7 @@ class RunFolder:
         return [file for file in files if file.exists()]
 
     def require_usable(self, overwrite: bool) -> None:
-        existing = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
-        if not existing.is_dir():
-            raise InputError(f"{existing} is a file, so the folder {self.path} cannot be made. Choose another.")
-        if not os.access(existing, os.W_OK):
-            raise InputError(f"{existing} is not writable. Choose another folder for the results.")
+        require_writable_folder(self.path)
         if not overwrite and (files := self.own_files()):
             raise InputError(
                 f"{self.path} already holds results ({some((file.name for file in files), 3)}). Choose another folder, "

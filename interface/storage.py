@@ -53,3 +53,11 @@ def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.n
         raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
     require_version(header.get("format_version"), newest, path)
     return header, arrays
+
+
+def require_writable_folder(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so the folder {folder} cannot be made. Choose another.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not writable. Choose another folder for the results.")

@@ -5,6 +5,8 @@ from rich.console import Console
 from rich.table import Table
 
 from crossde import verdict
+from crossde.fdr.analysis import Analysis
+from crossde.fdr.verdict import paragraphs
 from crossde.fitting import Plan
 from crossde.results import Fit
 
@@ -62,6 +64,19 @@ def show_score(fit: Fit, truth: pd.Series) -> None:
         "bold",
     )
     say(f"In truth {(truth != 0).sum()} of the fitted genes differ, some too slightly to be found.")
+
+
+def show_analysis(analysis: Analysis) -> None:
+    for notice in analysis.notices:
+        say(f"Note: {notice}", "yellow")
+    methods = analysis.methods
+    _show_table(
+        methods.assign(
+            threshold=methods["threshold"].map("{:g}".format), discoveries=methods["discoveries"].map("{:,}".format)
+        )
+    )
+    for paragraph in paragraphs(analysis):
+        say(paragraph)
 
 
 def _show_table(cells: pd.DataFrame) -> None:

@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+from contextlib import contextmanager
 
 import pytest
 from hypothesis import settings
@@ -23,6 +24,32 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def open_page():
+    """Opens a file in headless Chromium. A script error or any request for another file fails the test."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if chromium is None:
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
+
+        @contextmanager
+        def opened(path):
+            page, problems = browser.new_page(offline=True), []
+            page.on("pageerror", lambda error: problems.append(error))
+            page.on(
+                "request", lambda asked: asked.url.startswith(("data:", path.as_uri())) or problems.append(asked.url)
+            )
+            page.goto(path.as_uri())
+            yield page
+            assert problems == []
+            page.close()
+
+        yield opened
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Data that several test files share. Fits of one shape share one compiled kernel."""
 
+import gzip
+import json
 import shutil
 import subprocess
 import warnings
@@ -9,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 
 import crossde
 
@@ -56,3 +59,25 @@ def short_fit(studies=None, **changes):
 def standard_errors_apart(first, second):
     """Per row of two hyperparameter tables, the difference of the means in combined Monte Carlo standard errors."""
     return (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])
+
+
+def reference(name):
+    with gzip.open(SHARED / "reference" / f"{name}.json.gz") as file:
+        return json.load(file)
+
+
+@cache
+def public_values(name):
+    """The z-values "dti" or "hivdata", or the p-values "pvalues"."""
+    if name == "dti":
+        return pd.read_csv(SHARED / "data" / "original" / "dti.csv")["z.value"].to_numpy()
+    return np.asarray(rdata.read_rda(SHARED / "data" / "original" / f"{name}.rda", default_encoding="ascii")[name])
+
+
+def two_groups(tests=5000, share=0.1, effect=3.0, delta=0.0, sigma=1.0, seed=0):
+    """z-values with non-nulls on both sides; which are null; and the true local fdr of each."""
+    generator = np.random.default_rng(seed)
+    is_null = generator.random(tests) >= share
+    score = generator.standard_normal(tests) + ~is_null * generator.choice([-effect, effect], tests)
+    odds = share / (1 - share) * np.exp(-(effect**2) / 2) * np.cosh(effect * score)
+    return delta + sigma * score, is_null, 1 / (1 + odds)

@@ -17,9 +17,7 @@ from tests.helpers import small_studies
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(
-    ("model", "moves", "chains"), [("shared", "fast", 1), ("per-study", "documented", 2)]
-)
+@pytest.mark.parametrize(("model", "moves", "chains"), [("shared", "fast", 1), ("per-study", "documented", 2)])
 def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chains):
     data = align(small_studies()[:2], crossde.Settings()).statistics
     mcmc = MCMC(

@@ -1,14 +1,11 @@
 """Whole chains against independent answers, within Monte Carlo error."""
 
-import gzip
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import crossde
-from tests.helpers import SHARED, needs_shared, short_fit, small_studies, standard_errors_apart
+from tests.helpers import SHARED, needs_shared, reference, short_fit, small_studies, standard_errors_apart
 
 MODELS = ["shared", "per-study"]
 
@@ -16,15 +13,14 @@ MODELS = ["shared", "per-study"]
 @needs_shared
 @pytest.mark.parametrize("model", MODELS)
 def test_garber_agrees_with_the_reference(model):
-    with gzip.open(SHARED / "reference" / f"xde_garber_{model.replace('-', '_')}.json.gz") as file:
-        reference = json.load(file)
+    answers = reference(f"xde_garber_{model.replace('-', '_')}")
     fit = crossde.fit(crossde.read_studies(SHARED / "data" / "garber", "histology", "squamous"), model, progress=False)
     assert fit.converged
     names = fit.hyperparameters["parameter"].str.split("[").str[0].unique()
-    expected = pd.concat([pd.DataFrame(reference["hyperparameters"][name]) for name in names])
+    expected = pd.concat([pd.DataFrame(answers["hyperparameters"][name]) for name in names])
     assert standard_errors_apart(fit.hyperparameters, expected.set_axis(fit.hyperparameters.index)).max() < 4
 
-    genes = pd.DataFrame(reference["genes"]).set_index("gene")
+    genes = pd.DataFrame(answers["genes"]).set_index("gene")
     for column in ("effect", "diff_study1", "diff_study3"):
         assert fit.genes[column].corr(genes[column]) > 0.995
     # Ten times the Monte Carlo error of a mean over 500 genes.

@@ -10,7 +10,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 import crossde
 from crossde import classical
-from crossde.models.frequentist.cross_study import t_to_z
+from crossde.models.frequentist.tails import t_to_z
 from tests.helpers import has_r_package, small_studies, with_expression
 
 
@@ -77,7 +77,7 @@ def test_statistics_scores_and_centring_agree_with_r(tmp_path, genes):
     for study in studies:
         study.expression.to_csv(tmp_path / f"{study.name}.csv")
     script = """
-    suppressMessages({library(Biobase); library(XDE)})
+    suppressMessages({library(Biobase); library(XDE); library(siggenes); library(genefilter)})
     studies <- new("ExpressionSetList", .Data = lapply(1:3, function(n) {
         x <- as.matrix(read.csv(sprintf("s%d.csv", n), row.names = 1))
         rownames(x) <- paste0("g", seq_len(nrow(x)))

@@ -163,7 +163,7 @@ def test_unlogged_values_get_a_notice():
 
 @given(
     st.lists(
-        st.sampled_from(["=1+1", "'=x", "-1", "@a", " +2", "NA", "0123", "1e5", ""])
+        st.sampled_from(["=1+1", "'=x", "-1", "-1+A1", "@a", " +2", "NA", "0123", "1e5", ""])
         | st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0")),
         min_size=1,
     )
@@ -173,7 +173,8 @@ def test_written_text_comes_back_and_never_starts_a_formula(tmp_path_factory, id
     write_csv(table, path)
     pd.testing.assert_frame_equal(read_csv(path, ("gene",)), table)
     as_opened = pd.read_csv(path, dtype=str, keep_default_na=False)
-    assert not as_opened["gene"].str.lstrip().str.startswith(tuple("=+-@")).any()
+    is_number = pd.to_numeric(as_opened["gene"], errors="coerce").notna()
+    assert not (as_opened["gene"].str.lstrip().str.startswith(tuple("=+-@")) & ~is_number).any()
     assert set(as_opened["effect"]) == {"-0.1"}
 
 

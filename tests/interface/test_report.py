@@ -1,11 +1,9 @@
 import re
-import shutil
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from playwright.sync_api import sync_playwright
 
 import crossde
 from crossde import plots, verdict
@@ -15,7 +13,6 @@ from crossde.report import report_page
 from tests.helpers import SMALL_GENES, short_fit, small_studies
 
 HOSTILE = "</script><img src=x onerror=window.broken=1>"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 
 
 @pytest.fixture(scope="module")
@@ -33,14 +30,6 @@ def hostile_fit():
 
 
 @pytest.fixture(scope="module")
-def browser():
-    if CHROMIUM is None:
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture(scope="module")
 def report_file(hostile_fit, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     hostile_fit.save(folder)
@@ -48,17 +37,9 @@ def report_file(hostile_fit, tmp_path_factory):
 
 
 @pytest.fixture
-def page(browser, report_file):
-    page, problems = browser.new_page(offline=True), []
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on(
-        "request",
-        lambda request: request.url.startswith(("data:", report_file.as_uri())) or problems.append(request.url),
-    )
-    page.goto(report_file.as_uri())
-    yield page
-    assert problems == []
-    page.close()
+def page(open_page, report_file):
+    with open_page(report_file) as page:
+        yield page
 
 
 def listed(page):

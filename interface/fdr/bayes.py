@@ -1,0 +1,143 @@
+"""``bayes_fdr``: the local fdr of the two-group mixture, with credible intervals."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from crossde.arviz_groups import to_arviz
+from crossde.errors import ConvergenceWarning, InputError
+from crossde.fdr.efron import DISCOVERY_FDR, fit_every_null
+from crossde.fdr.inputs import FAR_SDS, Centre, Tests, no_null_majority
+from crossde.inference import two_group
+from crossde.models.two_group import EFFECTS, null_probability
+
+BINS = 100
+_GRID = 401  # the fdr is computed at this many z, and interpolated
+_CURVE_DRAWS = 2000
+_INTERVAL = (0.025, 0.975)
+
+
+class Estimate(NamedTuple):
+    """A posterior mean and its central 95% interval."""
+
+    mean: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BayesFdr:
+    """The result of ``bayes_fdr``. Intervals are central, 95%, and assume independent tests."""
+
+    fdr: np.ndarray
+    fdr_lower: np.ndarray
+    fdr_upper: np.ndarray
+    p0: float
+    p0_lower: float
+    p0_upper: float
+    parameters: pd.DataFrame  # delta, sigma and pi0, with their diagnostics
+    curve: pd.DataFrame  # z, fdr, fdr_lower and fdr_upper, on a grid
+    converged: bool
+    _z: np.ndarray
+    _curve_draws: np.ndarray
+    _groups: dict[str, xr.Dataset]
+    _seed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<BayesFdr{'' if self.converged else ', NOT CONVERGED'}: p0 {self.p0:.3f} ({self.p0_lower:.3f} to "
+            f"{self.p0_upper:.3f}); {np.sum(self.fdr < DISCOVERY_FDR):,} with fdr < {DISCOVERY_FDR}>"
+        )
+
+    def false_discoveries(self, selected: ArrayLike | None = None) -> Estimate:
+        """The number of nulls in a list, given as a boolean per test. By default the list is fdr < 0.2."""
+        selected = self.fdr < DISCOVERY_FDR if selected is None else np.asarray(selected)
+        if selected.dtype != bool or selected.shape != self.fdr.shape:
+            raise InputError("selected must be True or False for each test, such as result.fdr < 0.2.")
+        grid, z = self.curve["z"].to_numpy(), self._z[selected]
+        nearest = np.rint(np.interp(z[~np.isnan(z)], grid, np.arange(len(grid)))).astype(int)
+        sizes = np.bincount(nearest, minlength=len(grid))
+        draws = np.random.default_rng(self._seed).binomial(sizes, self._curve_draws).sum(axis=1)
+        return Estimate(
+            float(np.nansum(self.fdr[selected])), *np.quantile(draws, _INTERVAL, method="inverted_cdf").tolist()
+        )
+
+    def to_arviz(self) -> Any:
+        return to_arviz(self._groups)
+
+
+def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
+    """The posterior probability that each test is null, under an empirical null. Unconverged, it warns and returns."""
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    tests = Tests.of(z, "z")
+    tests.require_enough("The Bayesian fdr")
+    centre = Centre.of(tests.values)
+    if len(fit_every_null(centre)[3]) == 1:
+        raise no_null_majority("The Bayesian fdr's null")
+    # The bins reach past the data, since the empty ones are evidence too.
+    edges = centre.median + FAR_SDS * centre.spread * np.linspace(-1, 1, BINS + 1)
+    midpoints, counts = (edges[1:] + edges[:-1]) / 2, centre.counts(edges)
+    run = two_group.sample(midpoints, counts, centre.median, centre.spread, int(seed))
+
+    step = max(1, run.draws["delta"].size // _CURVE_DRAWS)
+    thinned = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in run.draws.items()}
+    grid = np.linspace(edges[0], edges[-1], _GRID)
+    curve_draws = null_probability(grid, thinned).clip(0, 1)
+    lower, upper = np.quantile(curve_draws, _INTERVAL, axis=0)
+    mean = curve_draws.mean(axis=0)
+    # Where fdr is nearly 0 or 1 its draws are so skewed that their mean can fall outside the central interval.
+    curve = pd.DataFrame(
+        {"z": grid, "fdr": mean, "fdr_lower": np.minimum(lower, mean), "fdr_upper": np.maximum(upper, mean)}
+    )
+    all_z = tests.in_place(tests.values.copy())
+
+    # The values too far out to be binned are not nulls.
+    draws = run.draws | {"pi0": run.draws["pi0"] * len(centre.ordered) / len(tests.values)}
+    rows = {
+        name: Estimate(draws[name].mean(), *np.quantile(draws[name], _INTERVAL))._asdict() | diagnosis._asdict()
+        for name, diagnosis in run.diagnoses.items()
+    }
+    if not run.converged:
+        warnings.warn(_shortfall(run), ConvergenceWarning, stacklevel=2)
+    return BayesFdr(
+        *(np.interp(all_z, grid, curve[column]) for column in ("fdr", "fdr_lower", "fdr_upper")),
+        p0=float(rows["pi0"]["mean"]),
+        p0_lower=float(rows["pi0"]["lower"]),
+        p0_upper=float(rows["pi0"]["upper"]),
+        parameters=pd.DataFrame.from_dict(rows, orient="index"),
+        curve=curve,
+        converged=run.converged,
+        _z=all_z,
+        _curve_draws=curve_draws,
+        _groups=_groups(draws, midpoints, counts),
+        _seed=int(seed),
+    )
+
+
+def _shortfall(run: two_group.MixtureRun) -> str:
+    lagging = [
+        f"{name} has R-hat {one.r_hat:.3f} and ESS {min(one.ess_bulk, one.ess_tail):,.0f}"
+        for name, one in run.diagnoses.items()
+        if one.status != "converged"
+    ]
+    reasons = "; ".join([*lagging, f"{run.draws['diverging'].mean():.1%} of the draws diverged"])
+    return f"The Bayesian fdr has NOT CONVERGED ({reasons}). The null is probably not identified; use local_fdr or BH."
+
+
+def _groups(draws: dict[str, np.ndarray], midpoints: np.ndarray, counts: np.ndarray) -> dict[str, xr.Dataset]:
+    chains, length = draws["delta"].shape
+    index = {"chain": np.arange(chains), "draw": np.arange(length)}
+    variables = {name: (("chain", "draw", "effect")[: x.ndim], x) for name, x in draws.items()}
+    diverging = variables.pop("diverging")
+    return {
+        "posterior": xr.Dataset(variables, index | {"effect": np.concatenate([[0], -EFFECTS, EFFECTS])}),
+        "sample_stats": xr.Dataset({"diverging": diverging}, index),
+        "observed_data": xr.Dataset({"counts": ("z", counts)}, {"z": midpoints}),
+    }

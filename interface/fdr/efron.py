@@ -1,0 +1,229 @@
+"""``local_fdr``: Efron's local false discovery rate, under a theoretical or an empirical null."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from crossde.errors import InputError
+from crossde.fdr.inputs import Centre, Tests, as_numbers, no_null_majority, notify, overshoots, require_choice
+from crossde.models.frequentist import local_fdr as core
+from crossde.models.frequentist.grenander import sorted_quantile
+
+DISCOVERY_FDR = 0.2
+_PARAMETERS = ("p0", "delta", "sigma", "sigma_right")
+_CHUNK = 2**15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LocalFdr:
+    """The result of ``local_fdr``. docs/fdr.md explains each field."""
+
+    null: str
+    p0: float
+    delta: float
+    sigma: float
+    sigma_right: float
+    efdr: float
+    efdr_left: float
+    efdr_right: float
+    fdr_cdf: pd.Series
+    nulls: pd.DataFrame
+    bins: pd.DataFrame
+    fdr: np.ndarray
+    _z: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"<LocalFdr, {self.null} null: delta {self.delta:.3f}, sigma {self.sigma:.3f}, p0 {self.p0:.3f}, "
+            f"Efdr {self.efdr:.3f}; {np.sum(self.fdr < DISCOVERY_FDR):,} with fdr < {DISCOVERY_FDR}>"
+        )
+
+    def at(self, z: ArrayLike) -> np.ndarray:
+        """The local fdr at any z."""
+        return self._interpolate("fdr", as_numbers(z, "z"))
+
+    @cached_property
+    def fdr_left(self) -> np.ndarray:
+        """For each test, the Fdr of calling it and all smaller z."""
+        return self._interpolate("fdr_left", self._z)
+
+    @cached_property
+    def fdr_right(self) -> np.ndarray:
+        """For each test, the Fdr of calling it and all larger z."""
+        return self._interpolate("fdr_right", self._z)
+
+    def thresholds(self, level: float = DISCOVERY_FDR) -> tuple[float | None, float | None]:
+        """The z below and above which fdr stays under ``level``; None for a side on which it does not."""
+        x, fdr = self.bins["z"].to_numpy(), self.bins["fdr"].to_numpy()
+
+        def crossing(x: np.ndarray, fdr: np.ndarray) -> float | None:
+            first = int(np.argmax(fdr >= level))
+            return float(np.interp(level, fdr[first - 1 : first + 1], x[first - 1 : first + 1])) if first else None
+
+        return crossing(x, fdr), crossing(x[::-1], fdr[::-1])
+
+    def efdr_at(self, multiplier: float) -> float:
+        """The Efdr to expect with ``multiplier`` times as many samples."""
+        if not 1 <= multiplier < np.inf:
+            raise InputError(f"multiplier must be 1 or more, not {multiplier!r}.")
+        arrays = [self.bins[name].to_numpy() for name in ("z", "null", "non_null")]
+        if not arrays[2].any():
+            return 1.0
+        with jax.enable_x64(True):
+            larger, now = (float(core.stretched_efdr(*arrays, float(times))) for times in (multiplier, 1))
+        return min(1.0, self.efdr * larger / now)
+
+    def _interpolate(self, column: str, z: np.ndarray) -> np.ndarray:
+        return _interpolate(self.bins, column, z, self.delta, self.sigma, self.sigma_right)
+
+
+def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: int = 7) -> LocalFdr:
+    """The probability that each test is null, given its z.
+
+    ``null`` is ``"theoretical"``, ``"mle"``, ``"central-matching"`` or ``"split-normal"``. The density of all
+    z is a ``"spline"`` or a ``"polynomial"`` with ``df`` degrees of freedom, on a log scale.
+    """
+    require_choice("null", null, core.NULLS)
+    require_choice("density", density, ("spline", "polynomial"))
+    if not (isinstance(df, Integral) and 2 <= df <= 40):
+        raise InputError(f"df must be a whole number from 2 to 40, not {df!r}.")
+    tests = Tests.of(z, "z")
+    tests.require_enough("The local fdr")
+    centre = Centre.of(tests.values)
+    x, counts, f, fits = fit_every_null(centre, density, int(df))
+    if null not in fits:
+        raise no_null_majority(f"The {null} null")
+    estimate, error, fdr, middle = fits[null]
+    if len(fits) == 1:
+        notify(
+            "The centre of these z-values is no null majority, so p0 and the fdr rest on the theoretical null alone."
+        )
+    elif estimate.p0 > 1.05:
+        notify(f"p0 is {estimate.p0:.2f}, above 1, so the {null} null is wider than the centre of the z-values.")
+    _notify_misfit(counts, f, df)
+
+    expected = np.exp(estimate.log_expected)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        left, right = (np.fmin(expected[::way].cumsum() / f[::way].cumsum(), 1)[::way] for way in (1, -1))
+    columns = {"z": x, "count": counts, "f": f, "null": expected, "non_null": (1 - fdr) * f, "fdr": fdr}
+    bins = pd.DataFrame(columns | {"log_fdr_error": error.log_expected, "fdr_left": left, "fdr_right": right})
+    nulls = _null_table(fits, len(centre.ordered) / len(tests.values))
+    p0, delta, sigma, sigma_right = (float(nulls.loc[null, name]) for name in _PARAMETERS)
+    with jax.enable_x64(True):
+        power = jax.device_get(core.power(x, f, fdr, middle))
+    all_z = tests.in_place(tests.values.copy())
+    return LocalFdr(
+        null=null,
+        p0=p0,
+        delta=delta,
+        sigma=sigma,
+        sigma_right=sigma_right,
+        efdr=float(power.efdr),
+        efdr_left=float(power.efdr_left),
+        efdr_right=float(power.efdr_right),
+        fdr_cdf=pd.Series(power.cdf, pd.Index(core.CDF_LEVELS, name="fdr"), name="share_of_non_nulls"),
+        nulls=nulls,
+        bins=bins,
+        fdr=_interpolate(bins, "fdr", all_z, delta, sigma, sigma_right),
+        _z=all_z,
+    )
+
+
+def fit_every_null(
+    centre: Centre, density: str = "spline", df: int = 7
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, core.NullFit]]:
+    """Bin midpoints, counts, fitted counts, and the nulls that did not fail."""
+    ordered = centre.ordered
+    edges = np.linspace(ordered[0], ordered[-1], core.BINS + 1)
+    x, counts = (edges[1:] + edges[:-1]) / 2, centre.counts(edges)
+    low, median, high = (sorted_quantile(ordered, level) for level in (0.25, 0.5, 0.75))
+    central = (x > low) & (x < high)
+    design = core.density_design(density, df)
+    with jax.enable_x64(True):
+        fit = core.fit_density(design, counts)
+        if np.isnan(np.asarray(fit.coefficients)).any() or central.sum() < 4:
+            raise InputError(
+                f"No {density} with {df} degrees of freedom fits the histogram of these z-values, which has gaps or "
+                "spikes. Try a spline with a lower df, or use grenander_fdr or adjusted p-values."
+            )
+        window = _null_window(ordered, median, (high - low) / (2 * special.ndtri(0.75)))
+        f, fits = jax.device_get(core.fit_nulls(x, design, fit, central.astype(float), window))
+
+    def plausible(null: core.Null) -> bool:
+        explained = np.minimum(np.exp(null.log_expected), f)[central].sum() / f[central].sum()
+        beyond = special.ndtr((edges[0] - null.delta) / null.sigma) + special.ndtr(
+            (null.delta - edges[-1]) / null.sigma_right
+        )
+        if not (np.isfinite(beyond) and null.p0 >= 0.5 and explained >= 0.8):
+            return False
+        return not overshoots(beyond * null.p0 * len(ordered), len(ordered))
+
+    with np.errstate(all="ignore"):
+        kept = [name for name in core.NULLS if name == "theoretical" or plausible(fits[name].estimate)]
+    return x, counts, f, {name: fits[name] for name in kept}
+
+
+def _null_window(ordered: np.ndarray, centre: float, sigma: float) -> core.Window:
+    """Two truncated normal fits: about the median, then about the first fit."""
+    reach = 1.0 if len(ordered) > 500_000 else 4.3 * np.exp(-0.26 * np.log10(len(ordered)))
+    for _ in range(2):
+        inside = ordered[
+            ordered.searchsorted(centre - reach * sigma) : ordered.searchsorted(centre + reach * sigma, "right")
+        ]
+        u = (inside - centre) / (reach * sigma)
+        window = core.Window.of(
+            float(centre), float(reach * sigma), np.array([len(u), u.sum(), np.einsum("i,i", u, u)])
+        )
+        if not window.fit.coefficients[2] < 0:
+            break
+        centre, sigma = map(float, window.normal(window.fit.coefficients))
+    return window
+
+
+def _null_table(fits: dict[str, core.NullFit], share_binned: float) -> pd.DataFrame:
+    rows = {}
+    for name, (estimate, error, *_) in fits.items():
+        rows[name] = {field: float(getattr(estimate, field)) for field in _PARAMETERS}
+        rows[name] |= {f"{field}_error": float(getattr(error, field)) for field in _PARAMETERS}
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table[["p0", "p0_error"]] *= share_binned  # the values too far out to be binned are not nulls
+    if "split-normal" in rows:  # its centre is the mode's bin, which has no derivative
+        table.loc["split-normal", "delta_error"] = np.nan
+    return table
+
+
+def _notify_misfit(counts: np.ndarray, f: np.ndarray, df: int) -> None:
+    misfit = np.sum((counts - f)[1:-1] ** 2 / (f[1:-1] + 1)) / (len(counts) - 3 - df)
+    if misfit > 1.5:
+        notify(f"The fitted density misses the histogram (chi-square per bin {misfit:.1f}). A higher df may help.")
+
+
+def _interpolate(
+    bins: pd.DataFrame, column: str, z: np.ndarray, delta: float, sigma: float, sigma_right: float
+) -> np.ndarray:
+    """Linear between the midpoints, by arithmetic on the equal bins rather than a search."""
+    x, values = bins["z"].to_numpy(), bins[column].to_numpy()
+    width, slopes = (x[-1] - x[0]) / (len(x) - 1), np.append(np.diff(values), 0)
+    # A bin's tail rate includes the whole bin, so it belongs to the bin's inner edge.
+    origin = x[0] + {"fdr": 0, "fdr_left": 0.5, "fdr_right": -0.5}[column] * width
+    flat, result = z.ravel(), np.empty(z.size)
+    for start in range(0, z.size, _CHUNK):  # pieces that stay in the cache
+        position = np.clip((flat[start : start + _CHUNK] - origin) / width, 0, len(x) - 1)
+        with np.errstate(invalid="ignore"):
+            below = position.astype(np.intp)
+        result[start : start + _CHUNK] = values.take(below, mode="clip") + slopes.take(below, mode="clip") * (
+            position - below
+        )
+
+    # Beyond the bins, a value is one test in a bin of its own, to be set against the nulls expected there.
+    low, high = flat < x[0] - 0.51 * width, flat > x[-1] + 0.51 * width
+    far = np.flatnonzero({"fdr": low | high, "fdr_left": low, "fdr_right": high}[column])
+    score = np.clip((flat[far] - delta) / np.where(flat[far] < delta, sigma, sigma_right), -1e3, 1e3)
+    result[far] = np.minimum(result[far], bins["null"].max() * np.exp(-0.5 * score**2))
+    return result.reshape(z.shape)

@@ -1,0 +1,34 @@
+"""The colours and layouts that all plots share."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a8f98"
+
+
+def single_axes(ax: Axes | None, width: float = 5, height: float = 3.6) -> Axes:
+    return ax or axes_grid(None, 1, 1, width, height)[0]
+
+
+def axes_grid(figure: Figure | None, panels: int, columns: int, width: float, height: float) -> np.ndarray:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    columns = min(columns, panels)
+    rows = math.ceil(panels / columns)
+    figure.set_size_inches(max(width * columns, 4.5), height * rows + 0.4 * (panels > 1))
+    figure.set_layout_engine("constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize="small")
+    return np.array(axes)
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return text.replace("$", r"\$")

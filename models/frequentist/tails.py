@@ -1,0 +1,19 @@
+"""Student's t as a normal score. In SciPy, since JAX has no quantile of a log probability."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """The normal score with the same tail area, through its logarithm so that it stays finite."""
+    t, degrees = np.broadcast_arrays(np.asarray(t, float), np.asarray(degrees, float))
+    tail = stats.t.sf(np.abs(t), degrees)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_tail = np.array(np.log(tail))
+    # Where the tail underflows, it is the density times Mills's ratio; this expansion of it is good to 1/t⁴.
+    far = (tail < 1e-290) & np.isfinite(t)
+    size, df = np.abs(t[far]), degrees[far]
+    mills = (size / df + 1 / size) * (1 - df / (df + 2) / size / size)
+    log_density = stats.t.logpdf(0, df) - (df + 1) * np.log(np.hypot(1, size / np.sqrt(df)))
+    log_tail[far] = log_density + np.log(mills)
+    return -np.sign(t) * special.ndtri_exp(log_tail)
