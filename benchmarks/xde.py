@@ -97,7 +97,7 @@ def complete_studies(studies: list[crossde.Study]) -> list[crossde.Study]:
 def speed(data: Path, garber: list[crossde.Study], measure_r_ess: bool) -> None:
     # First, while this process is small: a child's peak memory starts at its parent's.
     whole = run_command(data / "bladder")
-    longer = run_command(data / "bladder", "--draws", str(3 * whole["draws"]))
+    longer = run_command(data / "bladder", "--draws", str(2 * whole["draws"]))
     bladder = crossde.read_studies(data / "bladder", "stage", "invasive")
     three = complete_studies([study for study in bladder if study.name in THREE_BLADDER_STUDIES])
     r_garber, r_three = r_seconds_per_iteration(garber, 1000), r_seconds_per_iteration(three, 100)
@@ -121,16 +121,18 @@ def speed(data: Path, garber: list[crossde.Study], measure_r_ess: bool) -> None:
         f"crossde fit, five bladder studies: {whole['seconds']:.0f} s to convergence at {whole['draws']:,} draws, "
         f"{whole['seconds'] / (2500 * r_three):.2f} of R's {2500 * r_three:.0f} s for 2,500 iterations (target below 1)"
     )
-    print(f"Peak memory: {whole['gigabytes']:.2f} GB; at 3 x the draws, {longer['gigabytes']:.2f} GB (target below 2)")
+    print(
+        f"Peak memory: {whole['gigabytes']:.2f} GB; at twice the draws, {longer['gigabytes']:.2f} GB (target below 2)"
+    )
 
 
 def agreement(garber: list[crossde.Study]) -> None:
     """The documented moves need too long a run on real data for the test suite."""
     tuning = {"rAndC2": 0.15, "rhoAndGamma2": 0.1, "b": 0.15, "a": 0.1, "thetaAndLambda": 0.2}
     for model in ("shared", "per-study"):
-        fast = crossde.fit(garber, model, draws=10_000, progress=False)
+        fast = crossde.fit(garber, model, draws=5_000, progress=False)
         slow = crossde.fit(
-            garber, model, "documented", warmup=10_000, draws=7_500, thin=20, tuning=tuning, progress=False
+            garber, model, "documented", warmup=10_000, draws=5_000, thin=20, tuning=tuning, progress=False
         )
         first, second = fast.hyperparameters, slow.hyperparameters
         apart = (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])

@@ -159,6 +159,8 @@ def _update_layer(
         acceptance[spec.power] = of_power
     if spec.name == "Delta" and (config.free("xi") or config.free("c2", "tau2R")):
         acceptance["xi_and_scale"] = of_scale
+    if spec.name == "nu" and config.free("gamma2", "tau2Rho"):
+        acceptance["nu_scale"] = of_scale
     return (state, LayerTuning(hamiltonian, sweep_tuning, jnp.stack([of_block, of_power, of_scale])), acceptance)
 
 

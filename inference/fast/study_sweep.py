@@ -23,7 +23,7 @@ from crossde.inference.normal_layers import Conditional, Correlation, Evidence, 
 from crossde.inference.parameters import NormalLayer
 from crossde.inference.random import Seed
 
-CYCLES = {"nu": 8, "Delta": 4}  # ν has only its power to move, and is visited less often
+CYCLES = {"nu": 7, "Delta": 4}  # ν is visited less often
 TARGET_ACCEPTANCE = 0.35
 
 
@@ -169,7 +169,7 @@ def _move_study(
 ) -> tuple[StudyPoint, Array]:
     """Alternate steps of the power and of (scale, ξ). Returns the acceptance of each kind."""
     config, spec = target.config, target.spec
-    can_stretch = config.free(spec.variance, spec.tau2)
+    can_stretch, moves_xi = config.free(spec.variance, spec.tau2), spec.name == "Delta" and config.free("xi")
     shear, power_sd = tuning.power_proposal(can_stretch)
 
     def step_power(seed: Seed, point: StudyPoint) -> tuple[StudyPoint, Array]:
@@ -182,11 +182,11 @@ def _move_study(
 
     def step_scale(seed: Seed, point: StudyPoint) -> tuple[StudyPoint, Array]:
         stretch, xi_step = tuning.walk.random_step(seed)
-        xi = jax.nn.sigmoid(logit(point.xi) + xi_step) if config.free("xi") else point.xi
+        xi = jax.nn.sigmoid(logit(point.xi) + xi_step) if moves_xi else point.xi
         return StudyPoint(point.power, point.log_stretch + stretch * can_stretch, xi), jnp.zeros(())
 
     steps = {0: step_power} if config.free(spec.power) else {}
-    if spec.name == "Delta" and (can_stretch or config.free("xi")):
+    if can_stretch or moves_xi:
         steps[1] = step_scale
 
     def cycle(seed: Seed, state: tuple[StudyPoint, Array], _: Array) -> tuple[tuple[StudyPoint, Array], Array]:

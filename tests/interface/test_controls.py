@@ -188,7 +188,7 @@ def test_gene_chains_are_announced_and_can_be_saved_elsewhere(capsys, tmp_path):
 def test_sample_stats_hold_acceptance_and_the_potential(small_fit):
     stats = small_fit.to_arviz()["sample_stats"]
     rates = {name: float(x.mean()) for name, x in stats.data_vars.items() if name.startswith("acceptance_")}
-    assert len(rates) == 9
+    assert len(rates) == 10
     assert all(0.05 < rate < 0.99 for rate in rates.values())
     last, data = small_fit._checkpoint.last_states().sites, small_fit._checkpoint.statistics
     with jax.enable_x64(True):
