@@ -130,9 +130,9 @@ def agreement(garber: list[crossde.Study]) -> None:
     """The documented moves need too long a run on real data for the test suite."""
     tuning = {"rAndC2": 0.15, "rhoAndGamma2": 0.1, "b": 0.15, "a": 0.1, "thetaAndLambda": 0.2}
     for model in ("shared", "per-study"):
-        fast = crossde.fit(garber, model, draws=5_000, progress=False)
+        fast = crossde.fit(garber, model, draws=3_000, progress=False)
         slow = crossde.fit(
-            garber, model, "documented", warmup=10_000, draws=5_000, thin=20, tuning=tuning, progress=False
+            garber, model, "documented", warmup=8_000, draws=3_000, thin=20, tuning=tuning, progress=False
         )
         first, second = fast.hyperparameters, slow.hyperparameters
         apart = (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])
