@@ -47,9 +47,9 @@ def null_fit(analysis: Analysis) -> str:
         else "too optimistic on one side and too cautious on the other"
     )
     return (
-        f"The theoretical null N(0, 1) does not fit: {centre}. That often comes from correlation or confounding, and then "
-        f"the p-values and their adjustments are {lean}. Prefer an empirical null, unless you expect most tests to "
-        "have a small real effect."
+        f"The theoretical null N(0, 1) does not fit: {centre}. That often comes from correlation or confounding, "
+        f"and then the p-values and their adjustments are {lean}. Prefer an empirical null, unless you expect most "
+        "tests to have a small real effect."
     )
 
 
