@@ -36,7 +36,7 @@ def test_documented_and_fast_moves_agree(model):
     fast = crossde.fit(studies, model, progress=False)
     steps = dict.fromkeys(["rAndC2", "rhoAndGamma2", "a", "b", "tau2R", "tau2Rho", "l", "lambda"], 0.25)
     tuning = steps | {"tAndL": 0.6, "thetaAndLambda": 0.6, "sigma2": 1.5, "phi": 1.0}
-    documented = short_fit(studies, model=model, moves="documented", tuning=tuning, warmup=2000, draws=1500, thin=10)
+    documented = short_fit(studies, model=model, moves="documented", tuning=tuning, warmup=2000, draws=1500, thin=28)
     assert documented.hyperparameters["ess_bulk"].min() > 50  # or the standard errors would mean little
     assert standard_errors_apart(fast.hyperparameters, documented.hyperparameters).max() < 4
     assert fast.genes["effect"].corr(documented.genes["effect"]) > 0.995
