@@ -36,7 +36,7 @@ _HOMES = {
     "read_studies": "reading",
     "simulate_studies": "simulation",
 }
-_SUBMODULES = ("classical", "fdr", "inference", "models", "plots")
+_SUBMODULES = ("classical", "datasets", "discriminant", "fdr", "inference", "models", "plots")
 
 
 def __getattr__(name: str) -> Any:

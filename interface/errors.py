@@ -1,6 +1,8 @@
 """The error and the warning that users meet, and helpers for wording them."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,19 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A fit ended before its chains had converged."""
+
+
+def notify(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the user's own line, however deep in this package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("crossde."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 def some(items: Iterable[object], limit: int = 5) -> str:

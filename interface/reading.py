@@ -29,7 +29,7 @@ def read_studies(
     sheet = None if samples is None else Path(samples)
     files = _expression_files([paths] if isinstance(paths, str | PathLike) else paths, sheet)
     control = None if control is None else str(control)
-    return [_read_study(file, sheet or _sheet_beside(file), label, str(case), control) for file in files]
+    return [_read_study(file, sheet or sheet_beside(file), label, str(case), control) for file in files]
 
 
 def _expression_files(paths: Iterable[PathName], sheet: Path | None) -> list[Path]:
@@ -56,7 +56,7 @@ def _expression_files(paths: Iterable[PathName], sheet: Path | None) -> list[Pat
     return files
 
 
-def _sheet_beside(path: Path) -> Path:
+def sheet_beside(path: Path) -> Path:
     candidates = [path.with_name(f"{table_name(path)}.samples{suffix}") for suffix in TABLE_SUFFIXES]
     for candidate in candidates:
         if candidate.exists():
@@ -72,9 +72,9 @@ def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | N
     if expression.columns.has_duplicates:
         repeated = expression.columns[expression.columns.duplicated()].unique()
         raise InputError(f"{path}: the sample ids {some(repeated)} head more than one column. Rename or remove them.")
-    labels = _labels(sheet, label, path, expression.columns, notices)
+    labels = labels_of(sheet, label, path, expression.columns, notices)
     is_case, case_name, control_name = _two_classes(labels, case, control, f"{sheet}, column {label!r}", notices)
-    expression = _one_row_per_gene(expression[is_case.index], notices)
+    expression = one_row_per_gene(expression[is_case.index], notices)
     try:
         return Study(
             table_name(path), expression, is_case, case=case_name, control=control_name, notices=tuple(notices)
@@ -83,7 +83,7 @@ def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | N
         raise InputError(f"{path}: {error}") from None
 
 
-def _labels(sheet: Path, label: str, path: Path, samples: pd.Index, notices: list[str]) -> pd.Series:
+def labels_of(sheet: Path, label: str, path: Path, samples: pd.Index, notices: list[str]) -> pd.Series:
     """The label of each sample that has one, in the order of the expression file."""
     table = read_text_table(sheet)
     label_column = column_position(table, label, sheet)
@@ -150,7 +150,7 @@ def _two_classes(
     return keys[compared] == case_key, names[case_key], names[others[0]]
 
 
-def _one_row_per_gene(expression: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
+def one_row_per_gene(expression: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
     """Of several rows with one id, the one with the highest mean stays. That rule never sees the labels."""
     blank = expression.index == ""
     if blank.any():

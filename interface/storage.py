@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from crossde.errors import InputError
+from crossde.errors import InputError, some
 
 
 @contextmanager
@@ -61,3 +61,12 @@ def require_writable_folder(folder: Path) -> None:
         raise InputError(f"{existing} is a file, so the folder {folder} cannot be made. Choose another.")
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not writable. Choose another folder for the results.")
+
+
+def require_free_folder(folder: Path, files: tuple[str, ...], overwrite: bool) -> None:
+    require_writable_folder(folder)
+    if not overwrite and (present := [name for name in files if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds results ({some(present)}). Choose another folder, or replace them with "
+            "--overwrite (overwrite=True in Python)."
+        )

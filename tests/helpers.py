@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
+from typer.testing import CliRunner
 
 import crossde
+from crossde.cli import app
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -26,6 +28,10 @@ needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the real data in 
 def has_r_package(name):
     command = ["Rscript", "-e", f"quit(status = !requireNamespace('{name}', quietly = TRUE))"]
     return shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def small_studies(changed=0.4, samples=10):

@@ -5,8 +5,8 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crossde.errors import InputError
-from crossde.fdr.inputs import LEAST_TESTS, Tests, looks_filtered, notify, notify_if_coarse, require_choice
+from crossde.errors import InputError, notify, require_choice
+from crossde.fdr.inputs import LEAST_TESTS, Tests, looks_filtered, notify_if_coarse
 from crossde.models.frequentist import multiplicity
 
 METHODS = ("bonferroni", "sidak", "holm", "hochberg", "bh", "by", "adaptive-bh", "storey")

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from crossde import __version__
-from crossde.errors import ConvergenceWarning, InputError, counted, some
+from crossde.errors import ConvergenceWarning, InputError, counted, require_choice
 from crossde.fdr import conversions
 from crossde.fdr.adjusting import METHODS, adjust, null_share
 from crossde.fdr.bayes import BayesFdr, bayes_fdr
 from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
-from crossde.fdr.inputs import Tests, is_filtered, require_choice
+from crossde.fdr.inputs import Tests, is_filtered
 from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
 from crossde.models.frequentist.local_fdr import NULLS
-from crossde.storage import atomically, require_writable_folder, write_text
+from crossde.storage import atomically, require_free_folder, write_text
 from crossde.tables import numeric_column, read_text_table, write_csv
 
 FORMAT_VERSION = 1
@@ -90,7 +90,7 @@ class Analysis:
         from crossde.fdr.report import report_page
 
         folder = Path(folder)
-        require_usable(folder, overwrite)
+        require_free_folder(folder, FILES, overwrite)
         page = report_page(self)
         folder.mkdir(parents=True, exist_ok=True)
         with atomically(folder / "tests.csv") as partial:
@@ -107,15 +107,6 @@ class Analysis:
             "notices": self.notices,
         }
         write_text(folder / "summary.json", json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n")
-
-
-def require_usable(folder: Path, overwrite: bool) -> None:
-    require_writable_folder(folder)
-    if not overwrite and (present := [name for name in FILES if (folder / name).exists()]):
-        raise InputError(
-            f"{folder} already holds results ({some(present)}). Choose another folder, or replace them with "
-            "--overwrite (overwrite=True in Python)."
-        )
 
 
 def analyse(

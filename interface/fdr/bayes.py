@@ -105,7 +105,10 @@ def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
         for name, diagnosis in run.diagnoses.items()
     }
     if not run.converged:
-        warnings.warn(_shortfall(run), ConvergenceWarning, stacklevel=2)
+        advice = "The null is probably not identified; use local_fdr or BH."
+        warnings.warn(
+            f"The Bayesian fdr has NOT CONVERGED ({run.shortfall}). {advice}", ConvergenceWarning, stacklevel=2
+        )
     return BayesFdr(
         *(np.interp(all_z, grid, curve[column]) for column in ("fdr", "fdr_lower", "fdr_upper")),
         p0=float(rows["pi0"]["mean"]),
@@ -119,16 +122,6 @@ def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
         _groups=_groups(draws, midpoints, counts),
         _seed=int(seed),
     )
-
-
-def _shortfall(run: two_group.MixtureRun) -> str:
-    lagging = [
-        f"{name} has R-hat {one.r_hat:.3f} and ESS {min(one.ess_bulk, one.ess_tail):,.0f}"
-        for name, one in run.diagnoses.items()
-        if one.status != "converged"
-    ]
-    reasons = "; ".join([*lagging, f"{run.draws['diverging'].mean():.1%} of the draws diverged"])
-    return f"The Bayesian fdr has NOT CONVERGED ({reasons}). The null is probably not identified; use local_fdr or BH."
 
 
 def _groups(draws: dict[str, np.ndarray], midpoints: np.ndarray, counts: np.ndarray) -> dict[str, xr.Dataset]:

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from crossde.errors import InputError
-from crossde.fdr.inputs import Centre, Tests, as_numbers, no_null_majority, notify, overshoots, require_choice
+from crossde.errors import InputError, notify, require_choice
+from crossde.fdr.inputs import Centre, Tests, as_numbers, no_null_majority, overshoots
 from crossde.models.frequentist import local_fdr as core
 from crossde.models.frequentist.grenander import sorted_quantile
 

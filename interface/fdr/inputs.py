@@ -1,33 +1,17 @@
 """Checks that every method shares. A NaN keeps its place in the result, and is no test."""
 
-import inspect
-import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from crossde.errors import InputError, counted
+from crossde.errors import InputError, counted, notify
 from crossde.models.frequentist.grenander import sorted_quantile
 
 LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
 FAR_SDS = 10
 _RANGES = {"p": (0, 1), "correlation": (-1, 1)}
-
-
-def notify(message: str) -> None:
-    """Warn from the user's own line, however deep in this package the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 def as_numbers(values: ArrayLike, kind: str) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crossde.errors import InputError
-from crossde.fdr.inputs import Tests, looks_filtered, no_null_majority, notify_if_coarse, overshoots, require_choice
+from crossde.errors import InputError, require_choice
+from crossde.fdr.inputs import Tests, looks_filtered, no_null_majority, notify_if_coarse, overshoots
 from crossde.models.frequentist.grenander import SMALLEST_P, Majorant, NullFamily, fit_null, sorted_quantile
 
 _KINDS = {"normal": "z", "correlation": "correlation", "pvalue": "p"}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from crossde import ConvergenceWarning, InputError, fdr
-from crossde.inference import two_group
+from crossde.inference import nuts
 from crossde.models.frequentist import grenander
 from crossde.models.frequentist.local_fdr import NULLS
 from tests.helpers import has_r_package, needs_shared, public_values, reference, two_groups
@@ -183,7 +183,7 @@ def test_bayes_calls_nothing_in_noise_and_finds_the_null_beside_a_large_alternat
 
 
 def test_unconverged_bayes_warns(monkeypatch, mixture):
-    monkeypatch.setattr(two_group, "CHECKS", (500,))
+    monkeypatch.setattr(nuts, "CHECKS", (500,))
     monkeypatch.setattr("crossde.inference.diagnostics.MIN_ESS", 10**6)
     with pytest.warns(ConvergenceWarning, match="NOT CONVERGED"):
         assert not fdr.bayes_fdr(mixture[1]).converged

@@ -1,0 +1,145 @@
+"""``crossde fit``, ``crossde demo`` and ``crossde config``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from crossde.commands import shell
+from crossde.commands.shell import say
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from crossde.fitting import Plan
+    from crossde.results import Fit
+
+TOP_GENES = 10
+
+
+def fit(
+    paths: Annotated[
+        list[Path], Argument(metavar="STUDY...", help="Expression files (genes in rows), or folders of them.")
+    ],
+    label: Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")],
+    case: Annotated[str, Option(metavar="VALUE", help="The label of the cases.")],
+    out: shell.Out,
+    control: Annotated[
+        str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")
+    ] = None,
+    samples: Annotated[
+        Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
+    ] = None,
+    model: Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")] = None,
+    moves: Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")] = None,
+    min_studies: Annotated[
+        int | None, Option(metavar="N", help="Fit the genes that N studies measured. Default: 2.")
+    ] = None,
+    min_effect: Annotated[
+        float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")
+    ] = None,
+    chains: Annotated[int | None, Option(metavar="N", help="Default: 4.")] = None,
+    warmup: Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")] = None,
+    draws: Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Default: 0.")] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue or extend the run in the folder.")] = False,
+    overwrite: shell.Overwrite = False,
+) -> None:
+    """Fit the XDE model to two or more studies."""
+    with shell.exit_status():
+        from crossde.fitting import prepare
+        from crossde.reading import read_studies
+        from crossde.settings import Settings
+
+        settings = None if config is None else Settings.from_toml(config)
+        changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
+        lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
+        studies = read_studies(paths, label, case, control=control, samples=samples)
+        shell.finish(_run(prepare(studies, settings, changes | lengths, out, resume, overwrite)).converged, out)
+
+
+def demo(
+    out: Annotated[Path | None, Option(metavar="DIR", help="Also write the results to this folder.")] = None,
+    overwrite: shell.Overwrite = False,
+) -> None:
+    """Simulate studies with a known truth, fit them, and count the right calls."""
+    with shell.exit_status():
+        from crossde.fitting import prepare
+        from crossde.simulation import simulate_studies
+
+        studies, truth = simulate_studies()
+        plan = prepare(studies, None, {"notes": "Simulated data, from crossde demo."}, out, False, overwrite)
+        say("Three simulated studies, with absent genes and missing values:\n")
+        result = _run(plan)
+        _show_score(result, truth)
+        shell.finish(result.converged, out)
+
+
+def print_config() -> None:
+    """Print the default settings as a commented TOML file, for `fit --config`."""
+    from crossde.settings import Settings
+
+    typer.echo(Settings().to_toml(), nl=False)
+
+
+def _run(plan: "Plan") -> "Fit":
+    from crossde.fitting import execute
+
+    _show_input(plan)
+    advice = " Add --resume to the fit command to go on from the last checkpoint." if plan.folder else ""
+    try:
+        with shell.write_failure(plan.folder.path if plan.folder else None, advice):
+            result = execute(plan, progress=True)
+    except KeyboardInterrupt:
+        typer.echo(f"Interrupted.{advice}", err=True)
+        raise typer.Exit(shell.INTERRUPTED) from None
+    _show_result(result)
+    return result
+
+
+def _show_input(plan: "Plan") -> None:
+    from crossde import verdict
+
+    aligned, settings = plan.aligned, plan.settings
+    shell.show_table(
+        aligned.studies.rename(columns={"missing_values": "missing values"}),
+        {"study": "", "genes": ",", "cases": ",", "controls": ",", "missing values": ","},
+    )
+    say(f"Contrast: {verdict.contrast(aligned.studies)}")
+    left_out = f" The other {len(aligned.left_out):,} go to left_out.csv." if len(aligned.left_out) else ""
+    say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
+    shell.show_notes(plan.notices)
+    length = (
+        f"{settings.draws:,} draws each" if settings.draws else f"until converged or {settings.max_draws:,} draws each"
+    )
+    say(f"Model {settings.model}, {settings.moves} moves, chains: {settings.chains}, {length}.\n")
+
+
+def _show_result(fit: "Fit") -> None:
+    from crossde import verdict
+
+    say()
+    say(fit.verdict, "green" if fit.converged else "bold red")
+    for warning in verdict.contrary_studies(fit):
+        say(f"Warning: {warning}", "yellow")
+    say(verdict.calls(fit))
+    say("\nTop genes:")
+    formats = {"gene": "", "studies": "", "effect": "+.2f", "effect_sd": ".2f", "z": "+.1f", "s_value": ".3f"}
+    shell.show_table(fit.genes.head(TOP_GENES), formats)
+
+
+def _show_score(fit: "Fit", truth: "pd.Series") -> None:
+    """A call is right if it has the sign of the true effect; a call of an unchanged gene is wrong."""
+    from crossde import verdict
+
+    direction, truth = verdict.directions(fit.genes), truth[fit.genes.index]
+    right, called = int((direction * truth > 0).sum()), int((direction != 0).sum())
+    say(
+        f"{right} of the {called} calls were right, and {called - right} wrong; the s-value aims at 5% wrong or fewer.",
+        "bold",
+    )
+    say(f"In truth {(truth != 0).sum()} of the fitted genes differ, some too slightly to be found.")

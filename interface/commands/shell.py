@@ -1,0 +1,80 @@
+"""What the commands share: exit statuses, and printing."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from crossde.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+WRITE_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that are there.")]
+
+
+@contextmanager
+def exit_status() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(BAD_INPUT) from None
+
+
+@contextmanager
+def write_failure(folder: Path | None, advice: str = "") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        where = error.filename or folder or "a file"
+        typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
+        raise typer.Exit(WRITE_FAILED) from None
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    show_notes(dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning)))
+
+
+def finish(converged: bool, out: Path | None) -> None:
+    if out is not None:
+        typer.echo(f"Results are in {out}; open {out / 'report.html'} first.")
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+def _console() -> Any:
+    from rich.console import Console
+
+    # Ids and labels come from users' files, so nothing in them may count as markup.
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def say(text: str = "", style: str | None = None) -> None:
+    _console().print(text, style=style, soft_wrap=True)
+
+
+def show_notes(notices: Iterable[str]) -> None:
+    for notice in notices:
+        say(f"Note: {notice}", "yellow")
+
+
+def show_table(table: "pd.DataFrame", formats: dict[str, str]) -> None:
+    """The columns named in ``formats``."""
+    from rich.table import Table
+
+    shown = Table(box=None, pad_edge=False)
+    for index, name in enumerate(formats):
+        shown.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in table[list(formats)].itertuples(index=False):
+        shown.add_row(*map(format, row, formats.values()))
+    _console().print(shown, "")

@@ -1,0 +1,123 @@
+"""The public data that the method papers use, as named tables.
+
+A file is taken from the folder ``CROSSDE_DATA``, or from any folder inside it. Otherwise it is downloaded once from
+a pinned commit, into ``CROSSDE_CACHE`` or the user's cache folder. Either way its checksum is verified.
+"""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pooch
+import rdata
+
+from crossde.errors import InputError
+from crossde.study import Study
+
+__all__ = ["Labelled", "dti", "garber", "hiv", "khan2001", "singh2002"]
+
+_HOST = "https://raw.githubusercontent.com"
+_SDA = "cran/sda/e63199d889983ff06c3474cf1c09189a2f7d80d7/data"
+# Each file's folder on the host, and its SHA-256.
+_FILES = {
+    "khan2001.rda": (_SDA, "58375ac1d95f1cd7c1138f22bf5bb03c8c8e1ecd849cebdf28e816266974acc5"),
+    "singh2002.rda": (_SDA, "b9d09321644e79973bb0e0fbac519c55f5eca1356d1fa2c68d9e2116a48912e2"),
+    "hivdata.rda": (
+        "cran/locfdr/e352dc53120198b595859854f19d4b069b62ac71/data",
+        "5bf0afd75b865a02712be2a78409180997bb9cbd28d84d8b00e745b649bcacda",
+    ),
+    "dti.csv": (
+        "statOmics/HDA2020/acaeeadf2561742616c502a5d7a37066d6d92ed7",
+        "51a57bf447e742608ee4be30b4d0022cb812d2e9f569b0f058897d9f61fcec7b",
+    ),
+    "expressionSetList.RData": (
+        "bioc/XDE/ef93912ae269f0957ff406106b7fa99db4f52c8d/data",
+        "de30cf026434eecf28338d74b166b7ebb50214fdd83063a3d44a538c6d1dda39",
+    ),
+}
+
+
+class Labelled(NamedTuple):
+    X: pd.DataFrame  # samples × genes
+    y: pd.Series
+
+
+def khan2001(*, srbct_only: bool = False) -> Labelled:
+    """Childhood tumours (Khan et al. 2001): 88 samples × 2,308 genes. From R's sda, GPL ≥ 3.
+
+    ``srbct_only`` drops the five other samples; the first 63 are then the paper's training set and the last 20 its
+    test set. Genes are named by clone id, and a repeated id gets the suffix .1, .2 and so on.
+    """
+    data = _r_object("khan2001.rda")
+    samples, clones = (pd.Series(data["x"][axis].to_numpy().tolist()) for axis in data["x"].dims)
+    copy = clones.groupby(clones).cumcount()
+    X, y = _labelled(data, samples, clones.where(copy == 0, clones + "." + copy.astype(str)))
+    return Labelled(X[y != "non-SRBCT"], y[y != "non-SRBCT"]) if srbct_only else Labelled(X, y)
+
+
+def singh2002() -> Labelled:
+    """Prostate cancer (Singh et al. 2002), as Efron used it: 102 samples × 6,033 genes. From R's sda, GPL ≥ 3.
+
+    The source has no names, so they are sample1, gene1 and so on.
+    """
+    data = _r_object("singh2002.rda")
+    samples, genes = (
+        [f"{kind}{i + 1}" for i in range(n)] for kind, n in zip(("sample", "gene"), data["x"].shape, strict=True)
+    )
+    return _labelled(data, samples, genes)
+
+
+def dti() -> pd.DataFrame:
+    """A brain scan of dyslexic and other children (Schwartzman et al. 2005): the place and z-value of 15,443 voxels."""
+    return pd.read_csv(_path("dti.csv"), float_precision="round_trip")
+
+
+def hiv() -> pd.DataFrame:
+    """The z-values of 7,680 genes in an HIV study (van 't Wout et al. 2003). From R's locfdr, GPL-2."""
+    return pd.DataFrame({"z": np.asarray(_r_object("hivdata.rda"), float)}).rename_axis("gene")
+
+
+def garber() -> list[Study]:
+    """XDE's example (Garber et al. 2001): 500 genes in three small sets of lung tumours. From R's XDE, LGPL-2."""
+    studies = []
+    for number, one in enumerate(_r_object("expressionSetList.RData"), start=1):
+        expression = one.assayData["exprs"].to_pandas().rename_axis(index=None, columns=None)
+        is_case = one.phenoData.data["adenoVsquamous"] == 1
+        studies.append(Study(f"study{number}", expression, is_case, case="squamous", control="adeno"))
+    return studies
+
+
+def _labelled(data: dict[str, Any], samples: Any, genes: Any) -> Labelled:
+    index = pd.Index(samples, name="sample")
+    X = pd.DataFrame(np.asarray(data["x"], float), index, pd.Index(genes, name="gene"))
+    return Labelled(X, pd.Series([str(label) for label in data["y"]], index, name="diagnosis"))
+
+
+def _r_object(name: str) -> Any:
+    path = _path(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return rdata.read_rda(path, default_encoding="ascii")[Path(name).stem]
+
+
+def _path(name: str) -> Path:
+    origin, checksum = _FILES[name]
+    if folder := os.environ.get("CROSSDE_DATA"):
+        copies = sorted(Path(folder).expanduser().rglob(name))
+        for copy in copies:
+            if pooch.file_hash(copy) == checksum:
+                return copy
+        if copies:
+            raise InputError(f"{copies[0]} differs from the published file. Replace it, or remove it to download one.")
+    url, cache = f"{_HOST}/{origin}/{name}", os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde")
+    try:
+        return Path(pooch.retrieve(url, checksum, name, cache, downloader=pooch.HTTPDownloader(timeout=30)))
+    except (OSError, ValueError) as error:
+        cause = "its checksum is wrong" if "hash of downloaded" in str(error) else f"{type(error).__name__}"
+        raise InputError(
+            f"{name} could not be downloaded into {cache} ({cause}). Get it from {url}, "
+            "and set CROSSDE_DATA to its folder."
+        ) from error

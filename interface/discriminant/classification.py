@@ -1,0 +1,223 @@
+"""``classify``: train a classifier, and measure it on samples that took no part in any step."""
+
+import json
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossde import __version__
+from crossde.discriminant.classifier import MODEL_FILE, Classifier
+from crossde.discriminant.parameters import require_whole
+from crossde.discriminant.ranking import rank_features
+from crossde.discriminant.recipe import METHODS, Recipe, Trained, brier_scores, held_out_sets, with_gaps_filled
+from crossde.discriminant.samples import Labelled, Source, read_labelled
+from crossde.errors import ConvergenceWarning, InputError, counted, notify, require_choice, some
+from crossde.storage import atomically, require_free_folder, write_text
+from crossde.tables import write_csv
+
+FORMAT_VERSION = 1
+FILES = ("summary.json", MODEL_FILE, "cross_validation.csv", "ranking.csv", "report.html")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Classification:
+    """``predictions`` has a row for each held-out sample of each repeat; the error and Brier score come from it.
+
+    ``ranking`` is ``rank_features`` on all samples, with ``in_model`` and the share of folds that used each gene.
+    """
+
+    classifier: Classifier
+    predictions: pd.DataFrame
+    ranking: pd.DataFrame
+    labels: pd.Series
+    converged: bool
+    notices: tuple[str, ...]
+    options: dict[str, Any]
+    _trained: Trained
+    _values: pd.DataFrame
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """Those of ``predictions``, under the names of the classes."""
+        classes = self.classifier.classes
+        return self.predictions[[f"p_{name}" for name in classes]].set_axis(list(classes), axis=1)
+
+    @property
+    def error(self) -> float:
+        return float((self.predictions["predicted"] != self.predictions["label"]).mean())
+
+    @property
+    def brier(self) -> float:
+        """The squared errors of the probabilities, summed over the classes: 0 is best and 2 is worst."""
+        codes = self.probabilities.columns.get_indexer(self.predictions["label"])
+        return float(brier_scores(self.probabilities.to_numpy(), codes).mean())
+
+    @property
+    def baseline_error(self) -> float:
+        """Of always guessing the largest class."""
+        return float(1 - self.predictions["label"].value_counts(normalize=True).max())
+
+    @property
+    def baseline_brier(self) -> float:
+        """Of always giving the class shares."""
+        return float(1 - (self.predictions["label"].value_counts(normalize=True) ** 2).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Classification{'' if self.converged else ', NOT CONVERGED'}: {self.classifier.method}, cross-validated "
+            f"error {self.error:.1%} against {self.baseline_error:.1%} by guessing, Brier score {self.brier:.3f}>"
+        )
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write model.npz, cross_validation.csv, ranking.csv, report.html and summary.json."""
+        from crossde.discriminant.report import report_page
+
+        folder = Path(folder)
+        require_free_folder(folder, FILES, overwrite)
+        page = report_page(self)
+        self.classifier.save(folder)
+        for name, table in {"cross_validation.csv": self.predictions, "ranking.csv": self.ranking}.items():
+            with atomically(folder / name) as partial:
+                write_csv(table.reset_index(), partial)
+        write_text(folder / "report.html", page)
+        summary = {"format_version": FORMAT_VERSION, "crossde": __version__, "options": self.options}
+        figures = ("error", "brier", "baseline_error", "baseline_brier", "converged", "notices")
+        summary |= {"classes": self.labels.value_counts().sort_index().to_dict(), "genes": len(self.classifier.genes)}
+        summary |= {name: getattr(self, name) for name in figures}
+        write_text(folder / "summary.json", json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n")
+
+
+def classify(
+    data: Source,
+    label: str,
+    *,
+    samples: str | PathLike[str] | None = None,
+    method: str = "shrinkage",
+    select: str | int | None = None,
+    loadings: int | None = None,
+    folds: int = 10,
+    repeats: int = 1,
+    seed: int = 0,
+) -> Classification:
+    """``data`` is an expression file with a sample sheet, or a file or table with samples in rows and a label column.
+
+    ``method`` is "shrinkage", "diagonal", "fisher", "sparse" or "bayes". ``select`` is "fndr", "hc", "none" or a
+    number of genes; by default the first two methods use "fndr" and the others "none". ``loadings`` is the sparse
+    method's number of genes per direction; by default an inner cross-validation chooses it.
+    """
+    recipe = _checked_recipe(method, select, loadings, seed)
+    require_whole("folds", folds, 2)
+    require_whole("repeats", repeats, 1)
+    values, labels, notices = read_labelled(data, label, samples)
+    try:
+        values, labels, notices = _checked(Labelled(values, labels, notices))
+        filled = with_gaps_filled(values)
+        with _collected() as raised:
+            trained = recipe.train(values, labels.to_numpy(str))
+            ranking = rank_features(filled, labels.to_numpy(str), method == "diagonal", fdr=recipe.select != "none")
+        with _collected() as raised_in_folds:
+            predictions, used, folds_converged = _cross_validate(recipe, values, labels, folds, repeats, seed)
+    except InputError as error:
+        raise InputError(f"{'The table' if isinstance(data, pd.DataFrame) else data}: {error}") from None
+
+    fits = len(predictions[["repeat", "fold"]].drop_duplicates())
+    notices += [
+        *raised,
+        *(f"In {n} of {fits} folds: {text}" for text, n in raised_in_folds.items() if text not in raised),
+    ]
+    converged = trained.classifier.converged and folds_converged
+    for notice in notices:
+        notify(notice, ConvergenceWarning if "NOT CONVERGED" in notice else UserWarning)
+    ranking = ranking.drop(columns="position").rename_axis("gene")
+    ranking = ranking.assign(in_model=ranking.index.isin(trained.classifier.genes), share_of_folds=used / fits)
+    options = {"label": label, "method": method, "select": recipe.select, "loadings": loadings}
+    return Classification(
+        classifier=trained.classifier,
+        predictions=predictions,
+        ranking=ranking,
+        labels=labels,
+        converged=converged,
+        notices=tuple(notices),
+        options=options | {"folds": fits // repeats, "repeats": repeats, "seed": seed},
+        _trained=trained,
+        _values=filled,
+    )
+
+
+def _checked_recipe(method: str, select: str | int | None, loadings: int | None, seed: int) -> Recipe:
+    require_choice("method", method, METHODS)
+    if select is None:
+        select = "fndr" if method in ("shrinkage", "diagonal") else "none"
+    if select not in ("fndr", "hc", "none") and (isinstance(select, str) or select < 1):
+        raise InputError(f"select must be fndr, hc, none or a number of genes, not {select!r}.")
+    require_whole("loadings", loadings, 1, optional=True)
+    require_whole("seed", seed, 0)
+    if loadings is not None and method != "sparse":
+        raise InputError(f"loadings (--loadings) is for the sparse method. For {method}, use select (--select).")
+    return Recipe(method, select, loadings, int(seed))
+
+
+def _checked(data: Labelled) -> Labelled:
+    """Sorted by id, so that neither the folds nor any rounding depend on the order of the file."""
+    values, labels, notices = data
+    order = np.argsort(values.index.to_numpy(str), kind="stable")
+    values, labels = values.iloc[order].sort_index(axis=1), labels.iloc[order]
+    values = pd.DataFrame(np.ascontiguousarray(values), values.index, values.columns)
+    sizes, gaps = labels.value_counts(), values.isna()
+    if len(sizes) < 2:
+        raise InputError(f"there is only one class, {some(sizes.index) or 'or none'}. Two or more are needed.")
+    if sizes.max() < 2 or sizes.sum() - len(sizes) < 2:
+        raise InputError(
+            f"{len(sizes)} classes ({some(sizes.index)}) have only {sizes.sum()} samples, too few to estimate the "
+            "spread within classes and hold one out. Check that the label is a class, and not a sample id."
+        )
+    if len(single := sizes.index[sizes == 1]):
+        notices.append(
+            f"A class with one sample cannot be cross-validated: {some(single, 20)}. It is always in training, and "
+            "the error does not cover it. Check its spelling."
+        )
+    if np.isinf(values).any(axis=None):
+        infinite = values.columns[np.isinf(values).any()]
+        raise InputError(f"the genes {some(infinite)} have infinite values. Take log(x + 1), or mark them as missing.")
+    if gaps.all(axis=1).any():
+        raise InputError(f"the samples {some(values.index[gaps.all(axis=1)])} have no values. Drop them.")
+    if gaps.any(axis=None):
+        notices.append(f"Filled {counted(gaps.to_numpy().sum(), 'missing value')} with the gene's mean in training.")
+    return Labelled(values, labels, notices)
+
+
+def _cross_validate(
+    recipe: Recipe, values: pd.DataFrame, labels: pd.Series, folds: int, repeats: int, seed: int
+) -> tuple[pd.DataFrame, pd.Series, bool]:
+    """The held-out predictions, the number of folds that used each gene, and whether all of them converged."""
+    text, generator = labels.to_numpy(str), np.random.default_rng(seed)
+    classes, codes = np.unique(text, return_inverse=True)
+    parts, used, converged = [], pd.Series(0, values.columns), True
+    for repeat in range(1, repeats + 1):
+        for fold, held in enumerate(held_out_sets(codes, folds, generator), start=1):
+            classifier = recipe.train(values[~held], text[~held]).classifier
+            p = classifier._probabilities(values[held])
+            columns = {"repeat": repeat, "fold": fold, "label": text[held], "predicted": classes[p.argmax(axis=1)]}
+            columns |= {f"p_{name}": column for name, column in zip(classes, p.T, strict=True)}
+            parts.append(pd.DataFrame(columns, values.index[held].rename("sample")))
+            used += values.columns.isin(classifier.genes)
+            converged &= classifier.converged
+    return pd.concat(parts).sort_values(["repeat", "sample"]), used, converged
+
+
+@contextmanager
+def _collected() -> Iterator[Counter[str]]:
+    """Counts this package's warnings in place of showing them."""
+    counts: Counter[str] = Counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield counts
+    counts.update(str(warning.message) for warning in caught if issubclass(warning.category, UserWarning))

@@ -1,0 +1,170 @@
+"""CAT scores (Zuber and Strimmer 2009), the ranking of features by them, and the choice of how many to keep."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from crossde.discriminant.parameters import require_between, require_whole
+from crossde.discriminant.shrinkage import intensities
+from crossde.discriminant.training import Training
+from crossde.errors import InputError, notify, require_choice
+from crossde.fdr.adjusting import higher_criticism
+from crossde.fdr.inputs import LEAST_TESTS
+from crossde.fdr.strimmer import grenander_fdr
+from crossde.models.frequentist.shrinkage import Intensities, shrink
+
+SUMMARIES = ("entropy", "average", "maximum")
+_DENSITY_POINTS, _DENSITY_REFINEMENT = 512, 8
+
+
+def cat_scores(
+    X: Any,
+    y: Any,
+    diagonal: bool = False,
+    *,
+    correlation_shrinkage: float | None = None,
+    variance_shrinkage: float | None = None,
+    frequency_shrinkage: float | None = None,
+) -> pd.DataFrame:
+    """Features × classes: each centroid against the pooled mean. With ``diagonal`` they are shrinkage t-scores."""
+    given, training = intensities(correlation_shrinkage, variance_shrinkage, frequency_shrinkage), Training.of(X, y)
+    found = training.run(shrink, given, bool(diagonal))
+    training.usable(found.moments)
+    return pd.DataFrame(training.trimmed(found.cat).T, training.features, training.classes)
+
+
+def rank_features(
+    X: Any,
+    y: Any,
+    diagonal: bool = False,
+    *,
+    summary: str = "entropy",
+    fdr: bool = True,
+    correlation_shrinkage: float | None = None,
+    variance_shrinkage: float | None = None,
+    frequency_shrinkage: float | None = None,
+) -> pd.DataFrame:
+    """A row per feature, best first: its column's ``position``, ``score``, ``cat_CLASS``, ``lfdr`` and ``hc``.
+
+    ``summary`` turns the squared CAT scores into one: "entropy", "average" or "maximum". The last two columns
+    need a null fitted to the scores; where that fails they are left out, with a warning.
+    """
+    given = intensities(correlation_shrinkage, variance_shrinkage, frequency_shrinkage)
+    return _ranking(Training.of(X, y), given, diagonal, summary, fdr)
+
+
+def _ranking(training: Training, given: Intensities, diagonal: bool, summary: str, fdr: bool) -> pd.DataFrame:
+    require_choice("summary", summary, SUMMARIES)
+    found = training.run(shrink, given, bool(diagonal))
+    usable, cat = training.usable(found.moments), training.trimmed(found.cat)
+    weights = 1 - found.frequencies if summary == "entropy" else np.full(len(cat), 1 / len(cat))
+    score = np.max(cat**2, axis=0) if summary == "maximum" else weights @ cat**2
+    columns = {"position": np.arange(len(score)), "score": score}
+    columns |= {f"cat_{name}": row for name, row in zip(training.classes, cat, strict=True)}
+    if fdr:
+        try:
+            columns |= _null_columns(cat[0] if len(cat) == 2 else _normal_scores(score, usable), usable)
+        except InputError:
+            few = usable.sum() < LEAST_TESTS
+            cause = f"it needs {LEAST_TESTS} features" if few else "most features do not look like noise"
+            notify(f"No null was fitted to the CAT scores, since {cause}. There is no lfdr or higher criticism.")
+    return pd.DataFrame(columns, training.features).iloc[np.argsort(-score, kind="stable")]
+
+
+def _null_columns(z: np.ndarray, usable: np.ndarray) -> dict[str, np.ndarray]:
+    fitted, lfdr, criticism = grenander_fdr(z[usable]), np.ones(len(z)), np.zeros(len(z))
+    lfdr[usable], criticism[usable] = fitted.lfdr, higher_criticism(fitted.pvalue)
+    return {"lfdr": lfdr, "hc": criticism}
+
+
+def _normal_scores(score: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Wilson and Hilferty's cube root, centred at the mode of a kernel density with Silverman's bandwidth."""
+    roots = np.cbrt(score[usable])
+    if not np.ptp(roots):
+        return np.zeros(len(score))
+    spread = min(roots.std(ddof=1), np.ptp(np.quantile(roots, [0.25, 0.75])) / 1.34) or roots.std(ddof=1)
+    bandwidth = 0.9 * spread * len(roots) ** -0.2
+    points = (_DENSITY_POINTS - 1) * _DENSITY_REFINEMENT + 1
+    grid, step = np.linspace(roots.min() - 3 * bandwidth, roots.max() + 3 * bandwidth, points, retstep=True)
+    share, cell = np.modf((roots - grid[0]) / step)
+    mass = np.bincount(np.concatenate([cell, cell + 1]).astype(int), np.concatenate([1 - share, share]), points)
+    density = ndimage.gaussian_filter1d(mass, bandwidth / step, mode="constant", truncate=6)[:points]
+    return np.cbrt(score) - grid[::_DENSITY_REFINEMENT][density[::_DENSITY_REFINEMENT].argmax()]
+
+
+class CatSelector(SelectorMixin, BaseEstimator):
+    """Keeps the features with the best CAT scores. Put it in a ``Pipeline``, so that it runs inside the folds.
+
+    ``select`` is "fndr" (those with lfdr below ``lfdr``), "hc" (up to the peak of higher criticism, within the
+    share ``top`` of the ranking) or a number of features. The other parameters are those of ``rank_features``,
+    whose table is kept as ``ranking_``.
+    """
+
+    def __init__(
+        self,
+        select: str | int = "fndr",
+        *,
+        diagonal: bool = False,
+        summary: str = "entropy",
+        lfdr: float = 0.8,
+        top: float = 0.1,
+        correlation_shrinkage: float | None = None,
+        variance_shrinkage: float | None = None,
+        frequency_shrinkage: float | None = None,
+    ):
+        self.select = select
+        self.diagonal = diagonal
+        self.summary = summary
+        self.lfdr = lfdr
+        self.top = top
+        self.correlation_shrinkage = correlation_shrinkage
+        self.variance_shrinkage = variance_shrinkage
+        self.frequency_shrinkage = frequency_shrinkage
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """``X`` is (sample, feature) and ``y`` is (sample,)."""
+        if isinstance(self.select, str):
+            require_choice("select", self.select, ("fndr", "hc"))
+        else:
+            require_whole("select", self.select, 1)
+        require_between("lfdr", self.lfdr, 0, 1)
+        require_between("top", self.top, 0, 1)
+        given = intensities(self.correlation_shrinkage, self.variance_shrinkage, self.frequency_shrinkage)
+        training = Training.of(X, y, self)
+        self.ranking_ = _ranking(training, given, self.diagonal, self.summary, isinstance(self.select, str))
+        self.support_ = np.zeros(len(self.ranking_), bool)
+        self.support_[self._kept(self.ranking_)["position"]] = True
+        return self
+
+    def _kept(self, ranking: pd.DataFrame) -> pd.DataFrame:
+        ranking = ranking.iloc[: max(1, np.count_nonzero(ranking["score"]))]
+        if not isinstance(self.select, str):
+            if self.select > len(ranking):
+                notify(f"Asked for {self.select:,} features, but only {len(ranking):,} are usable. All were kept.")
+            return ranking.iloc[: self.select]
+        if "lfdr" not in ranking:
+            notify("Without lfdr and higher criticism all features were kept. Select a number of them instead.")
+            return ranking
+        if self.select == "hc":
+            return ranking.iloc[: 1 + ranking["hc"].iloc[: max(1, int(self.top * len(ranking)))].argmax()]
+        # With several classes the null is two-sided, so the very worst features can have a low lfdr too.
+        passing = (ranking["lfdr"] < self.lfdr).cummin()
+        if not passing.any():
+            notify(f"No feature has an lfdr below {self.lfdr}, so there may be no signal. The best one was kept.")
+        return ranking.iloc[: max(1, passing.sum())]
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,32 @@
+"""The report of ``crossde classify``."""
+
+from crossde import __version__
+from crossde.discriminant import plots, verdict
+from crossde.discriminant.classification import Classification
+from crossde.pages import embedded_image, render
+
+TOP_GENES = 30
+
+
+def report_page(result: Classification) -> str:
+    fitted = (result._trained.estimator, result._trained.x, result.labels.to_numpy(str))
+    truth, predicted = (result.predictions[name].to_numpy(str) for name in ("label", "predicted"))
+    figures = {
+        "confusion": lambda figure: plots.confusion(truth, predicted, ax=figure.add_subplot()),
+        "calibration": lambda figure: plots.calibration(truth, result.probabilities, ax=figure.add_subplot()),
+        "scores": lambda figure: plots.scores(*fitted, pca_of=result._values, figure=figure),
+        "scree": lambda figure: plots.scree(*fitted, ax=figure.add_subplot()).set_title("Scree plot, training set"),
+        "loadings": lambda figure: plots.loadings(*fitted, figure=figure),
+        "ranking": lambda figure: plots.ranking(result.ranking, TOP_GENES, figure=figure),
+    }
+    by_class = (result.predictions["label"] != result.predictions["predicted"]).groupby(truth).mean()
+    return render(
+        "classify.html",
+        result=result,
+        words=verdict,
+        figures={name: embedded_image(draw) for name, draw in figures.items()},
+        classes=result.labels.value_counts().sort_index().to_frame("samples").assign(error=by_class),
+        top=result.ranking.head(TOP_GENES),
+        hyperparameters=getattr(result._trained.estimator, "hyperparameters_", None),
+        version=__version__,
+    )

@@ -1,0 +1,69 @@
+"""A classification in words, for the terminal and the report."""
+
+from scipy import stats
+
+from crossde.discriminant.classification import Classification
+from crossde.errors import counted
+
+METHOD_NAMES = {
+    "shrinkage": "Shrinkage LDA",
+    "diagonal": "Diagonal shrinkage LDA",
+    "fisher": "Fisher's LDA",
+    "sparse": "Sparse LDA",
+    "bayes": "Bayesian LDA",
+}
+_SELECTIONS = {"fndr": "by the false non-discovery rate", "hc": "by higher criticism"}
+
+
+def error_interval(result: Classification) -> tuple[float, float]:
+    """Wilson's, as if the held-out samples were independent. Folds share training samples, so it is rough."""
+    samples = len(result.predictions) // result.options["repeats"]
+    interval = stats.binomtest(round(result.error * samples), samples).proportion_ci(method="wilson")
+    return min(interval.low, result.error), max(interval.high, result.error)
+
+
+def beats_guessing(result: Classification) -> bool:
+    return error_interval(result)[1] < result.baseline_error
+
+
+def model(result: Classification) -> str:
+    select, estimator = result.options["select"], result._trained.estimator
+    chosen = "" if select == "none" else f", chosen {_SELECTIONS.get(select, 'by rank')} from their CAT scores"
+    if result.classifier.method == "sparse":
+        chosen += f", with {estimator.n_nonzero} for each direction"
+    return (
+        f"{METHOD_NAMES[result.classifier.method]} uses {len(result.classifier.genes):,} of the "
+        f"{counted(len(result.ranking), 'gene')}{chosen}."
+    )
+
+
+def error(result: Classification) -> str:
+    low, high = error_interval(result)
+    largest = result.predictions["label"].value_counts().idxmax()
+    return (
+        f"Cross-validated error: {result.error:.1%} (roughly {low:.0%} to {high:.0%}). Always guessing the largest "
+        f"class, {largest}, gives {result.baseline_error:.1%}. "
+        + ("The classifier does better." if beats_guessing(result) else "The classifier is NOT clearly better.")
+    )
+
+
+def probabilities(result: Classification) -> str:
+    sureness = result.probabilities.max(axis=1).mean()
+    text = (
+        f"Brier score: {result.brier:.3f}, against {result.baseline_brier:.3f} for giving the class shares (0 is best)."
+    )
+    if 1 - sureness < error_interval(result)[0]:
+        text += (
+            f" The probabilities are overconfident: on average they claim {sureness:.1%}, "
+            f"but {1 - result.error:.1%} of the predictions were right."
+        )
+    return text
+
+
+def folds(result: Classification) -> str:
+    options = result.options
+    repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
+    return (
+        f"These figures come from {options['folds']} stratified folds{repeats}. Filling in, selection and tuning "
+        "were done anew in each, without its held-out samples."
+    )

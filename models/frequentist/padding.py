@@ -1,0 +1,29 @@
+"""Arrays padded with zeros to a few sizes, so that the folds of a cross-validation share one compiled program.
+
+A padded row belongs to no class, and a padded column has no spread. Neither changes any result.
+"""
+
+import numpy as np
+
+_FEW_SAMPLES = 256
+
+
+def padded_size(size: int, least: int) -> int:
+    """Eight sizes to each doubling, in steps of at least ``least``."""
+    step = max(least, 2 ** (size.bit_length() - 4))
+    return -(-size // step) * step
+
+
+def pad(array: np.ndarray, *shape: int) -> np.ndarray:
+    padded = np.zeros(shape, array.dtype)
+    padded[tuple(slice(size) for size in array.shape)] = array
+    return padded
+
+
+def pad_training(x: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (sample, feature) values, and a (sample, class) matrix of 0 and 1."""
+    rows = padded_size(len(x), 32)
+    # With few samples a wide margin costs nothing, and then any likely selection of features has one size.
+    columns = padded_size(x.shape[1], 1024 if rows <= _FEW_SAMPLES else 32)
+    classes = codes.max() + 1
+    return pad(x, rows, columns), pad(np.eye(classes)[codes], rows, classes)

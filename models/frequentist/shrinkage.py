@@ -1,0 +1,97 @@
+"""James–Stein shrinkage of frequencies, variances and correlations, for LDA and CAT scores.
+
+After Hausser and Strimmer (2009), Opgen-Rhein and Strimmer (2007), Schäfer and Strimmer (2005), and
+Ahdesmäki and Strimmer (2010).
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from crossde.models.frequentist.scatter import ClassMoments, Spectrum, inverse_root, split_by_class
+
+
+class Intensities(NamedTuple):
+    """From 0, no shrinkage, to 1. As input, NaN asks for the analytic estimate."""
+
+    correlation: Array | float
+    variance: Array | float
+    frequency: Array | float
+
+
+class Shrunk(NamedTuple):
+    moments: ClassMoments
+    intensities: Intensities
+    frequencies: Array  # (class,)
+    variances: Array  # (feature,), pooled
+    weights: Array  # (class, feature), the coefficients of the linear rule
+    cat: Array  # (class, feature), each centroid against the pooled mean
+
+
+def _intensity(given: Array | float, noise: Array, distance: Array) -> Array:
+    """The estimator's variance over its squared distance from the target."""
+    estimate = jnp.where(distance > 0, jnp.clip(noise / distance, 0, 1), 1)
+    return jnp.where(jnp.isnan(given), estimate, given)
+
+
+def shrink_frequencies(counts: Array, given: Array | float) -> tuple[Array, Array]:
+    shares, uniform = counts / counts.sum(), 1 / len(counts)
+    noise = (1 - shares @ shares) / (counts.sum() - 1)
+    intensity = _intensity(given, noise, jnp.sum((shares - uniform) ** 2))
+    return intensity * uniform + (1 - intensity) * shares, intensity
+
+
+def shrink_variances(residuals: Array, samples: Array, varies: Array, given: Array | float) -> tuple[Array, Array]:
+    """Toward their median, with the divisor n − 1."""
+    squares, fourth_powers = jnp.sum(residuals**2, axis=0), jnp.sum(residuals**4, axis=0)
+    variances = squares / (samples - 1)
+    median = jnp.nanmedian(jnp.where(varies, variances, jnp.nan))
+    noise = samples / (samples - 1) ** 3 * jnp.sum(fourth_powers - squares**2 / samples, where=varies)
+    intensity = _intensity(given, noise, jnp.sum((variances - median) ** 2, where=varies))
+    return jnp.where(varies, intensity * median + (1 - intensity) * variances, 0), intensity
+
+
+def _correlation_intensity(spectrum: Spectrum, samples: Array, features: Array, given: Array | float) -> Array:
+    """Both sums run over pairs of features, yet neither needs the pairs. Columns of z have unit length."""
+    squares = spectrum.z**2
+    correlations = spectrum.values @ spectrum.values - features
+    products = samples * jnp.sum(squares.sum(axis=1) ** 2 - jnp.sum(squares**2, axis=1))
+    return _intensity(given, (products - correlations) / (samples - 1), jnp.where(features > 1, correlations, 0))
+
+
+def _correlation_power(spectrum: Spectrum, intensity: Array, power: float, rows: Array) -> Array:
+    """``rows @ (λI + (1 − λ)R)^power``. Without shrinkage, a singular R is inverted within its span."""
+    outside = jnp.where(intensity > 0, intensity**power, 0)
+    return outside * rows + spectrum.apply(lambda d: (intensity + (1 - intensity) * d) ** power - outside, rows)
+
+
+@partial(jax.jit, static_argnames="diagonal")
+def shrink(x: Array, membership: Array, given: Intensities, diagonal: bool) -> Shrunk:
+    moments, residuals = split_by_class(x, membership)
+    samples, varies = moments.counts.sum(), moments.varies
+    frequencies, frequency = shrink_frequencies(moments.counts, given.frequency)
+    variances, variance = shrink_variances(residuals, samples, varies, given.variance)
+    variances *= (samples - 1) / (samples - len(frequencies))
+    scale = inverse_root(variances, varies)
+    solved = whitened = (moments.means - frequencies @ moments.means) * scale
+    correlation = jnp.ones(())
+    if not diagonal:
+        spectrum = Spectrum.of(residuals * inverse_root(moments.within, varies))
+        correlation = _correlation_intensity(spectrum, samples, varies.sum(), given.correlation)
+        solved, whitened = (_correlation_power(spectrum, correlation, power, solved) for power in (-1.0, -0.5))
+    cat = whitened * jnp.sqrt(samples * frequencies / (1 - frequencies))[:, None]
+    return Shrunk(moments, Intensities(correlation, variance, frequency), frequencies, variances, solved * scale, cat)
+
+
+@jax.jit
+def class_variances(x: Array, membership: Array, given: Array | float) -> Array:
+    """(class, feature), each class with an intensity of its own."""
+    moments, residuals = split_by_class(x, membership)
+
+    def of_class(member: Array) -> Array:
+        return shrink_variances(residuals * member[:, None], member.sum(), moments.varies, given)[0]
+
+    return jax.lax.map(of_class, membership.T)
