@@ -10,7 +10,7 @@ from jax import Array
 from crossde.inference import nuts
 from crossde.models.bayesian_lda import LdaStatistics, bayesian_lda
 from crossde.models.frequentist.padding import pad, padded_size
-from crossde.models.frequentist.scatter import ClassMoments, Spectrum, inverse_root, split_by_class
+from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_moments, inverse_root
 from crossde.models.frequentist.shrinkage import shrink_variances
 
 HYPERPARAMETERS = ("dof", "scale", "tau")
@@ -39,12 +39,11 @@ class Basis(NamedTuple):
 
 @jax.jit
 def _principal_axes(x: Array, membership: Array) -> tuple[ClassMoments, Array, Array, Array]:
-    moments, residuals = split_by_class(x, membership)
-    samples = moments.counts.sum()
+    moments = class_moments(x, membership)
     # Scales that depended on the labels would make noise look like signal.
-    centred = split_by_class(x, membership.sum(axis=1, keepdims=True))[1]
-    scale = inverse_root(shrink_variances(centred, samples, moments.varies, jnp.nan)[0], moments.varies)
-    spectrum = Spectrum.of(residuals * scale, least=1e-8 * samples)
+    overall = class_moments(x, membership.sum(axis=1, keepdims=True))
+    scale = inverse_root(shrink_variances(overall, moments.varies, jnp.nan)[0], moments.varies)
+    spectrum = Spectrum.of(x, membership, scale, least=1e-8 * moments.counts.sum())
     return moments, scale, spectrum.values, spectrum.axes()
 
 

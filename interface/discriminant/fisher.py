@@ -42,7 +42,7 @@ class FisherLDA(ProjectingClassifier):
         counts, kept = found.moments.counts, np.flatnonzero(found.eigenvalues)[: self.n_components]
 
         self.classes_, self.priors_, self.rank_ = training.classes, self._priors(counts), int(found.rank)
-        self.means_, self.within_ss_, self.between_ss_ = map(training.trimmed, found.moments[1:])
+        self.means_, self.within_ss_, self.between_ss_ = map(training.trimmed, found.moments[1:4])
         self.mean_ = counts @ self.means_ / counts.sum()
         self.loadings_, self.eigenvalues_ = training.trimmed(found.loadings[kept]).T, found.eigenvalues[kept]
         self.singular_values_ = np.sqrt(self.eigenvalues_ * (counts.sum() - len(counts)) / (len(counts) - 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from crossde.models.frequentist.scatter import ClassMoments, Spectrum, inverse_root, split_by_class
+from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_moments, inverse_root
 
 LEAST_SINGULAR_VALUE = 1e-4  # as in MASS, on features of unit within-class variance
 
@@ -22,15 +22,14 @@ class Discriminants(NamedTuple):
 @partial(jax.jit, static_argnames="diagonal")
 def discriminants(x: Array, membership: Array, diagonal: bool) -> Discriminants:
     """A singular W is inverted within its span. ``diagonal`` keeps only the diagonal of W."""
-    moments, residuals = split_by_class(x, membership)
-    counts, samples = moments.counts, moments.counts.sum()
-    scale = inverse_root(moments.within, moments.varies)
+    spectrum = None if diagonal else Spectrum.of(x, membership, least=LEAST_SINGULAR_VALUE**2)
+    moments = class_moments(x, membership) if spectrum is None else spectrum.moments
+    counts, samples, scale = moments.counts, moments.counts.sum(), moments.unit_scale
     # B = offsetsᵀ offsets, so the eigenproblem has only as many dimensions as there are classes.
     offsets = jnp.sqrt(counts)[:, None] * (moments.means - counts @ moments.means / samples) * scale
-    if diagonal:
+    if spectrum is None:
         solved, rank = offsets, moments.varies.sum()
     else:
-        spectrum = Spectrum.of(residuals * scale, LEAST_SINGULAR_VALUE**2)
         solved, rank = spectrum.apply(jnp.reciprocal, offsets), jnp.sum(spectrum.values > 0)
     values, vectors = jnp.linalg.eigh(solved @ offsets.T)
     values, vectors = values[:0:-1], vectors[:, :0:-1]

@@ -3,19 +3,25 @@
 A padded row belongs to no class, and a padded column has no spread. Neither changes any result.
 """
 
+import math
+
 import numpy as np
 
 _FEW_SAMPLES = 256
+_ALIGNMENT = 64
 
 
 def padded_size(size: int, least: int) -> int:
     """Eight sizes to each doubling, in steps of at least ``least``."""
-    step = max(least, 2 ** (size.bit_length() - 4))
+    step = max(least, 2 ** (int(size).bit_length() - 4))
     return -(-size // step) * step
 
 
 def pad(array: np.ndarray, *shape: int) -> np.ndarray:
-    padded = np.zeros(shape, array.dtype)
+    # JAX uses an array in place if it starts on a 64-byte boundary, and copies it otherwise.
+    size = math.prod(shape) * array.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    padded = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(shape)
     padded[tuple(slice(size) for size in array.shape)] = array
     return padded
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from crossde.models.frequentist.scatter import ClassMoments, Spectrum, inverse_root, split_by_class
+from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_moments, inverse_root
 
 
 class Intensities(NamedTuple):
@@ -44,9 +44,9 @@ def shrink_frequencies(counts: Array, given: Array | float) -> tuple[Array, Arra
     return intensity * uniform + (1 - intensity) * shares, intensity
 
 
-def shrink_variances(residuals: Array, samples: Array, varies: Array, given: Array | float) -> tuple[Array, Array]:
+def shrink_variances(moments: ClassMoments, varies: Array, given: Array | float) -> tuple[Array, Array]:
     """Toward their median, with the divisor n − 1."""
-    squares, fourth_powers = jnp.sum(residuals**2, axis=0), jnp.sum(residuals**4, axis=0)
+    samples, squares, fourth_powers = moments.counts.sum(), moments.within, moments.fourth_powers
     variances = squares / (samples - 1)
     median = jnp.nanmedian(jnp.where(varies, variances, jnp.nan))
     noise = samples / (samples - 1) ** 3 * jnp.sum(fourth_powers - squares**2 / samples, where=varies)
@@ -56,9 +56,9 @@ def shrink_variances(residuals: Array, samples: Array, varies: Array, given: Arr
 
 def _correlation_intensity(spectrum: Spectrum, samples: Array, features: Array, given: Array | float) -> Array:
     """Both sums run over pairs of features, yet neither needs the pairs. Columns of z have unit length."""
-    squares = spectrum.z**2
+    fourth_powers = jnp.sum(spectrum.moments.fourth_powers * spectrum.scale**4)
     correlations = spectrum.values @ spectrum.values - features
-    products = samples * jnp.sum(squares.sum(axis=1) ** 2 - jnp.sum(squares**2, axis=1))
+    products = samples * (jnp.sum(spectrum.row_squares**2) - fourth_powers)
     return _intensity(given, (products - correlations) / (samples - 1), jnp.where(features > 1, correlations, 0))
 
 
@@ -70,16 +70,16 @@ def _correlation_power(spectrum: Spectrum, intensity: Array, power: float, rows:
 
 @partial(jax.jit, static_argnames="diagonal")
 def shrink(x: Array, membership: Array, given: Intensities, diagonal: bool) -> Shrunk:
-    moments, residuals = split_by_class(x, membership)
+    spectrum = None if diagonal else Spectrum.of(x, membership)
+    moments = class_moments(x, membership) if spectrum is None else spectrum.moments
     samples, varies = moments.counts.sum(), moments.varies
     frequencies, frequency = shrink_frequencies(moments.counts, given.frequency)
-    variances, variance = shrink_variances(residuals, samples, varies, given.variance)
+    variances, variance = shrink_variances(moments, varies, given.variance)
     variances *= (samples - 1) / (samples - len(frequencies))
     scale = inverse_root(variances, varies)
     solved = whitened = (moments.means - frequencies @ moments.means) * scale
     correlation = jnp.ones(())
-    if not diagonal:
-        spectrum = Spectrum.of(residuals * inverse_root(moments.within, varies))
+    if spectrum is not None:
         correlation = _correlation_intensity(spectrum, samples, varies.sum(), given.correlation)
         solved, whitened = (_correlation_power(spectrum, correlation, power, solved) for power in (-1.0, -0.5))
     cat = whitened * jnp.sqrt(samples * frequencies / (1 - frequencies))[:, None]
@@ -89,9 +89,9 @@ def shrink(x: Array, membership: Array, given: Intensities, diagonal: bool) -> S
 @jax.jit
 def class_variances(x: Array, membership: Array, given: Array | float) -> Array:
     """(class, feature), each class with an intensity of its own."""
-    moments, residuals = split_by_class(x, membership)
+    varies = class_moments(x, membership).varies
 
     def of_class(member: Array) -> Array:
-        return shrink_variances(residuals * member[:, None], member.sum(), moments.varies, given)[0]
+        return shrink_variances(class_moments(x * member[:, None], member[:, None]), varies, given)[0]
 
     return jax.lax.map(of_class, membership.T)

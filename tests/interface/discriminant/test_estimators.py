@@ -19,7 +19,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 from crossde import ConvergenceWarning, InputError
 from crossde import discriminant as da
-from crossde.models.frequentist import elastic_net, fisher, shrinkage
+from crossde.models.frequentist import fisher, shrinkage
 from crossde.models.frequentist.padding import pad_training
 from tests.interface.discriminant.helpers import classes
 
@@ -231,7 +231,7 @@ def test_cross_validation_does_not_compile_for_each_fold(method):
     try:
         da.classify(X.assign(kind=y), "kind", method=method, folds=4, seed=1)
         assert compiled == []
-        elastic_net.follow_path.lower(np.zeros((3, 3)), np.zeros(3), 1.0, elastic_net.Stop(1, 0.0), 1 + len(method))
+        jax.jit(lambda x: x + 1)(1.0)  # the listener does hear a compilation
         assert compiled != []
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
