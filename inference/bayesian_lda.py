@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     @property
     def statistics(self) -> LdaStatistics:
         """Padded, so that most data sets share one compiled sampler."""
-        features = np.count_nonzero(self.scale)
+        features = int(np.count_nonzero(self.scale))
         classes = padded_size(len(self.counts), 4)
         axes = padded_size(max(len(self.axes), min(features, int(self.counts.sum()))), 128)
         return LdaStatistics(

@@ -67,7 +67,7 @@ class Predictor:
         values, vectors = np.linalg.eigh(distances)
         root = (vectors * np.sqrt(values.clip(0))[:, None, :])[..., ::-1]
         offsets = root @ _wishart_root(generator, self.wishart_dof + 1, classes)
-        spread, used = np.linalg.cholesky(covariance), min(classes, self.features)
+        spread, used = np.linalg.cholesky(covariance), min(classes, int(self.features))
         near = offsets + spread @ generator.standard_normal((draws, classes, classes))
         far = spread @ _wishart_root(generator, np.full(draws, self.features - used), classes)
         squares = np.sum(near[..., :used] ** 2, axis=-1) + np.sum(far**2, axis=-1)

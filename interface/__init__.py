@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from crossde.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from crossde.audit import Audit, check
     from crossde.fitting import fit
     from crossde.reading import read_studies
     from crossde.results import Fit, load
@@ -15,11 +16,13 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Audit",
     "ConvergenceWarning",
     "Fit",
     "InputError",
     "Settings",
     "Study",
+    "check",
     "fit",
     "load",
     "read_studies",
@@ -28,9 +31,11 @@ __all__ = [
 
 # JAX and pandas take seconds to import, so each name is imported on first use.
 _HOMES = {
+    "Audit": "audit",
     "Fit": "results",
     "Settings": "settings",
     "Study": "study",
+    "check": "audit",
     "fit": "fitting",
     "load": "results",
     "read_studies": "reading",

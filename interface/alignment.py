@@ -8,6 +8,7 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.models.statistics import StudyStatistics, summarise_study
+from crossde.readers import limits
 from crossde.settings import Settings
 from crossde.study import Study
 
@@ -18,6 +19,7 @@ LARGEST_LOG_VALUE = 100
 
 @dataclass(frozen=True)
 class Aligned:
+    named: dict[str, Study]
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
     genes_as_read: pd.Index  # the same genes, in the order they first appear
     statistics: StudyStatistics
@@ -37,6 +39,7 @@ def checked_studies(studies: Sequence[Study], names: Sequence[str] | None = None
             f"A comparison across studies needs at least two, but got {some(s.name for s in studies) or 'none'}. "
             "Add another study."
         )
+    limits.require_at_most(len(studies), limits.STUDIES, "studies", "The list of studies")
     index = pd.Index(names or [study.name for study in studies])
     if len(index) != len(studies):
         raise InputError(
@@ -107,7 +110,7 @@ def align(studies: Sequence[Study], settings: Settings) -> Aligned:
     as_read = pd.Index(np.concatenate([study.expression.index for study in named.values()])).unique()
     as_read = as_read[as_read.isin(genes[fitted])]
     return Aligned(
-        genes[fitted], as_read, statistics, no_spread, _describe(named, statistics), left_out, tuple(notices)
+        named, genes[fitted], as_read, statistics, no_spread, _describe(named, statistics), left_out, tuple(notices)
     )
 
 

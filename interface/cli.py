@@ -7,10 +7,10 @@ import typer
 from typer import Option
 
 from crossde import __version__
-from crossde.commands import classify, fdr, fit
+from crossde.commands import check, classify, fdr, fit
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit.fit, fit.demo, fdr.fdr, classify.classify, classify.predict):
+for command in (fit.fit, check.check, fit.demo, fdr.fdr, classify.classify, classify.predict):
     app.command()(command)
 app.command("config")(fit.print_config)
 

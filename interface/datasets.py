@@ -5,16 +5,17 @@ a pinned commit, into ``CROSSDE_CACHE`` or the user's cache folder. Either way i
 """
 
 import os
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pooch
-import rdata
 
 from crossde.errors import InputError
+from crossde.readers.files import File
+from crossde.readers.r_objects import RValue, parse
+from crossde.reading import read_studies
 from crossde.study import Study
 
 __all__ = ["Labelled", "dti", "garber", "hiv", "khan2001", "singh2002"]
@@ -51,10 +52,10 @@ def khan2001(*, srbct_only: bool = False) -> Labelled:
     ``srbct_only`` drops the five other samples; the first 63 are then the paper's training set and the last 20 its
     test set. Genes are named by clone id, and a repeated id gets the suffix .1, .2 and so on.
     """
-    data = _r_object("khan2001.rda")
-    samples, clones = (pd.Series(data["x"][axis].to_numpy().tolist()) for axis in data["x"].dims)
+    values, labels = _labelled_matrix("khan2001.rda")
+    clones = values.columns.to_series(index=range(values.shape[1]))
     copy = clones.groupby(clones).cumcount()
-    X, y = _labelled(data, samples, clones.where(copy == 0, clones + "." + copy.astype(str)))
+    X, y = _named(values, labels, values.index, clones.where(copy == 0, clones + "." + copy.astype(str)))
     return Labelled(X[y != "non-SRBCT"], y[y != "non-SRBCT"]) if srbct_only else Labelled(X, y)
 
 
@@ -63,11 +64,11 @@ def singh2002() -> Labelled:
 
     The source has no names, so they are sample1, gene1 and so on.
     """
-    data = _r_object("singh2002.rda")
+    values, labels = _labelled_matrix("singh2002.rda")
     samples, genes = (
-        [f"{kind}{i + 1}" for i in range(n)] for kind, n in zip(("sample", "gene"), data["x"].shape, strict=True)
+        [f"{kind}{i + 1}" for i in range(n)] for kind, n in zip(("sample", "gene"), values.shape, strict=True)
     )
-    return _labelled(data, samples, genes)
+    return _named(values, labels, samples, genes)
 
 
 def dti() -> pd.DataFrame:
@@ -77,30 +78,28 @@ def dti() -> pd.DataFrame:
 
 def hiv() -> pd.DataFrame:
     """The z-values of 7,680 genes in an HIV study (van 't Wout et al. 2003). From R's locfdr, GPL-2."""
-    return pd.DataFrame({"z": np.asarray(_r_object("hivdata.rda"), float)}).rename_axis("gene")
+    return pd.DataFrame({"z": _r_object("hivdata.rda").vector()}).rename_axis("gene")
 
 
 def garber() -> list[Study]:
     """XDE's example (Garber et al. 2001): 500 genes in three small sets of lung tumours. From R's XDE, LGPL-2."""
-    studies = []
-    for number, one in enumerate(_r_object("expressionSetList.RData"), start=1):
-        expression = one.assayData["exprs"].to_pandas().rename_axis(index=None, columns=None)
-        is_case = one.phenoData.data["adenoVsquamous"] == 1
-        studies.append(Study(f"study{number}", expression, is_case, case="squamous", control="adeno"))
-    return studies
+    studies = read_studies(_path("expressionSetList.RData"), "adenoVsquamous", 1)
+    return [replace(study, case="squamous", control="adeno") for study in studies]
 
 
-def _labelled(data: dict[str, Any], samples: Any, genes: Any) -> Labelled:
+def _labelled_matrix(name: str) -> tuple[pd.DataFrame, Any]:
+    members = dict(_r_object(name).members())
+    return members["x"].matrix(), members["y"].vector()
+
+
+def _named(values: pd.DataFrame, labels: Any, samples: Any, genes: Any) -> Labelled:
     index = pd.Index(samples, name="sample")
-    X = pd.DataFrame(np.asarray(data["x"], float), index, pd.Index(genes, name="gene"))
-    return Labelled(X, pd.Series([str(label) for label in data["y"]], index, name="diagnosis"))
+    X = pd.DataFrame(values.to_numpy(), index, pd.Index(genes, name="gene"))
+    return Labelled(X, pd.Series(list(labels), index, name="diagnosis"))
 
 
-def _r_object(name: str) -> Any:
-    path = _path(name)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return rdata.read_rda(path, default_encoding="ascii")[Path(name).stem]
+def _r_object(name: str) -> RValue:
+    return parse(File.at(_path(name)))[Path(name).stem]
 
 
 def _path(name: str) -> Path:

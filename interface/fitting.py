@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from crossde.alignment import Aligned, align
+from crossde.audit import Audit, audit
 from crossde.checkpoints import Checkpoint
 from crossde.errors import ConvergenceWarning, InputError
 from crossde.gene_chains import GeneChainWriter
@@ -54,7 +55,7 @@ def fit(
     """
     given = {"model": model, "moves": moves, "chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     plan = prepare(studies, settings, given | changes | {"start": start}, out, resume, overwrite)
-    for notice in plan.notices:
+    for notice in (*plan.notices, *plan.audit.warnings):
         warnings.warn(notice, stacklevel=2)
     result = execute(plan, progress)
     if not result.converged:
@@ -67,6 +68,7 @@ class Plan:
     """A fit whose input has passed every check. Nothing has been written yet."""
 
     aligned: Aligned
+    audit: Audit
     settings: Settings
     earlier: EarlierStates | None
     driver: Driver
@@ -128,7 +130,7 @@ def prepare(
                 f"{out} already has {run.n_draws:,} draws per chain, more than the {limit:,} asked for. "
                 f"Raise {'draws' if settings.draws else 'max_draws'}."
             )
-    return Plan(aligned, settings, earlier, driver, run, folder, resumed=checkpoint is not None)
+    return Plan(aligned, audit(aligned), settings, earlier, driver, run, folder, resumed=checkpoint is not None)
 
 
 def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:
@@ -189,7 +191,7 @@ def execute(plan: Plan, progress: bool) -> Fit:
             ) from None
 
     result = assemble(run, convergence, plan.aligned, settings, plan.notices, time.monotonic() - began)
-    result = replace(result, _earlier=plan.earlier, _chains_folder=chains_folder, _keep_alive=writer)
+    result = replace(result, audit=plan.audit, _earlier=plan.earlier, _chains_folder=chains_folder, _keep_alive=writer)
     if folder is not None:
         result._write_results(folder)
     return result

@@ -1,166 +1,138 @@
 """From expression files and sample sheets to studies."""
 
-from collections.abc import Iterable
-from os import PathLike
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.study import Study
-from crossde.tables import MISSING, TABLE_SUFFIXES, column_position, read_matrix, read_text_table, table_name
-
-PathName = str | PathLike[str]
+from crossde.readers import limits
+from crossde.readers.annotated import is_anndata
+from crossde.readers.formats import SUFFIXES, Source, is_path, suffix_of
+from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
+from crossde.readers.labelled import Labelled, read_labelled
+from crossde.readers.options import ReadOptions
+from crossde.readers.scale import on_log_scale
+from crossde.readers.sheets import is_sheet_name, label_key, read_sheet
+from crossde.study import History, Study
 
 
 def read_studies(
-    paths: PathName | Iterable[PathName],
+    paths: Source | Iterable[Source] | Mapping[str, Source],
     label: str,
     case: object,
     *,
     control: object = None,
-    samples: PathName | None = None,
+    samples: Source | None = None,
+    **reading: Any,
 ) -> list[Study]:
-    """Read expression files (genes in rows), or folders of them, in the order given; a folder's by name.
+    """Read expression files, or folders of them, in the order given; a folder's by name.
 
-    The labels of ``NAME.csv`` are the column ``label`` of ``NAME.samples.csv`` beside it, or of the one sheet
-    ``samples``. Samples labelled ``case`` are the cases. ``control`` picks the reference among several others.
+    AnnData objects and DataFrames can stand for files, and a dict names its studies. The labels are the column
+    ``label`` of the sheet ``samples``, of ``NAME.samples.csv`` beside a file, or of the file's own annotations.
+    Samples labelled ``case`` are the cases. ``control`` picks the reference among several others.
+    ``reading`` takes the options of docs/input.md, such as ``transform`` and ``probe_map``.
     """
-    sheet = None if samples is None else Path(samples)
-    files = _expression_files([paths] if isinstance(paths, str | PathLike) else paths, sheet)
-    control = None if control is None else str(control)
-    return [_read_study(file, sheet or sheet_beside(file), label, str(case), control) for file in files]
+    options = ReadOptions.of(reading)
+    side_files = [Path(path) for path in (samples, *options.probe_maps) if path is not None and is_path(path)]
+    sources = _named_sources(paths, {path.resolve() for path in side_files})
+    limits.require_at_most(len(sources), limits.STUDIES, "studies", "The list of studies")
+    sheet = None if samples is None else read_sheet(samples, label, options)
+    maps = [ProbeMap.read(path, options) for path in options.probe_maps]
+    studies = [
+        _study(labelled, str(case), None if control is None else str(control), maps, options)
+        for name, source in sources
+        for labelled in read_labelled(source, label, sheet, options, name)
+    ]
+    names = [study.name for study in studies]
+    if unknown := [name for name, _ in options.transforms if name not in (None, *names)]:
+        raise InputError(f"--transform names the study {some(unknown)}, but the studies are {some(names, 12)}.")
+    return studies
 
 
-def _expression_files(paths: Iterable[PathName], sheet: Path | None) -> list[Path]:
-    def is_sheet(file: Path) -> bool:
-        return table_name(file).lower().endswith(".samples") or (
-            sheet is not None and file.resolve() == sheet.resolve()
-        )
-
-    files = []
-    for path in map(Path, paths):
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Give an expression file, or a folder of them.")
-        inside = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
-        found = [
-            file
-            for file in inside
-            if not is_sheet(file) and (file == path or file.name.lower().endswith(TABLE_SUFFIXES))
-        ]
-        if path.is_dir() and not found:
-            raise InputError(f"{path} holds no expression file. They end in {', '.join(TABLE_SUFFIXES)}.")
-        files += found
-    if not files:
+def _named_sources(given: Any, side_files: set[Path]) -> list[tuple[str | None, Source]]:
+    if isinstance(given, Mapping):
+        return list(given.items())
+    is_one = is_path(given) or is_anndata(given) or isinstance(given, pd.DataFrame)
+    sources: list[tuple[str | None, Source]] = []
+    for source in [given] if is_one else given:
+        if is_path(source):
+            sources += [(None, file) for file in _expression_files(Path(source), side_files)]
+        else:
+            sources.append((f"study{len(sources) + 1}", source))
+    if not sources:
         raise InputError("No expression file was given, only sample sheets or nothing. Give a file or a folder.")
-    return files
+    return sources
 
 
-def sheet_beside(path: Path) -> Path:
-    candidates = [path.with_name(f"{table_name(path)}.samples{suffix}") for suffix in TABLE_SUFFIXES]
-    for candidate in candidates:
-        if candidate.exists():
-            return candidate
-    raise InputError(
-        f"{path} has no sample sheet. Put its labels in {candidates[0].name} beside it, "
-        "or give one sheet for all studies with --samples."
+def _expression_files(path: Path, side_files: set[Path]) -> list[Path]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give an expression file, or a folder of them.")
+    if not path.is_dir():
+        # A shell's * brings the sheets along. A workbook, though, can be both a study and its sheet.
+        is_side_file = path.resolve() in side_files and suffix_of(path) in ("csv", "tsv", "txt", "tab", "")
+        return [] if is_sheet_name(path) or is_side_file else [path]
+    inside = [file for file in sorted(path.glob("[!.~]*")) if file.is_file() and suffix_of(file)]
+    found = [
+        file
+        for file in inside
+        if not is_sheet_name(file) and file.resolve() not in side_files and file.stem.upper() != "README"
+    ]
+    if not found:
+        raise InputError(f"{path} holds no expression file. They end in .{', .'.join(SUFFIXES)}.")
+    return found
+
+
+def _study(labelled: Labelled, case: str, control: str | None, maps: list[ProbeMap], options: ReadOptions) -> Study:
+    notices = labelled.notices
+    compared, case, control = _two_classes(labelled.labels, case, control, labelled.label_origin, notices)
+    is_case = labelled.labels[compared] == case
+    expression = labelled.expression if compared.all() else labelled.expression.loc[:, compared.to_numpy()]
+    smallest_class = int(min(is_case.sum(), (~is_case).sum()))
+    expression, transform = on_log_scale(
+        expression, options.transform_of(labelled.name), smallest_class, labelled.origin, notices
     )
-
-
-def _read_study(path: Path, sheet: Path, label: str, case: str, control: str | None) -> Study:
-    expression, notices = read_matrix(path), list[str]()
-    if expression.columns.has_duplicates:
-        repeated = expression.columns[expression.columns.duplicated()].unique()
-        raise InputError(f"{path}: the sample ids {some(repeated)} head more than one column. Rename or remove them.")
-    labels = labels_of(sheet, label, path, expression.columns, notices)
-    is_case, case_name, control_name = _two_classes(labels, case, control, f"{sheet}, column {label!r}", notices)
-    expression = one_row_per_gene(expression[is_case.index], notices)
+    if maps and (mapped := with_genes_for_probes(expression, maps, notices)) is not None:
+        expression = mapped
+    expression, merged = one_row_per_gene(expression, notices)
+    history = History(labelled.read_as, str(transform), merged)
     try:
         return Study(
-            table_name(path), expression, is_case, case=case_name, control=control_name, notices=tuple(notices)
+            labelled.name, expression, is_case, case=case, control=control, notices=tuple(notices), _history=history
         )
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def labels_of(sheet: Path, label: str, path: Path, samples: pd.Index, notices: list[str]) -> pd.Series:
-    """The label of each sample that has one, in the order of the expression file."""
-    table = read_text_table(sheet)
-    label_column = column_position(table, label, sheet)
-    if "study" in table.columns and (table["study"] == table_name(path)).any():
-        table = table[table["study"] == table_name(path)]  # one sheet for all, whose studies may reuse sample ids
-    # The ids are in whichever column holds most of them.
-    matches = [samples.isin(table.iloc[:, index]).sum() for index in range(table.shape[1])]
-    ids = table.iloc[:, matches.index(max(matches))]
-    if max(matches) == 0:
-        raise InputError(
-            f"No sample of {path} ({some(samples, 3)}) is in {sheet} ({some(ids, 3)}). "
-            "The expression file needs genes in rows, and the sheet's sample ids as its header."
-        )
-    labels = pd.Series(table.iloc[:, label_column].to_numpy(), ids.to_numpy())
-    labels = labels[labels.index.isin(samples)]
-    if len(conflicts := labels.str.casefold().groupby(level=0).nunique().loc[lambda count: count > 1]):
-        raise InputError(
-            f"{sheet} gives the samples {some(conflicts.index)} more than one label. Keep one row for each, "
-            "or add a column 'study' if different studies use the same ids."
-        )
-    if len(unlisted := samples[~samples.isin(labels.index)]):
-        raise InputError(
-            f"{sheet} lacks the samples {some(unlisted)} of {path}. Add a row for each; "
-            "a blank label leaves a sample out."
-        )
-    labels = labels[~labels.index.duplicated()][samples]
-    blank = labels.str.lower().isin(MISSING)
-    if blank.any():
-        notices.append(f"Left out {counted(blank.sum(), 'sample')} without a label: {some(samples[blank], 20)}.")
-    return labels[~blank]
+        raise InputError(f"{labelled.origin}: {error}") from None
 
 
 def _two_classes(
     labels: pd.Series, case: str, control: str | None, source: str, notices: list[str]
 ) -> tuple[pd.Series, str, str]:
-    """Which of the compared samples are cases, and the names of the two classes. Letter case is ignored."""
-    keys = labels.str.casefold()
-    names = dict(zip(keys[::-1], labels[::-1], strict=True))  # each class's first spelling
+    """Which samples are compared, and the labels of the cases and the controls as the sheet spells them."""
+    names = {label_key(name): name for name in labels.unique()}
 
-    def key_of(wanted: str, option: str) -> str:
-        if wanted.strip().casefold() not in names:
+    def spelled(wanted: str, option: str) -> str:
+        if label_key(wanted) not in names:
             raise InputError(
-                f"{source}: no sample is {wanted!r}. The labels are {some(sorted(names.values()))}; "
+                f"{source}: no sample is {wanted!r}. The labels are {some(sorted(names.values())) or 'all blank'}; "
                 f"name one with {option}."
             )
-        return wanted.strip().casefold()
+        return names[label_key(wanted)]
 
-    case_key = key_of(case, "--case")
-    others = [key for key in names if key != case_key and (control is None or key == key_of(control, "--control"))]
+    case = spelled(case, "--case")
+    others = sorted(set(names.values() if control is None else [spelled(control, "--control")]) - {case})
     if not others:
         raise InputError(
             f"{source}: there is no control class besides the case {case!r}. Two different labels are needed."
         )
     if len(others) > 1:
         raise InputError(
-            f"{source}: besides {case!r} there are the labels {some(sorted(names[key] for key in others))}. "
+            f"{source}: besides {case!r} there are the labels {some(others)}. "
             "Pick the reference with --control; samples with other labels are then left out."
         )
-    compared = keys.isin([case_key, others[0]])
+    compared = labels.isin([case, others[0]])
     if not compared.all():
         notices.append(
             f"Left out {counted((~compared).sum(), 'sample')} with other labels: {some(labels.index[~compared], 20)}."
         )
-    return keys[compared] == case_key, names[case_key], names[others[0]]
-
-
-def one_row_per_gene(expression: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
-    """Of several rows with one id, the one with the highest mean stays. That rule never sees the labels."""
-    blank = expression.index == ""
-    if blank.any():
-        notices.append(f"Left out {counted(blank.sum(), 'row')} without a gene id.")
-        expression = expression[~blank]
-    if expression.index.has_duplicates:
-        repeated = expression.index[expression.index.duplicated()].unique()
-        notices.append(
-            f"Kept the row with the highest mean for {counted(len(repeated), 'repeated id')}: {some(repeated, 20)}."
-        )
-        brightest_first = (-expression.mean(axis=1).to_numpy()).argsort(kind="stable")
-        expression = expression.iloc[sorted(brightest_first[~expression.index[brightest_first].duplicated()])]
-    return expression
+    return compared, case, others[0]

@@ -12,6 +12,7 @@ import xarray as xr
 
 from crossde import verdict
 from crossde.arviz_groups import to_arviz
+from crossde.audit import Audit
 from crossde.checkpoints import Checkpoint
 from crossde.errors import InputError
 from crossde.gene_chains import chain_path, open_chain
@@ -42,6 +43,7 @@ class Fit:
     draws: int  # per chain
     settings: Settings
     notices: tuple[str, ...]
+    audit: Audit | None = None  # a run folder need not have one
     _groups: dict[str, xr.Dataset]
     _provenance: dict[str, Any]
     _checkpoint: Checkpoint | None
@@ -117,6 +119,7 @@ class Fit:
             "draws": self.draws,
             "studies": self.studies.to_dict("records"),
             "notices": self.notices,
+            "audit": self.audit and self.audit._to_record(),
             **self._provenance,
             "settings": self.settings.to_dict(),
         }
@@ -138,6 +141,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         settings = Settings(**record["settings"])
         fields = {name: record[name] for name in ("converged", "draws")}
         fields |= {"studies": pd.DataFrame(record["studies"]), "notices": tuple(record["notices"])}
+        fields["audit"] = Audit._from_record(record["audit"]) if record.get("audit") else None
         provenance = {name: record[name] for name in ("seconds", "versions")}
         for name, text_columns in _TEXT_COLUMNS.items():
             path = source.path / f"{name}.csv"

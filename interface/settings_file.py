@@ -1,6 +1,6 @@
 """Settings as a commented TOML file."""
 
-import codecs
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +8,18 @@ from typing import Any
 
 import tomli_w
 
-from crossde.errors import InputError
+from crossde.errors import InputError, notify
+from crossde.readers.files import File, Text
 from crossde.settings import SECTIONS, START_METHODS, Settings
 from crossde.storage import require_version
 
 FORMAT_VERSION = 1
+_LARGEST_FILE = 10**8  # start values can have a number per gene and study
+# Strings and comments are matched only so that they are passed over.
+_RESPELLED = re.compile(
+    r'''"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(?P<decimal>=[ \t]*[-−]?\d+,\d+(?=[ \t]*(?:#|$)))|[−\u00a0]''',
+    re.MULTILINE,
+)
 
 _COMMENTS = {
     "model": '"shared": a gene differs in all studies or in none. "per-study": each study has its own indicator.',
@@ -83,12 +90,9 @@ def _assignment(name: str, value: Any) -> str:
 
 def read_settings(path: Path) -> Settings:
     try:
-        raw = path.read_bytes()
-        values = tomllib.loads(raw.decode("utf-16" if raw[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. `crossde config` prints an example.") from None
+        values = tomllib.loads(_toml_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. `crossde config` prints an example.") from None
     require_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     for section in SECTIONS:
         if isinstance(values.get(section), dict):
@@ -98,6 +102,23 @@ def read_settings(path: Path) -> Settings:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return settings if settings.start in START_METHODS else settings.replace(start=path.parent / settings.start)
+
+
+def _toml_text(path: Path) -> str:
+    """With what editors and word processors do to a file undone, outside its quoted text."""
+    file = File.at(path)
+    for _ in file.chunks(_LARGEST_FILE):
+        pass
+    text = Text.of(file)
+    for notice in text.notices:
+        notify(notice.replace("name the code page with --encoding", "save the file as UTF-8"))
+
+    def plain(found: re.Match[str]) -> str:
+        if found["decimal"]:
+            return found[0].replace(",", ".").replace("−", "-")
+        return {"−": "-", "\u00a0": " "}.get(found[0], found[0])
+
+    return _RESPELLED.sub(plain, "".join(line.rstrip("\r\n") + "\n" for line in text.lines()))
 
 
 def _undotted(table: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One study: its expression values, and which of its samples are cases."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,17 @@ import pandas as pd
 from crossde.errors import InputError, some
 
 LARGEST_VALUE = 1e15  # far above any measurement, and far below where sums of squares overflow
+
+
+class History(NamedTuple):
+    """How the reader came by a study, for the audit."""
+
+    read_as: str = "table in memory"
+    transform: str = "none"
+    merged_ids: tuple[str, ...] = ()
+
+
+_IN_MEMORY = History()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +37,7 @@ class Study:
     case: str = "case"
     control: str = "control"
     notices: tuple[str, ...] = ()
+    _history: History = _IN_MEMORY
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():

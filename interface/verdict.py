@@ -93,10 +93,13 @@ def correlation_matrix(fit: "Fit", column: str = "mean") -> np.ndarray:
 
 def contrary_studies(fit: "Fit") -> list[str]:
     """A warning for each study whose r is surely negative with at least half of the others."""
-    names, opposed = fit.studies["study"].to_numpy(), correlation_matrix(fit, "q95") < 0
+    return opposed_studies(list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0)
+
+
+def opposed_studies(names: list[str], opposed: np.ndarray) -> list[str]:
     return [
-        f"Study {name!r} runs against {', '.join(names[against])}: genes that go up there tend to go down here. "
-        "Check whether its labels are swapped."
+        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
+        "to go down here. Check whether its labels are swapped."
         for name, against in zip(names, opposed, strict=True)
         if against.sum() >= len(names) / 2
     ]

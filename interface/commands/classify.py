@@ -1,17 +1,19 @@
 """``crossde classify`` and ``crossde predict``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from crossde.commands import shell
+from crossde.commands.reading import reads_expression
 from crossde.errors import InputError, counted
 
 TOP_GENES = 10
 
 
+@reads_expression
 def classify(
     path: Annotated[
         Path, Argument(metavar="FILE", help="An expression file, or a table with samples in rows and a label column.")
@@ -35,6 +37,7 @@ def classify(
     repeats: Annotated[int, Option(metavar="N", help="Repeat the cross-validation with other folds.")] = 1,
     seed: Annotated[int, Option(metavar="N", help="For the folds and the Bayesian method.")] = 0,
     overwrite: shell.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Train a classifier, measure it by cross-validation, and save it."""
     with shell.exit_status():
@@ -53,6 +56,7 @@ def classify(
                 folds=folds,
                 repeats=repeats,
                 seed=seed,
+                **reading,
             )
         with shell.write_failure(out):
             result.save(out, overwrite=overwrite)
@@ -65,6 +69,7 @@ def classify(
         shell.finish(result.converged, out)
 
 
+@reads_expression
 def predict(
     model: Annotated[Path, Argument(metavar="MODEL_DIR", help="The folder that `crossde classify` wrote.")],
     path: Annotated[Path, Argument(metavar="FILE", help="New samples, with genes in rows or in columns.")],
@@ -73,6 +78,7 @@ def predict(
         bool, Option("--allow-missing", help="Give genes that the file lacks their means in training.")
     ] = False,
     overwrite: shell.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Apply a saved classifier to new samples, matching genes by name."""
     with shell.exit_status():
@@ -87,7 +93,7 @@ def predict(
             raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")
         classifier = load_classifier(model)
         with shell.warnings_as_notes():
-            predictions = classifier.predict(path, allow_missing=allow_missing)
+            predictions = classifier.predict(path, allow_missing=allow_missing, **reading)
         with shell.write_failure(out):
             out.parent.mkdir(parents=True, exist_ok=True)
             with atomically(out) as partial:

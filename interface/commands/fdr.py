@@ -1,13 +1,15 @@
 """``crossde fdr``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from crossde.commands import shell
+from crossde.commands.reading import reads_a_table
 
 
+@reads_a_table
 def fdr(
     path: Annotated[Path, Argument(metavar="FILE", help="A table with a row per test.")],
     column: Annotated[str, Option(metavar="NAME", help="The column that holds the statistic.")],
@@ -30,6 +32,7 @@ def fdr(
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="For --bayes.")] = 0,
     overwrite: shell.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Say which of many tests can be trusted: FWER, FDR and local fdr."""
     with shell.exit_status():
@@ -52,6 +55,7 @@ def fdr(
                 sign=sign,
                 coordinates=axes,
                 seed=seed,
+                **reading,
             )
         with shell.write_failure(out):
             analysis.save(out, overwrite=overwrite)

@@ -1,27 +1,28 @@
 """``crossde fit``, ``crossde demo`` and ``crossde config``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from crossde.commands import shell
+from crossde.commands.reading import reads_expression
 from crossde.commands.shell import say
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from crossde.audit import Audit
     from crossde.fitting import Plan
     from crossde.results import Fit
 
 TOP_GENES = 10
 
 
+@reads_expression
 def fit(
-    paths: Annotated[
-        list[Path], Argument(metavar="STUDY...", help="Expression files (genes in rows), or folders of them.")
-    ],
+    paths: Annotated[list[Path], Argument(metavar="STUDY...", help="Expression files, or folders of them.")],
     label: Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")],
     case: Annotated[str, Option(metavar="VALUE", help="The label of the cases.")],
     out: shell.Out,
@@ -48,6 +49,7 @@ def fit(
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Continue or extend the run in the folder.")] = False,
     overwrite: shell.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
@@ -58,7 +60,7 @@ def fit(
         settings = None if config is None else Settings.from_toml(config)
         changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
         lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
-        studies = read_studies(paths, label, case, control=control, samples=samples)
+        studies = read_studies(paths, label, case, control=control, samples=samples, **reading)
         shell.finish(_run(prepare(studies, settings, changes | lengths, out, resume, overwrite)).converged, out)
 
 
@@ -101,18 +103,25 @@ def _run(plan: "Plan") -> "Fit":
     return result
 
 
+def show_studies(audit: "Audit") -> None:
+    shell.show_table(
+        audit.studies.rename(columns={"missing_values": "missing values", "fitted_genes": "to fit"}),
+        {"study": "", "genes": ",", "to fit": ",", "cases": ",", "controls": ",", "missing values": ","},
+    )
+    for read_as, names in audit.studies.groupby("read_as", sort=False)["study"]:
+        say(f"Read as {read_as}: {', '.join(names)}")
+
+
 def _show_input(plan: "Plan") -> None:
     from crossde import verdict
 
     aligned, settings = plan.aligned, plan.settings
-    shell.show_table(
-        aligned.studies.rename(columns={"missing_values": "missing values"}),
-        {"study": "", "genes": ",", "cases": ",", "controls": ",", "missing values": ","},
-    )
+    show_studies(plan.audit)
     say(f"Contrast: {verdict.contrast(aligned.studies)}")
     left_out = f" The other {len(aligned.left_out):,} go to left_out.csv." if len(aligned.left_out) else ""
     say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
     shell.show_notes(plan.notices)
+    shell.show_warnings(plan.audit.warnings)
     length = (
         f"{settings.draws:,} draws each" if settings.draws else f"until converged or {settings.max_draws:,} draws each"
     )
@@ -124,8 +133,7 @@ def _show_result(fit: "Fit") -> None:
 
     say()
     say(fit.verdict, "green" if fit.converged else "bold red")
-    for warning in verdict.contrary_studies(fit):
-        say(f"Warning: {warning}", "yellow")
+    shell.show_warnings(verdict.contrary_studies(fit))
     say(verdict.calls(fit))
     say("\nTop genes:")
     formats = {"gene": "", "studies": "", "effect": "+.2f", "effect_sd": ".2f", "z": "+.1f", "s_value": ".3f"}

@@ -1,5 +1,6 @@
 """What the commands share: exit statuses, and printing."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ def exit_status() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        typer.echo(f"Error: {error}", err=True)
+        typer.echo(_printable(f"Error: {error}"), err=True)
         raise typer.Exit(BAD_INPUT) from None
 
 
@@ -60,12 +61,22 @@ def _console() -> Any:
 
 
 def say(text: str = "", style: str | None = None) -> None:
-    _console().print(text, style=style, soft_wrap=True)
+    _console().print(_printable(text), style=style, soft_wrap=True)
 
 
 def show_notes(notices: Iterable[str]) -> None:
     for notice in notices:
         say(f"Note: {notice}", "yellow")
+
+
+def show_warnings(texts: Iterable[str]) -> None:
+    for text in texts:
+        say(f"Warning: {text}", "bold yellow")
+
+
+def _printable(text: str) -> str:
+    """Control characters in an id could rewrite what the terminal shows."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
 def show_table(table: "pd.DataFrame", formats: dict[str, str]) -> None:
@@ -76,5 +87,5 @@ def show_table(table: "pd.DataFrame", formats: dict[str, str]) -> None:
     for index, name in enumerate(formats):
         shown.add_column(name, justify="right" if index else "left", overflow="fold")
     for row in table[list(formats)].itertuples(index=False):
-        shown.add_row(*map(format, row, formats.values()))
+        shown.add_row(*map(_printable, map(format, row, formats.values())))
     _console().print(shown, "")

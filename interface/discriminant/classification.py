@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,10 @@ from crossde.discriminant.classifier import MODEL_FILE, Classifier
 from crossde.discriminant.parameters import require_whole
 from crossde.discriminant.ranking import rank_features
 from crossde.discriminant.recipe import METHODS, Recipe, Trained, brier_scores, held_out_sets, with_gaps_filled
-from crossde.discriminant.samples import Labelled, Source, read_labelled
-from crossde.errors import ConvergenceWarning, InputError, counted, notify, require_choice, some
+from crossde.discriminant.samples import read_training
+from crossde.errors import InputError, counted, notify, require_choice, some
+from crossde.readers.formats import Source
+from crossde.readers.options import ReadOptions
 from crossde.storage import atomically, require_free_folder, write_text
 from crossde.tables import write_csv
 
@@ -99,26 +101,28 @@ def classify(
     data: Source,
     label: str,
     *,
-    samples: str | PathLike[str] | None = None,
+    samples: Source | None = None,
     method: str = "shrinkage",
     select: str | int | None = None,
     loadings: int | None = None,
     folds: int = 10,
     repeats: int = 1,
     seed: int = 0,
+    **reading: Any,
 ) -> Classification:
     """``data`` is an expression file with a sample sheet, or a file or table with samples in rows and a label column.
 
     ``method`` is "shrinkage", "diagonal", "fisher", "sparse" or "bayes". ``select`` is "fndr", "hc", "none" or a
     number of genes; by default the first two methods use "fndr" and the others "none". ``loadings`` is the sparse
     method's number of genes per direction; by default an inner cross-validation chooses it.
+    ``reading`` takes the options of docs/input.md.
     """
     recipe = _checked_recipe(method, select, loadings, seed)
     require_whole("folds", folds, 2)
     require_whole("repeats", repeats, 1)
-    values, labels, notices = read_labelled(data, label, samples)
+    origin, values, labels, transform, notices = read_training(data, label, samples, ReadOptions.of(reading))
     try:
-        values, labels, notices = _checked(Labelled(values, labels, notices))
+        values, labels = _checked(values, labels, notices)
         filled = with_gaps_filled(values)
         with _collected() as raised:
             trained = recipe.train(values, labels.to_numpy(str))
@@ -126,26 +130,33 @@ def classify(
         with _collected() as raised_in_folds:
             predictions, used, folds_converged = _cross_validate(recipe, values, labels, folds, repeats, seed)
     except InputError as error:
-        raise InputError(f"{'The table' if isinstance(data, pd.DataFrame) else data}: {error}") from None
+        raise InputError(f"{origin}: {error}") from None
 
     fits = len(predictions[["repeat", "fold"]].drop_duplicates())
-    notices += [
-        *raised,
-        *(f"In {n} of {fits} folds: {text}" for text, n in raised_in_folds.items() if text not in raised),
-    ]
+    categories: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
+    categories |= dict(raised.keys())
+    for (text, category), count in raised_in_folds.items():
+        if text not in categories:
+            categories[f"In {count} of {fits} folds: {text}"] = category
     converged = trained.classifier.converged and folds_converged
-    for notice in notices:
-        notify(notice, ConvergenceWarning if "NOT CONVERGED" in notice else UserWarning)
+    for notice, category in categories.items():
+        notify(notice, category)
     ranking = ranking.drop(columns="position").rename_axis("gene")
     ranking = ranking.assign(in_model=ranking.index.isin(trained.classifier.genes), share_of_folds=used / fits)
-    options = {"label": label, "method": method, "select": recipe.select, "loadings": loadings}
+    options = {
+        "label": label,
+        "method": method,
+        "select": recipe.select,
+        "loadings": loadings,
+        "transform": str(transform),
+    }
     return Classification(
-        classifier=trained.classifier,
+        classifier=replace(trained.classifier, _transform=transform),
         predictions=predictions,
         ranking=ranking,
         labels=labels,
         converged=converged,
-        notices=tuple(notices),
+        notices=tuple(categories),
         options=options | {"folds": fits // repeats, "repeats": repeats, "seed": seed},
         _trained=trained,
         _values=filled,
@@ -165,9 +176,8 @@ def _checked_recipe(method: str, select: str | int | None, loadings: int | None,
     return Recipe(method, select, loadings, int(seed))
 
 
-def _checked(data: Labelled) -> Labelled:
+def _checked(values: pd.DataFrame, labels: pd.Series, notices: list[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Sorted by id, so that neither the folds nor any rounding depend on the order of the file."""
-    values, labels, notices = data
     order = np.argsort(values.index.to_numpy(str), kind="stable")
     values, labels = values.iloc[order].sort_index(axis=1), labels.iloc[order]
     values = pd.DataFrame(np.ascontiguousarray(values), values.index, values.columns)
@@ -184,14 +194,11 @@ def _checked(data: Labelled) -> Labelled:
             f"A class with one sample cannot be cross-validated: {some(single, 20)}. It is always in training, and "
             "the error does not cover it. Check its spelling."
         )
-    if np.isinf(values).any(axis=None):
-        infinite = values.columns[np.isinf(values).any()]
-        raise InputError(f"the genes {some(infinite)} have infinite values. Take log(x + 1), or mark them as missing.")
     if gaps.all(axis=1).any():
         raise InputError(f"the samples {some(values.index[gaps.all(axis=1)])} have no values. Drop them.")
     if gaps.any(axis=None):
         notices.append(f"Filled {counted(gaps.to_numpy().sum(), 'missing value')} with the gene's mean in training.")
-    return Labelled(values, labels, notices)
+    return values, labels
 
 
 def _cross_validate(
@@ -214,10 +221,10 @@ def _cross_validate(
 
 
 @contextmanager
-def _collected() -> Iterator[Counter[str]]:
+def _collected() -> Iterator[Counter[tuple[str, type[Warning]]]]:
     """Counts this package's warnings in place of showing them."""
-    counts: Counter[str] = Counter()
+    counts: Counter[tuple[str, type[Warning]]] = Counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield counts
-    counts.update(str(warning.message) for warning in caught if issubclass(warning.category, UserWarning))
+    counts.update((str(one.message), one.category) for one in caught if issubclass(one.category, UserWarning))

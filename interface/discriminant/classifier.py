@@ -3,23 +3,27 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from crossde import __version__
-from crossde.discriminant.samples import Source, read_new
+from crossde.discriminant.samples import read_new
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
 from crossde.inference.bayesian_lda import Basis
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
+from crossde.readers.formats import Source
+from crossde.readers.options import ReadOptions
+from crossde.readers.scale import Transform
 from crossde.storage import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.npz"
 _INTERVAL_LEVEL = 0.95
 _FAR_SDS = 4
+_UNCHANGED = Transform()
 
 
 class LinearRule(NamedTuple):
@@ -42,17 +46,18 @@ class Classifier:
     _sds: np.ndarray
     _rule: LinearRule | Predictor
     _seed: int
+    _transform: Transform = _UNCHANGED  # of the values in training
 
     def __repr__(self) -> str:
         return f"<Classifier: {self.method}, {counted(len(self.genes), 'gene')}, classes {some(self.classes)}>"
 
-    def predict(self, data: Source, *, allow_missing: bool = False) -> pd.DataFrame:
+    def predict(self, data: Source, *, allow_missing: bool = False, **reading: Any) -> pd.DataFrame:
         """A row per sample of a file or table, with genes in its rows or its columns. Other genes are ignored.
 
         A missing value takes the gene's mean in training. So does an absent gene, if ``allow_missing`` is set.
+        Values are transformed as those in training were. ``reading`` takes the options of docs/input.md.
         """
-        values, notices = read_new(data, self.genes)
-        origin = "The table" if isinstance(data, pd.DataFrame) else str(data)
+        origin, values, notices = read_new(data, self.genes, self._transform, ReadOptions.of(reading))
         if len(absent := self.genes[~self.genes.isin(values.columns)]):
             lack = (
                 f"{origin} lacks {len(absent):,} of the model's {counted(len(self.genes), 'gene')}: {some(absent, 20)}."
@@ -104,10 +109,17 @@ class Classifier:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write model.npz, which ``load_classifier`` and ``crossde predict`` read."""
         rule = self._rule
-        parts = {"linear": rule} if isinstance(rule, LinearRule) else {"basis": rule.basis, "draws": rule.draws}
+        parts: dict[str, Any] = (
+            {"linear": rule} if isinstance(rule, LinearRule) else {"basis": rule.basis, "draws": rule.draws}
+        )
         arrays = {f"{part}.{name}": x for part, fields in parts.items() for name, x in fields._asdict().items()}
-        header = {"crossde": __version__, "method": self.method, "classes": self.classes, "genes": list(self.genes)}
-        header |= {"converged": self.converged, "seed": self._seed}
+        header: dict[str, Any] = {
+            "crossde": __version__,
+            "method": self.method,
+            "classes": self.classes,
+            "genes": list(self.genes),
+        }
+        header |= {"converged": self.converged, "seed": self._seed, "transform": self._transform._asdict()}
         Path(folder).mkdir(parents=True, exist_ok=True)
         write_arrays(
             Path(folder, MODEL_FILE), FORMAT_VERSION, header, arrays | {"means": self._means, "sds": self._sds}
@@ -139,6 +151,7 @@ def load_classifier(folder: str | PathLike[str]) -> Classifier:
             _sds=arrays["sds"],
             _rule=rule,
             _seed=header["seed"],
+            _transform=Transform(**header["transform"]),
         )
     except KeyError as error:
         raise InputError(f"{path} is no classifier, for it lacks {error}. Run crossde classify again.") from None

@@ -14,6 +14,7 @@ from crossde.discriminant.fisher import FisherLDA
 from crossde.discriminant.ranking import CatSelector
 from crossde.discriminant.shrinkage import ShrinkageLDA
 from crossde.discriminant.sparse import SparseLDA
+from crossde.inference.class_probabilities import Predictor
 
 METHODS = ("shrinkage", "diagonal", "fisher", "sparse", "bayes")
 LOADINGS_TRIED = (5, 10, 20, 40)
@@ -53,6 +54,7 @@ class Recipe:
         if self.select != "none":
             x = x.loc[:, CatSelector(self.select, diagonal=self.method == "diagonal").fit(x, labels).get_support()]
         estimator = self._estimator(x, labels).fit(x, labels)
+        rule: LinearRule | Predictor
         if isinstance(estimator, BayesianLDA):
             needed = estimator._predictor.basis.scale > 0
             rule = estimator._predictor.restricted_to(needed)

@@ -16,10 +16,6 @@ from crossde.models.frequentist.padding import pad_training
 from crossde.models.frequentist.scatter import ClassMoments
 
 
-class FeatureWarning(UserWarning):
-    """Features were given weight 0."""
-
-
 class Training(NamedTuple):
     x: np.ndarray  # (sample, feature)
     codes: np.ndarray  # each sample's position in ``classes``
@@ -51,7 +47,7 @@ class Training(NamedTuple):
         with jax.enable_x64(True):
             return jax.device_get(function(*pad_training(self.x, self.codes), *arguments))
 
-    def trimmed(self, array: np.ndarray) -> np.ndarray:
+    def trimmed(self, array: np.ndarray | jax.Array) -> np.ndarray:
         if not np.isfinite(array).all():
             raise InputError("The values are too large to be squared. Rescale them, or take logarithms.")
         return np.array(array[..., : len(self.features)])
@@ -62,7 +58,7 @@ class Training(NamedTuple):
         if not varies.any():
             raise InputError("No feature varies within the classes. Check for copied samples.")
         for notice in flat_notices(self.features[~varies & ~differs], self.features[~varies & differs]):
-            notify(notice, FeatureWarning)
+            notify(notice)
         return varies
 
 

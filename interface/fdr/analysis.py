@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,10 @@ from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
 from crossde.fdr.inputs import Tests, is_filtered
 from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
 from crossde.models.frequentist.local_fdr import NULLS
+from crossde.readers.options import ReadOptions
+from crossde.readers.statistics import read_statistics
 from crossde.storage import atomically, require_free_folder, write_text
-from crossde.tables import numeric_column, read_text_table, write_csv
+from crossde.tables import write_csv
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", "tests.csv", "report.html")
@@ -122,23 +124,21 @@ def analyse(
     sign: str | None = None,
     coordinates: Sequence[str] | None = None,
     seed: int = 0,
+    **reading: Any,
 ) -> Analysis:
     """Apply every method to ``column`` of a table or file, which holds a ``"z"``, a ``"t"`` or a two-sided ``"p"``.
 
     A method that cannot be applied is left out with a notice, unless it was asked for by ``null`` or ``bayes``.
     ``sign`` names a column that gives p-values their direction; ``coordinates`` names two or three.
+    ``reading`` takes the options of docs/input.md.
     """
     options: dict[str, object] = {"column": column, "statistic": statistic, "df": df, "null": null, "bayes": bayes}
     options |= {"alpha": alpha, "n_tests": n_tests, "sign": sign, "coordinates": coordinates, "seed": seed}
     _check_options(statistic, df, null, alpha, sign, coordinates)
-    source, origin = (
-        (table, "The table")
-        if isinstance(table, pd.DataFrame)
-        else (read_text_table(Path(table), verbatim=True), str(table))
-    )
-    values = numeric_column(source, column, origin)
-    signs = None if sign is None else numeric_column(source, sign, origin)
-    places = None if coordinates is None else _coordinates(source, coordinates, origin)
+    names = [column, *([] if sign is None else [sign]), *(coordinates or ())]
+    origin, source, columns, notices = read_statistics(table, names, ReadOptions.of(reading))
+    values, signs = columns[column], None if sign is None else columns[sign]
+    places = None if coordinates is None else _checked_places({name: columns[name] for name in coordinates}, origin)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -155,7 +155,8 @@ def analyse(
         except InputError as error:
             raise InputError(f"{origin}, column {column!r}: {error}") from None
     # Several methods meet the same problem; say it once.
-    raised = {str(warning.message): warning.category for warning in caught}
+    raised: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
+    raised |= {str(warning.message): warning.category for warning in caught}
     for message, category in raised.items():
         warnings.warn(message, category, stacklevel=2)
 
@@ -204,8 +205,8 @@ def _check_options(
         raise InputError(f"coordinates must name two or three columns, such as x,y,z, not {coordinates!r}.")
 
 
-def _coordinates(source: pd.DataFrame, names: Sequence[str], origin: str) -> pd.DataFrame:
-    places = pd.DataFrame({name: numeric_column(source, name, origin) for name in names})
+def _checked_places(coordinates: dict[str, np.ndarray], origin: str) -> pd.DataFrame:
+    places = pd.DataFrame(coordinates)
     if not (finite := np.isfinite(places).all(axis=1)).all():
         raise InputError(f"{origin}, row {finite.idxmin() + 1}: a coordinate is missing. Give every row its place.")
     if (repeated := places.duplicated()).any():

@@ -91,7 +91,7 @@ def test_six_p_values_keep_their_text_and_get_bh_alone(tmp_path):
     ("flags", "message"),
     [
         ("--column w --statistic z", "in.csv has no column named 'w'"),
-        ("--column id --statistic z", "in.csv, row 1, column 'id': 'a' is not a number"),
+        ("--column id --statistic z", "in.csv, line 2, column 'id': 'a' is not a number"),
         ("--column v --statistic p", "row 2 (index 1) is 1.5"),
         ("--column v --statistic t", "--df"),
         ("--column v --statistic f", "one of z, t, p"),

@@ -1,0 +1,117 @@
+"""One row per gene: blank, damaged and repeated ids, and probes that stand for genes."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import InputError, counted, some
+from crossde.readers.cells import MISSING_NUMBERS, loose
+from crossde.readers.formats import one_table, read_tables
+from crossde.readers.options import ReadOptions
+from crossde.readers.table import RowTable, Table, has_column
+
+_MONTH = "(jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sept?|o[ck]t|nov|de[cz])"
+# What Excel makes of SEPT7, MARCH1 and 2310009E13.
+_DAMAGED = re.compile(
+    rf"\d\d?[-./ ]+{_MONTH}([-./ ]\d{{2,4}})?|{_MONTH}[- ]\d\d"
+    rf"|\d{{4}}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{{4}}|\d([.,]\d+)?e\+\d+",
+    re.IGNORECASE,
+)
+_GENE_COLUMNS = (
+    "gene symbol",
+    "gene_symbol",
+    "gene.symbol",
+    "genesymbol",
+    "symbol",
+    "hgnc_symbol",
+    "gene",
+    "gene_name",
+)
+_SEVERAL_GENES = r"\s*(?:///|[;,])\s*"
+
+
+@dataclass(frozen=True)
+class ProbeMap:
+    origin: str
+    cells: pd.DataFrame
+    gene: int
+
+    @classmethod
+    def read(cls, path: str, options: ReadOptions) -> "ProbeMap":
+        is_header = has_column(*([options.gene_column] if options.gene_column else _GENE_COLUMNS))
+        tables = read_tables(path, options.for_side_file, is_header)
+        table = one_table(tables, lambda table: is_header(table.names), "Keep the map alone.")
+        if isinstance(table, RowTable):
+            table.may_be_ragged = True
+        gene = _gene_column(table, options.gene_column)
+        columns = sorted({*range(min(len(table.names), 5)), gene})  # the probes are near the left
+        return cls(table.origin, table.text(columns), columns.index(gene))
+
+    def genes_of(self, ids: pd.Index) -> pd.Series:
+        """For those of ``ids`` that are listed, the set of their genes."""
+        columns = [self.cells.iloc[:, index] for index in range(self.cells.shape[1]) if index != self.gene]
+        probes = max(columns, key=lambda column: ids.isin(column).sum())
+        listed = probes.isin(ids) & (probes != "")
+        genes: dict[str, set[str]] = {}
+        for probe, cell in zip(probes[listed], self.cells.iloc[:, self.gene][listed], strict=True):
+            named = {gene for gene in re.split(_SEVERAL_GENES, cell) if loose(gene) not in MISSING_NUMBERS}
+            genes.setdefault(probe, set()).update(named)
+        return pd.Series(genes, dtype=object)
+
+
+def _gene_column(table: Table, name: str | None) -> int:
+    if len(table.names) < 2:
+        raise InputError(f"{table.origin} has one column. A probe map needs one of probes and one of genes.")
+    if name is not None:
+        return table.position(name)
+    named = [index for candidate in _GENE_COLUMNS for index in table.positions(candidate)]
+    if not named and len(table.names) > 2:
+        raise InputError(
+            f"{table.origin} has the columns {some(table.names, 12)}. Name that of the genes with --gene-column."
+        )
+    return named[0] if named else 1
+
+
+def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notices: list[str]) -> pd.DataFrame | None:
+    """By the map that lists most of the ids. None if no map is for this platform."""
+    found = [(probe_map.genes_of(expression.index), probe_map) for probe_map in maps]
+    genes, probe_map = max(found, key=lambda pair: len(pair[0]))
+    # Control probes are common to platforms, and some ids are both a probe and a gene.
+    as_genes = expression.index.isin(probe_map.cells.iloc[:, probe_map.gene]).sum()
+    if len(genes) <= as_genes or len(genes) < 0.02 * len(expression):
+        notices.append(f"Kept the ids as they are, since no probe map lists them: {some(expression.index[:3])}.")
+        return None
+    counts = genes.map(len).reindex(expression.index, fill_value=0).to_numpy()
+    notices.append(
+        f"Mapped {counted((counts == 1).sum(), 'probe')} to genes by {probe_map.origin}. Left out "
+        f"{(counts == 0).sum():,} without a gene and {(counts > 1).sum():,} with several."
+    )
+    mapped = expression[counts == 1]
+    return mapped.set_axis(pd.Index(genes[mapped.index].map(min).to_numpy(), dtype=str))
+
+
+def one_row_per_gene(
+    expression: pd.DataFrame, notices: list[str], *, average: bool = False
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """And the ids that were merged: to the row with the highest mean, or their ``average``. Neither sees the labels."""
+    if (blank := expression.index == "").any():
+        notices.append(f"Left out {counted(blank.sum(), 'row')} without a gene id.")
+        expression = expression[~blank]
+    if damaged := [gene for gene in expression.index.unique() if _DAMAGED.fullmatch(gene)]:
+        notices.append(
+            f"Found {counted(len(damaged), 'gene id')} that a spreadsheet seems to have turned into dates or numbers: "
+            f"{some(damaged, 20)}. They were not repaired, since 1-Mar can be MARCH1 or MARC1; "
+            "restore them from the source."
+        )
+    repeated = tuple(expression.index[expression.index.duplicated()].unique())
+    if not repeated:
+        return expression, ()
+    rule = "Averaged the rows" if average else "Kept the row with the highest mean"
+    notices.append(f"{rule} for {counted(len(repeated), 'repeated id')}: {some(repeated, 20)}.")
+    if average:
+        return expression.groupby(level=0, sort=False).mean(), repeated
+    # The spread settles a tie, so that the order of the rows cannot.
+    order = np.lexsort((-expression.std(axis=1).round(12).to_numpy(), -expression.mean(axis=1).round(12).to_numpy()))
+    return expression.iloc[np.sort(order[~expression.index[order].duplicated()])], repeated

@@ -1,0 +1,138 @@
+"""From a table to genes × samples: which way it lies, and which columns are ids, annotations and values."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import InputError, counted, some
+from crossde.readers.cells import is_missing, is_number, is_total, loose, trimmed
+from crossde.readers.options import ReadOptions
+from crossde.readers.table import Table
+
+_ID_NAME = re.compile(
+    r"(gene|probe(set)?|feature|protein|sample|ensembl(gene)?|patient|subject)?(id|name)?|idref|(gene)?symbol"
+)
+# Annotations that hold numbers, and would otherwise pass for samples.
+_ANNOTATION_NAME = re.compile(
+    r"(entrez|ncbi)(gene)?(id)?|geneid|(gene|effective)?length|chr(om(osome)?)?(name)?|(gene)?(start|end|stop)(position)?"
+    r"|strand|description|genetitle|notes?|comments?|gweight|gorder"
+)
+_UNNAMED = re.compile(r"|unnamed\d+|x|index|row|no")
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", loose(name))
+
+
+def value_columns(table: Table, options: ReadOptions, known: Collection[str] = ()) -> list[int]:
+    """The columns of measurements. One that is ``known`` by name is among them, whatever it holds."""
+    ignored = {
+        index for name in (*options.ignore_columns, options.id_column) if name for index in table.positions(name)
+    }
+    own = None if table.annotations is None else set(map(trimmed, map(str, table.annotations.index)))
+
+    def holds_values(index: int, name: str) -> bool:
+        if own is not None:
+            return index > 0 and name in own
+        if name in known:
+            return True
+        bare = _bare(name)
+        if _ANNOTATION_NAME.fullmatch(bare) or table.is_text(index):
+            return False
+        if not name:
+            return index > 0 and not all(map(is_missing, table.preview[index]))
+        return not (index == 0 and _UNNAMED.fullmatch(bare)) and not (bare and _ID_NAME.fullmatch(bare))
+
+    return [index for index, name in enumerate(table.names) if index not in ignored and holds_values(index, name)]
+
+
+def id_column(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
+    """Among the columns that hold no values: one named like an id, or else the first that is not a row number."""
+    if options.id_column is not None:
+        if found := table.positions(options.id_column):
+            return found[0]
+        if len(others) > 1:  # with one, the option was meant for another file
+            table.position(options.id_column)
+    ignored = {index for name in options.ignore_columns for index in table.positions(name)}
+    candidates = [index for index in others if index not in ignored and any(map(str.strip, table.preview[index]))]
+    if table.annotations is not None and 0 in candidates:
+        return 0
+
+    def doubt(index: int) -> tuple[bool, bool, bool]:
+        bare = _bare(table.names[index])
+        is_id_name = bool(_ID_NAME.fullmatch(bare)) and (bool(bare) or index == 0)
+        return _is_row_number(table.preview[index]), not is_id_name, bool(_ANNOTATION_NAME.fullmatch(bare))
+
+    return min(candidates, key=doubt, default=None)
+
+
+def _is_row_number(cells: Sequence[str]) -> bool:
+    cells = list(map(trimmed, cells))
+    return len(cells) > 2 and any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
+
+
+def as_written(table: Table, ids: int | None, columns: Sequence[int], used: Collection[int] = ()) -> pd.DataFrame:
+    """The values, with the ids as index, or row numbers from 1. Says which columns besides ``used`` were left out."""
+    values = table.numbers(columns) if columns else np.empty((0, 0))
+    if not values.size:
+        raise InputError(
+            f"{table.origin} holds no values. It needs a header, and below it a column of ids and columns of numbers."
+            + " If it has those, name their separator with --delimiter." * (len(table.names) == 1)
+        )
+    index = table.text([ids]).iloc[:, 0].tolist() if ids is not None else [str(n + 1) for n in range(len(values))]
+    if len(index) > 1 and is_total(index[-1]):
+        table.notices.append(f"Left out the last row, {index.pop()!r}.")
+        values = values[:-1]
+    taken = {ids, *columns, *used}
+    skipped = [
+        name or f"column {number + 1}"
+        for number, name in enumerate(table.names)
+        if number not in taken and (name or any(map(str.strip, table.preview[number])))
+    ]
+    if skipped:
+        named = "the row names" if ids is None or not table.names[ids] else repr(table.names[ids])
+        source = f" The ids are from {named}; --id-column picks others." * (ids is not None)
+        table.notices.append(f"Left out {counted(len(skipped), 'column')} of annotation: {some(skipped, 10)}.{source}")
+    return pd.DataFrame(
+        values, pd.Index(index, dtype=str), pd.Index([table.names[c] for c in columns], dtype=str), copy=False
+    )
+
+
+def require_distinct_samples(samples: pd.Index, origin: str, place: str) -> None:
+    if samples.has_duplicates:
+        repeated = samples[samples.duplicated()].unique()
+        raise InputError(
+            f"{origin}: the sample ids {some(repeated)} head more than one {place}. Rename or remove them."
+        )
+
+
+def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = ()) -> pd.DataFrame:
+    columns = value_columns(table, options, known)
+    is_sample = table.names[0] in known or table.annotations is not None
+    if columns[:1] == [0] and len(columns) == len(table.names) and not is_sample and _are_whole(table.preview[0]):
+        columns = columns[1:]  # numeric ids, such as Entrez's
+    ids = id_column(table, sorted(set(range(len(table.names))) - set(columns)), options)
+    expression = as_written(table, ids, columns)
+    if ids is None:
+        raise InputError(f"{table.origin} has no column of gene ids. Add one, or name it with --id-column.")
+    if _is_row_number(table.preview[ids]):
+        table.notices.append("The gene ids are 1, 2, 3 and so on. Make sure that they mean the same in every file.")
+    require_distinct_samples(expression.columns, table.origin, "column")
+    return expression
+
+
+def samples_in_rows(
+    table: Table, options: ReadOptions, ids: int | None = None, label: int | None = None, known: Collection[str] = ()
+) -> pd.DataFrame:
+    """Genes × samples."""
+    columns = [index for index in value_columns(table, options, known) if index not in (ids, label)]
+    if ids is None:
+        ids = id_column(table, sorted(set(range(len(table.names))) - {*columns, label}), options)
+    values = as_written(table, ids, columns, () if label is None else [label])
+    return values.T
+
+
+def _are_whole(cells: Sequence[str]) -> bool:
+    return all(trimmed(cell).isdecimal() or not is_number(cell) for cell in cells)

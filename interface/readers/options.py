@@ -1,0 +1,84 @@
+"""The options that settle what a file leaves open."""
+
+import codecs
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any
+
+from crossde.errors import InputError, nearest, require_choice
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+TRANSFORMS = ("auto", "none", "log2", "log-cpm")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    part: str | None = None
+    id_column: str | None = None
+    ignore_columns: tuple[str, ...] = ()
+    probe_maps: tuple[str, ...] = ()
+    gene_column: str | None = None
+    transforms: tuple[tuple[str | None, str], ...] = ()  # a study's name, or None for all; and its transform
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
+        """From the keywords of a public function. None means not given."""
+        renamed = {"probe_maps": "probe_map", "transforms": "transform"}
+        known = [renamed.get(field.name, field.name) for field in fields(cls)]
+        for name in given.keys() - known:
+            raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, known)!r}?")
+        return cls(
+            encoding=_checked_encoding(given.get("encoding")),
+            delimiter=_character("delimiter", given.get("delimiter"), DELIMITERS),
+            decimal=_character("decimal", given.get("decimal"), DECIMAL_MARKS),
+            part=given.get("part"),
+            id_column=given.get("id_column"),
+            ignore_columns=_several(given.get("ignore_columns")),
+            probe_maps=_several(given.get("probe_map")),
+            gene_column=given.get("gene_column"),
+            transforms=_transforms(given.get("transform")),
+        )
+
+    @property
+    def for_side_file(self) -> "ReadOptions":
+        """For a sample sheet or a probe map, which need not share the layout of the main file."""
+        return ReadOptions(encoding=self.encoding)
+
+    def transform_of(self, study: str, default: str = "auto") -> str:
+        chosen = dict(self.transforms)
+        return chosen.get(study, chosen.get(None, default))
+
+
+def _several(value: str | PathLike[str] | Sequence[str | PathLike[str]] | None) -> tuple[str, ...]:
+    return (str(value),) if isinstance(value, str | PathLike) else tuple(map(str, value or ()))
+
+
+def _character(option: str, value: str | None, by_name: dict[str, str]) -> str | None:
+    value = "\t" if value == "\\t" else value
+    if value is None or value in by_name.values():
+        return value
+    require_choice(option, value, tuple(by_name))
+    return by_name[value]
+
+
+def _checked_encoding(name: str | None) -> str | None:
+    try:
+        if name is not None:
+            "".encode(name)  # refuses codecs that are not for text
+            codecs.lookup(name)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"There is no encoding {name!r}. Name one such as cp1252, cp1251 or shift_jis.") from None
+    return name
+
+
+def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[tuple[str | None, str], ...]:
+    texts = [f"{name}={kind}" for name, kind in value.items()] if isinstance(value, Mapping) else _several(value)
+    pairs = tuple((text.rpartition("=")[0] or None, text.rpartition("=")[2]) for text in texts)
+    for _, kind in pairs:
+        require_choice("transform", kind, TRANSFORMS)
+    return pairs

@@ -1,0 +1,238 @@
+"""What every format is read into: named columns, whose cells become text or numbers only when asked."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import InputError, counted, some
+from crossde.readers import limits
+from crossde.readers.cells import NumberReader, Row, Typed, decimal_mark, is_missing, is_number, loose, trimmed
+
+PREVIEW_ROWS = 1000
+_PREVIEW_CELLS = 500_000
+_BLOCK_CELLS = 2**20
+
+HeaderTest = Callable[[Sequence[str]], bool]
+
+
+@dataclass(kw_only=True, eq=False)
+class Table(ABC):
+    origin: str  # for messages
+    read_as: str
+    names: list[str]
+    part: str = ""  # its name in a file that holds several
+    in_list: bool = False  # one of a list of studies
+    annotations: pd.DataFrame | None = None  # the file's own, as text, indexed by the names of the sample columns
+    decimal: str | None = None
+    delimiter: str | None = None
+    notices: list[str] = field(default_factory=list)
+
+    @abstractmethod
+    def rows(self, columns: Sequence[int]) -> Iterator[Row]:
+        """Those columns, as text."""
+
+    @cached_property
+    def preview(self) -> list[tuple[str, ...]]:
+        """The first cells of each column."""
+        count = max(3, min(PREVIEW_ROWS, _PREVIEW_CELLS // max(len(self.names), 1)))
+        first = [cells for _, cells in itertools.islice(self.rows(range(len(self.names))), count)]
+        return list(zip(*first, strict=True)) or [()] * len(self.names)
+
+    def is_text(self, column: int) -> bool:
+        """Mostly so. A stray word leaves a column numeric, and is then refused with its place."""
+        cells = list(itertools.islice((cell for cell in self.preview[column] if not is_missing(cell)), 20))
+        return bool(cells) and 2 * sum(map(is_number, cells)) < len(cells)
+
+    def position(self, name: str) -> int:
+        """By the exact name, or else whatever its letter case and spaces."""
+        matching = self.positions(name)
+        if len(matching) != 1:
+            raise InputError(
+                f"{self.origin} has {'several columns' if matching else 'no column'} named {name!r}. "
+                f"Name one of its columns, which are {some(self.names, 12)}."
+                + " If those are several in one, name the separator with --delimiter."
+                * (len(self.names) == 1)
+            )
+        return matching[0]
+
+    def positions(self, name: str) -> list[int]:
+        key = loose(str(name))
+        loosely = [index for index, column in enumerate(self.names) if loose(column) == key]
+        return [index for index in loosely if self.names[index] == name] or loosely
+
+    def text(self, columns: Sequence[int] | None = None) -> pd.DataFrame:
+        columns = range(len(self.names)) if columns is None else columns
+        cells = [list(map(trimmed, cells)) for _, cells in self.rows(columns)]
+        return pd.DataFrame(cells, columns=[self.names[index] for index in columns], dtype=object)
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """(row, column), with NaN for missing."""
+        self.decimal = self.decimal or decimal_mark(self.rows(columns), self.delimiter, self.origin)
+        unit = "line" if self.delimiter else "row"
+        reader = NumberReader(self.decimal, [self.names[index] for index in columns], self.origin, unit)
+        values, blocks = itertools.starmap(reader.row, self.rows(columns)), [np.empty((0, len(columns)))]
+        while block := list(itertools.islice(values, _BLOCK_CELLS // (len(columns) + 16) + 1)):
+            blocks.append(np.stack(block))
+        self.notices += [notice for notice in reader.notices if notice not in self.notices]
+        return np.concatenate(blocks)
+
+    @property
+    def description(self) -> str:
+        return self.read_as + ", decimal commas" * (self.decimal == ",")
+
+
+@dataclass(kw_only=True, eq=False)
+class RowTable(Table):
+    """Read anew on each pass, so that only the result is ever in memory."""
+
+    body: Callable[[], Iterator[Row]]
+    may_be_ragged: bool = False
+
+    @classmethod
+    def under_header(
+        cls, all_rows: Callable[[], Iterator[Row]], is_header: HeaderTest | None, *, origin: str, **details: Any
+    ) -> "RowTable":
+        """Finds the header below any title, and skips empty rows and trailing empty columns."""
+        first = first_rows(row for row in all_rows() if _used_width(row[1]))
+        if not first:
+            raise InputError(f"{origin} is empty. It needs a header row and rows of data.")
+        at = _header_index(first, is_header)
+        header_line, header = first[at]
+        names = [trimmed(cell) for cell in header[: _used_width(header)]]
+        below = [cells for _, cells in first[at + 1 :]]
+        overhang = sum(_used_width(cells) == len(names) + 1 for cells in below)
+        if 2 * overhang > len(below) and all(len(cells) > len(names) for cells in below):
+            # R writes no cell above its row names. If the ids have a name, it is the last column that lacks one.
+            is_last_nameless = len(header) == len(below[0]) and not is_number(below[0][len(names)])
+            names = [*names, ""] if is_last_nameless else ["", *names]
+
+        def body() -> Iterator[Row]:
+            empty: list[int] = []
+            for line, cells in itertools.dropwhile(lambda row: row[0] <= header_line, all_rows()):
+                if not _is_blank(cells):
+                    yield from ((number, [""]) for number in empty)
+                    empty.clear()
+                    yield line, cells
+                elif len(names) == 1:  # there an empty line is the only way to leave a value out
+                    empty.append(line)
+
+        table = cls(origin=origin, names=names, body=body, **details)
+        if at:
+            title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
+            table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
+        return table
+
+    def rows(self, columns: Sequence[int]) -> Iterator[Row]:
+        width = len(self.names)
+        most = min(limits.ROWS, limits.CELLS // max(width, 1))
+        pick = itemgetter(*columns) if len(columns) > 1 else lambda cells: [cells[index] for index in columns]
+        for count, (line, cells) in enumerate(self.body(), start=1):
+            if count > most:
+                limits.require_shape(count, width, self.origin)
+            yield line, pick(cells if len(cells) == width else self._fitted(line, cells))
+
+    def _fitted(self, line: int, cells: Sequence[str]) -> Sequence[str]:
+        width = len(self.names)
+        if _used_width(cells) > width or (len(cells) < width and not self.may_be_ragged):
+            raise InputError(
+                f"{self.origin}, line {line}: {counted(len(cells), 'cell')}, but the header has {width}. Give every "
+                "column a name, write NA for a missing value, and quote text that holds the separator"
+                + ", or name that with --delimiter." * bool(self.delimiter)
+                + "." * (not self.delimiter)
+            )
+        return [*cells[:width], *[""] * (width - len(cells))]
+
+
+@dataclass(kw_only=True, eq=False)
+class FrameTable(Table):
+    """For formats whose columns have types."""
+
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, *, origin: str, **details: Any) -> "FrameTable":
+        """An index that is more than row numbers becomes the first column."""
+        limits.require_shape(len(frame), len(frame.columns), origin)
+        names = [trimmed(str(name)) for name in frame.columns]
+        if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+            names = ["" if name is None else str(name) for name in frame.index.names] + names
+            index = frame.index.to_frame(index=False).map(as_text).astype(object)
+            frame = pd.concat([index, frame.reset_index(drop=True)], axis=1, ignore_index=True)
+        return cls(origin=origin, names=names, frame=frame, **details)
+
+    def rows(self, columns: Sequence[int]) -> Iterator[Row]:
+        step = max(1, min(PREVIEW_ROWS, _PREVIEW_CELLS // max(len(columns), 1)))
+        for start in range(0, len(self.frame), step):
+            block = self.frame.iloc[start : start + step, list(columns)].to_numpy(object)
+            yield from ((start + index + 1, list(map(as_text, row))) for index, row in enumerate(block))
+
+    @cached_property
+    def _is_numeric(self) -> list[bool]:
+        return [kind.kind in "fiu" for kind in self.frame.dtypes]
+
+    def is_text(self, column: int) -> bool:
+        return not self._is_numeric[column] and super().is_text(column)
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        is_numeric, chosen = np.array(self._is_numeric, bool)[list(columns)], np.array(columns, int)
+        values = np.empty((len(self.frame), len(columns)))
+        values[:, is_numeric] = self.frame.iloc[:, chosen[is_numeric]].to_numpy(float, na_value=np.nan)
+        if not is_numeric.all():
+            values[:, ~is_numeric] = super().numbers(chosen[~is_numeric].tolist())
+        return values
+
+
+def as_text(value: object) -> str:
+    """A typed cell as a text file would have it. An id of 7157.0 is 7157."""
+    if isinstance(value, str):
+        return value
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else Typed(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return str(value).removesuffix(" 00:00:00")
+
+
+def first_rows(rows: Iterable[Row]) -> list[Row]:
+    found, cells = [], 0
+    for row in itertools.islice(rows, PREVIEW_ROWS):
+        found.append(row)
+        cells += len(row[1])
+        if cells > _PREVIEW_CELLS and len(found) >= 3:
+            break
+    return found
+
+
+def _is_blank(cells: Sequence[str]) -> bool:
+    return not any(map(str.strip, cells))
+
+
+def _used_width(cells: Sequence[str]) -> int:
+    return next((index + 1 for index in reversed(range(len(cells))) if cells[index].strip()), 0)
+
+
+def _header_index(rows: list[Row], is_header: HeaderTest | None) -> int:
+    """The first row that is about as wide as the table. Among those, one that passes ``is_header`` goes first."""
+    widths = [_used_width(cells) for _, cells in rows]
+    # The later half, since a preamble can be longer than a small table.
+    usual = max(Counter(widths[len(widths) // 2 :]).items(), key=lambda item: (item[1], item[0]))[0]
+    if is_header is not None:
+        passing = [index for index, (_, cells) in enumerate(rows) if is_header(cells)]
+        if passing:
+            return next((index for index in passing if widths[index] >= min(usual, 2)), passing[0])
+    return next((index for index, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2))), 0)
+
+
+def has_column(*names: str) -> HeaderTest:
+    keys = set(map(loose, names))
+    return lambda cells: not keys.isdisjoint(map(loose, cells))
