@@ -50,10 +50,10 @@ def khan2001(*, srbct_only: bool = False) -> Labelled:
     """Childhood tumours (Khan et al. 2001): 88 samples × 2,308 genes. From R's sda, GPL ≥ 3.
 
     ``srbct_only`` drops the five other samples; the first 63 are then the paper's training set and the last 20 its
-    test set. Genes are named by clone id, and a repeated id gets the suffix .1, .2 and so on.
+    test set. Genes are named by clone id, or "unnamed", and a repeat gets the suffix .1, .2 and so on.
     """
     values, labels = _labelled_matrix("khan2001.rda")
-    clones = values.columns.to_series(index=range(values.shape[1]))
+    clones = pd.Series([clone.strip() or "unnamed" for clone in values.columns])
     copy = clones.groupby(clones).cumcount()
     X, y = _named(values, labels, values.index, clones.where(copy == 0, clones + "." + copy.astype(str)))
     return Labelled(X[y != "non-SRBCT"], y[y != "non-SRBCT"]) if srbct_only else Labelled(X, y)

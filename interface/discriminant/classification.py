@@ -1,6 +1,7 @@
 """``classify``: train a classifier, and measure it on samples that took no part in any step."""
 
 import json
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -135,9 +136,7 @@ def classify(
     fits = len(predictions[["repeat", "fold"]].drop_duplicates())
     categories: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
     categories |= dict(raised.keys())
-    for (text, category), count in raised_in_folds.items():
-        if text not in categories:
-            categories[f"In {count} of {fits} folds: {text}"] = category
+    categories |= _fold_notices(raised_in_folds - Counter(dict.fromkeys(raised, fits)), fits)
     converged = trained.classifier.converged and folds_converged
     for notice, category in categories.items():
         notify(notice, category)
@@ -218,6 +217,17 @@ def _cross_validate(
             used += values.columns.isin(classifier.genes)
             converged &= classifier.converged
     return pd.concat(parts).sort_values(["repeat", "sample"]), used, converged
+
+
+def _fold_notices(raised: Counter[tuple[str, type[Warning]]], fits: int) -> dict[str, type[Warning]]:
+    """One notice for those that differ only in their numbers and in what they list."""
+    kinds: dict[str, list[tuple[str, type[Warning]]]] = {}
+    for text, category in raised.elements():
+        kinds.setdefault(re.sub(r"[\d,]+|s\b|:.*", "", text), []).append((text, category))
+    return {
+        f"In {len(alike)} of {fits} folds{', for example' * (len(set(alike)) > 1)}: {alike[0][0]}": alike[0][1]
+        for alike in kinds.values()
+    }
 
 
 @contextmanager
