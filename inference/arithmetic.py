@@ -8,20 +8,32 @@ from jax import Array, lax
 
 from crossde.inference import random
 
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+# Per precision: the integer of that width, the bits of the mantissa and of √½, and the length of the series.
+_LOG_CONSTANTS = {"float64": (jnp.int64, 52, 0x3FE6A09E667F3BCD, 19), "float32": (jnp.int32, 23, 0x3F3504F3, 9)}
+
+
+def like(genes: Array, value: Array | float) -> Array:
+    """Hyperparameters are always double. Where they meet the genes they take those arrays' precision."""
+    return jnp.asarray(value, genes.dtype)
+
+
+def over_genes(values: Array) -> Array:
+    """A sum over the last axis, in double precision whatever that of its terms."""
+    return jnp.sum(values, axis=-1, dtype=jnp.float64)
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of positive, finite numbers, else NaN. JAX 0.10's own is a scalar call, 6 times slower."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # between √½ and √2
+    integer, width, sqrt_half, last_order = _LOG_CONSTANTS[x.dtype.name]
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - sqrt_half) >> width
+    mantissa = lax.bitcast_convert_type(bits - (exponent << width), x.dtype)  # between √½ and √2
     s = (mantissa - 1) / (mantissa + 1)
-    series = jnp.asarray(2 / 19)  # log m = 2 artanh s
-    for order in range(17, 0, -2):
+    series = like(x, 2 / last_order)  # log m = 2 artanh s
+    for order in range(last_order - 2, 0, -2):
         series = series * (s * s) + 2 / order
-    return jnp.where((x > 0) & (x < jnp.inf), exponent * math.log(2) + s * series, jnp.nan)
+    return jnp.where((x > 0) & (x < jnp.inf), like(x, exponent) * math.log(2) + s * series, jnp.nan)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -50,7 +62,7 @@ def outer(vector: Array) -> Array:
 
 def diagonal(vector: Array) -> Array:
     """(study, gene) to (study, study, gene)."""
-    return jnp.eye(len(vector))[:, :, None] * vector
+    return jnp.eye(len(vector), dtype=vector.dtype)[:, :, None] * vector
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:
@@ -71,7 +83,7 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         return swept, *scaled_row(swept, (study + 1) % size), log_det + log(pivot)
 
     negated = lax.optimization_barrier(-matrices)  # sweeping −A gives +A⁻¹
-    start = (negated, *scaled_row(negated, 0), jnp.zeros(matrices.shape[-1]))
+    start = (negated, *scaled_row(negated, 0), jnp.zeros(matrices.shape[-1], matrices.dtype))
     swept, _, _, log_det = lax.fori_loop(0, size, sweep, start)
     return swept, log_det
 
@@ -79,7 +91,7 @@ def invert(matrices: Array) -> tuple[Array, Array]:
 def draw_normal(seed: random.Seed, mean: Array, covariance: Array) -> Array:
     """One multivariate normal per gene, each study conditional on those before it."""
     size = len(mean)
-    noise = random.normal(seed, mean.shape)
+    noise = like(mean, random.normal(seed, mean.shape))
 
     def column(remaining: Array, study: Array | int) -> Array:
         return remaining[study] * inverse_sqrt(remaining[study, study]) * (jnp.arange(size) >= study)[:, None]

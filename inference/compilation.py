@@ -1,11 +1,11 @@
-"""Running well on a CPU: compiler options that suit the kernels, and the cores to use."""
+"""Compiling: options that suit the kernels on a CPU, and programs that are traced only once."""
 
-import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import jax
+from jax.sharding import Sharding
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -17,11 +17,10 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _cpu_options() -> dict[str, Any]:
     """Those that this JAX knows: they affect speed alone, and come and go between releases."""
-    if jax.default_backend() != "cpu":
-        return {}
-    probe = jax.jit(lambda x: x).lower(0.0)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        probe = jax.jit(lambda x: x).lower(0.0)
     known = {}
     for name, value in _CPU_OPTIONS.items():
         try:
@@ -32,9 +31,44 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def tuned_jit(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, compiler_options=_options())
+def tuned_jit(function: Callable[..., Any], platform: str | None = None, **options: Any) -> Any:
+    is_cpu = (platform or jax.default_backend()) == "cpu"
+    return jax.jit(function, compiler_options=_cpu_options() if is_cpu else {}, **options)
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class ProgramStore(Protocol):
+    def get(self, description: str) -> bytes | None: ...
+
+    def put(self, description: str, program: bytes) -> None: ...
+
+
+class Program:
+    """A function of arrays and trees of them, compiled for the shapes of ``arguments`` and for one place.
+
+    Its result may hold only plain containers, which can be stored. ``name`` must tell it from any other function.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, arguments: Any, place: Sharding, store: ProgramStore | None
+    ) -> None:
+        shapes, structure = jax.tree.flatten(arguments)
+        platform = next(iter(place.device_set)).platform
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        traced: Callable[..., Any] = flat
+        if store is not None and len(place.device_set) == 1:
+            description = f"{name} {platform} {structure} {shapes}"
+            if (program := store.get(description)) is None:
+                program = bytes(
+                    jax.export.export(jax.jit(flat), platforms=None if platform == "gpu" else [platform])(
+                        *shapes
+                    ).serialize()
+                )
+                store.put(description, program)
+            traced = jax.export.deserialize(bytearray(program)).call
+        self._compiled = tuned_jit(traced, platform, in_shardings=place, out_shardings=place).lower(*shapes).compile()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled(*jax.tree.leaves(arguments))

@@ -8,6 +8,7 @@ from crossde.models.priors import PowerPrior, Priors
 from crossde.models.xde import MODELS
 
 MOVE_SETS = ("fast", "documented")
+PRECISIONS = ("double", "single")
 
 # R names four moves after their block; every other move has the name of its parameter.
 _BLOCK_MOVES = {"r": "rAndC2", "rho": "rhoAndGamma2", "t": "tAndL", "theta": "thetaAndLambda"}
@@ -110,11 +111,14 @@ class KernelConfig:
     priors: Priors = field(default_factory=Priors)
     tuning: Tuning = field(default_factory=Tuning)
     updates: Updates = field(default_factory=Updates)
+    precision: str = "double"  # of the arrays over genes
 
     def __post_init__(self) -> None:
         for name, value, choices in (("model", self.model, MODELS), ("moves", self.moves, MOVE_SETS)):
             if value not in choices:
                 raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
+        if self.precision != "double" and not (self.moves == "fast" and self.free("nu", "Delta", "delta")):
+            raise ValueError("Single precision is for the fast moves, with nu, Delta and delta not frozen. Use double.")
 
     @property
     def shared(self) -> bool:

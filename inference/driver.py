@@ -1,35 +1,28 @@
-"""Advance several chains together, on all cores, keeping hyperparameter draws and gene totals."""
+"""Advance several chains together, on all cores or devices, keeping hyperparameter draws and gene totals."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.sharding import Mesh, Sharding
 
-from crossde.inference.compilation import available_cores, tuned_jit
+from crossde.inference.block import BLOCK, Chain, batched, block_function
+from crossde.inference.compilation import Program, ProgramStore
 from crossde.inference.config import KernelConfig
-from crossde.inference.documented.effects import delta_probability
-from crossde.inference.parameters import HYPERPARAMETERS, Parameters
-from crossde.inference.potential import potential_terms
+from crossde.inference.parameters import Parameters
+from crossde.inference.placement import Placement
 from crossde.inference.starts import Sites
 from crossde.inference.summaries import GeneTotals, Thresholds
-from crossde.inference.transition import ChainState, first_state, transition
+from crossde.inference.transition import ChainState, first_state
 from crossde.models.statistics import StudyStatistics
 
-BLOCK = 25  # iterations per call of the compiled scan
-ACCEPTANCE_PREFIX = "acceptance_"
-
 Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
-
-
-class Chain(NamedTuple):
-    state: ChainState
-    totals: GeneTotals
 
 
 class SamplingError(ArithmeticError):
@@ -72,6 +65,8 @@ class Driver:
     warmup: int
     thin: int = 1
     gene_chains: tuple[str, ...] = ()  # gene-level sites to hand out with each block
+    placement: Placement = field(default_factory=Placement.on)
+    store: ProgramStore | None = None
 
     def start(self, seeds: Sequence[np.uint64], starts: Sequence[Sites]) -> Run:
         totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes)
@@ -88,38 +83,62 @@ class Driver:
         """Rounded down so that no work is wasted, unless that would leave nothing."""
         return iterations // BLOCK * BLOCK or max(iterations, 1)
 
-    def compile(self, run: Run) -> Callable[..., Any]:
-        """JAX remembers the result, for any data of this shape."""
+    def compile(self, run: Run) -> list[Callable[..., Any]]:
+        """A program for each group of chains. They are remembered, for any data of this shape."""
+        programs = []
         with jax.enable_x64(True):
-            arguments = jax.tree.map(np.asarray, (run.chains[0], self.data, self.thresholds, self.thin, 0))
-            shapes, structure = jax.tree.flatten(
-                jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-            )
-            return _compiled_block(self.config, self.gene_chains, structure, tuple(shapes))
+            for place, members in self.placement.groups(len(run.chains)):
+                arguments = (_together([run.chains[index] for index in members]), *self._constants(0))
+                shapes, structure = jax.tree.flatten(
+                    jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+                )
+                kernel = (self.config, self.gene_chains, self.placement.mesh, len(members) > 1)
+                programs.append(_compiled_block(*kernel, place, structure, tuple(shapes), self.store))
+        return programs
+
+    def _constants(self, until: int) -> tuple[Any, ...]:
+        return jax.tree.map(np.asarray, (self.data, self.thresholds, self.thin, until))
 
     def advance(self, run: Run, until: int) -> Iterator[tuple[Run, Draws]]:
         """Sample up to iteration ``until``. After each block, yields the run and the block's gene-level draws."""
         if run.iteration >= until:
             return
-        block = self.compile(run)
+        groups = self.placement.groups(len(run.chains))
         with jax.enable_x64(True):
-            constants = jax.tree.map(
-                lambda x: jnp.asarray(np.asarray(x)), (self.data, self.thresholds, self.thin, until)
-            )
+            constants = {place: _put(self._constants(until), place) for place in {place for place, _ in groups}}
 
-        def advance_chain(chain: Chain) -> tuple[Chain, dict[str, np.ndarray]]:
+        def advance_group(program: Callable[..., Any], group: tuple[Sharding, list[int]]) -> list[Any]:
+            place, members = group
             with jax.enable_x64(True):  # the setting is per thread
-                chain, (kept, record) = jax.device_get(block(chain, *constants))
-            return chain, {name: values[kept] for name, values in record.items()}
+                chains = _put(_together([run.chains[index] for index in members]), place)
+                return _apart(jax.device_get(program(chains, *constants[place])), len(members))
 
-        with ThreadPoolExecutor(min(len(run.chains), available_cores())) as pool:
+        programs = self.compile(run)
+        with ThreadPoolExecutor(min(len(groups), self.placement.workers)) as pool:
             while run.iteration < until:
-                chains, records = zip(*pool.map(advance_chain, run.chains), strict=True)
+                results = [result for group in pool.map(advance_group, programs, groups) for result in group]
+                chains = tuple(chain for chain, _ in results)
                 _require_finite(chains)
+                records = [{name: values[kept] for name, values in record.items()} for _, (kept, record) in results]
                 draws = jax.tree.map(lambda *values: np.stack(values), *records)
                 of_genes = {name: draws.pop(name) for name in self.gene_chains}
                 run = Run(chains, (*run.pieces, draws) if draws["c2"].size else run.pieces)
                 yield run, of_genes
+
+
+def _together(chains: list[Chain]) -> Chain:
+    return jax.tree.map(np.asarray, chains[0]) if len(chains) == 1 else jax.tree.map(lambda *x: np.stack(x), *chains)
+
+
+def _apart(result: Any, count: int) -> list[Any]:
+    return [result] if count == 1 else [jax.tree.map(itemgetter(index), result) for index in range(count)]
+
+
+def _put(arrays: Any, place: Sharding) -> Any:
+    if place.is_fully_addressable:
+        return jax.device_put(arrays, place)
+    # Every process has the whole array already, so nothing needs sending.
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, place, x.__getitem__), arrays)
 
 
 def _require_finite(chains: Sequence[Chain]) -> None:
@@ -140,32 +159,27 @@ def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
 
 @lru_cache(maxsize=16)
 def _compiled_block(
-    config: KernelConfig, gene_chains: tuple[str, ...], structure: Any, shapes: tuple
+    config: KernelConfig,
+    gene_chains: tuple[str, ...],
+    mesh: Mesh | None,
+    is_batch: bool,
+    place: Sharding,
+    structure: Any,
+    shapes: tuple,
+    store: ProgramStore | None,
 ) -> Callable[..., Any]:
-    return tuned_jit(block_function(config, gene_chains)).lower(*jax.tree.unflatten(structure, shapes)).compile()
+    block = block_function(config, gene_chains, mesh)
+    block = batched(block) if is_batch else block
 
+    def with_flat_chain(*arguments: Any) -> tuple[list[Array], Any]:
+        chain, records = block(*arguments)
+        return jax.tree.leaves(chain), records
 
-def block_function(config: KernelConfig, gene_chains: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """``BLOCK`` iterations of one chain. Those past ``until`` are undone, so that one program serves any length."""
+    arguments = jax.tree.unflatten(structure, shapes)
+    program = Program(with_flat_chain, f"block {config} {gene_chains} {is_batch}", arguments, place, store)
 
-    def block(chain: Chain, data: StudyStatistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
-        def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
-            active = chain.state.iteration < until
-            state, acceptance = transition(chain.state, data, config)
-            kept = active & (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
-            draw = GeneTotals.of_draw(state.parameters, data, thresholds)
-            chain = Chain(
-                jax.tree.map(lambda new, old: jnp.where(active, new, old), state, chain.state),
-                jax.tree.map(lambda total, value: total + jnp.where(kept, value, 0), chain.totals, draw),
-            )
-            sites = state.parameters.to_sites()
-            if "probDelta" in gene_chains:
-                sites["probDelta"] = delta_probability(state.parameters, data).T.reshape(sites["delta"].shape)
-            record = {name: sites[name] for name in HYPERPARAMETERS + gene_chains}
-            record |= {ACCEPTANCE_PREFIX + move: rate for move, rate in acceptance.items()}
-            record["potential_terms"] = potential_terms(state.parameters, data, config)
-            return chain, (kept, record)
+    def run(chain: Chain, *constants: Any) -> tuple[Chain, Any]:
+        leaves, records = program(chain, *constants)
+        return jax.tree.unflatten(jax.tree.structure(chain), leaves), records
 
-        return lax.scan(step, chain, length=BLOCK)
-
-    return block
+    return run

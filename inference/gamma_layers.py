@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from crossde.inference.arithmetic import like, over_genes
 from crossde.inference.config import GammaSpec
 from crossde.inference.normal_layers import Correlation, other_studies_pull
 from crossde.inference.parameters import GammaLayer, NormalLayer, Parameters
@@ -38,7 +39,7 @@ class CellLikelihood(NamedTuple):
 
     def log_density(self, x: Array, shape: Array | float, rate: Array | float) -> Array:
         """The conditional density of x under a gamma prior with that shape and rate, less its normaliser."""
-        value = jnp.exp(x)
+        value, shape, rate = jnp.exp(x), like(x, shape), like(x, rate)
         own = (self.order + shape) * x - (self.rate + rate) * value - self.inverse_rate / value
         return own + sum(prior.log_density(x) for prior in self.priors)
 
@@ -83,14 +84,14 @@ class Sigma2Likelihood(NamedTuple):
     def in_study(self, study: Array) -> CellLikelihood:
         priors = tuple(
             ScaledPrior(
-                layer.power[study],
-                correlation.inverse[study, study],
-                layer.values[study] / layer.scale[study],
+                like(standardised, layer.power[study]),
+                like(standardised, correlation.inverse[study, study]),
+                layer.values[study] / like(standardised, layer.scale[study]),
                 other_studies_pull(correlation, standardised, study),
             )
             for layer, correlation, standardised in zip(self.layers, self.correlations, self.standardised, strict=True)
         )
-        return CellLikelihood(self.order[study], jnp.zeros(()), self.inverse_rate[study], priors)
+        return CellLikelihood(self.order[study], like(self.order, 0.0), self.inverse_rate[study], priors)
 
     def moved(self, study: Array, log_sigma2: Array) -> "Sigma2Likelihood":
         """After one study's σ² has changed."""
@@ -108,7 +109,7 @@ class CellTotals(NamedTuple):
 
     @classmethod
     def of(cls, layer: GammaLayer, present: Array) -> "CellTotals":
-        return cls(present.sum(-1), (present * jnp.exp(layer.log_values)).sum(-1), layer.log_values.sum(-1))
+        return cls(present.sum(-1), over_genes(present * jnp.exp(layer.log_values)), over_genes(layer.log_values))
 
     def log_likelihood(self, mean: Array, variance: Array) -> Array:
         shape, rate = shape_and_rate(mean, variance)

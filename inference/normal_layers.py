@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from crossde.inference.arithmetic import diagonal, draw_normal, inner, invert, outer
+from crossde.inference.arithmetic import diagonal, draw_normal, inner, invert, like, outer
 from crossde.inference.config import NormalSpec
 from crossde.inference.parameters import NormalLayer, Parameters
 from crossde.inference.random import Seed
@@ -24,6 +24,15 @@ class Correlation(NamedTuple):
     @classmethod
     def of(cls, layer: NormalLayer) -> "Correlation":
         return cls(*inverse_and_log_det(jnp.linalg.cholesky(layer.correlation)))
+
+    def like(self, genes: Array) -> "Correlation":
+        """The determinant is that of the rounded inverse, or its error would count once for every gene."""
+        if genes.dtype == self.inverse.dtype:
+            return self
+        inverse = like(genes, self.inverse)
+        return Correlation(
+            inverse, like(genes, -2 * jnp.log(jnp.diag(jnp.linalg.cholesky(like(self.inverse, inverse)))).sum())
+        )
 
 
 class Evidence(NamedTuple):
@@ -46,11 +55,27 @@ class Conditional(NamedTuple):
 
 def condition(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
     """Combine the prior of a standardised vector with evidence about ``loading`` times that vector."""
-    loading = lax.optimization_barrier(loading)
+    return _condition(correlation, evidence, loading)[0]
+
+
+def condition_nu(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
+    """Like ``condition``, but with the marginal likelihood relative to a perfect fit of each study's mean.
+
+    Relative to ν = 0 it runs into the thousands, and single precision would lose the digits that matter.
+    """
+    conditional, log_det = _condition(correlation, evidence, loading)
+    own = jnp.diagonal(evidence.precision).T * loading
+    estimate = evidence.information / jnp.where(own > 0, own, 1)
+    pull = inner(like(loading, correlation.inverse)[:, :, None], conditional.mean)
+    return conditional._replace(log_bayes_factor=-0.5 * (inner(estimate, pull) + log_det))
+
+
+def _condition(correlation: Correlation, evidence: Evidence, loading: Array) -> tuple[Conditional, Array]:
+    loading, correlation = lax.optimization_barrier(loading), correlation.like(loading)
     covariance, log_det = invert(correlation.inverse[:, :, None] + outer(loading) * evidence.precision)
     information = lax.optimization_barrier(loading * evidence.information)
-    mean = lax.optimization_barrier(inner(covariance, information))
-    return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det - correlation.log_det))
+    mean, log_det = lax.optimization_barrier(inner(covariance, information)), log_det + correlation.log_det
+    return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det)), log_det
 
 
 def class_precision(parameters: Parameters, data: StudyStatistics) -> tuple[Array, Array]:
@@ -91,7 +116,7 @@ def marginal_shift_evidence(parameters: Parameters, data: StudyStatistics, nu_co
 def scatter_matrix(layer: NormalLayer, log_sigma2: Array, include: Array | bool = True) -> Array:
     """Σ_g x xᵀ for x = ν/σ^a or Δ/σ^b: all that the covariance hyperparameters see of the genes."""
     scaled = include * layer.values / layer.sigma_power(log_sigma2)
-    return scaled @ scaled.T
+    return (scaled @ scaled.T).astype(float)
 
 
 def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter: Array, genes: int) -> Array:
@@ -116,4 +141,4 @@ def correlation_log_prior(correlation: Correlation, spec: NormalSpec) -> Array:
 
 def other_studies_pull(correlation: Correlation, standardised: Array, study: Array) -> Array:
     """(gene,): Σ_{q≠p} C⁻¹_pq x_q. With it, study p's part of the log prior is −x_p (½ C⁻¹_pp x_p + pull)."""
-    return inner(correlation.inverse[study].at[study].set(0.0), standardised)
+    return inner(like(standardised, correlation.inverse[study].at[study].set(0.0)), standardised)

@@ -11,8 +11,9 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from crossde.inference.compilation import available_cores, tuned_jit
+from crossde.inference.compilation import tuned_jit
 from crossde.inference.diagnostics import Diagnosis, diagnose
+from crossde.inference.placement import available_cores
 
 CHAINS = 4
 BLOCK = 250

@@ -1,11 +1,12 @@
 """The state of one chain, and its translation to and from the sites of the NumPyro model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from crossde.inference.arithmetic import like
 from crossde.models.correlation import to_matrix, to_pairs
 
 HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
@@ -33,11 +34,11 @@ class NormalLayer(NamedTuple):
 
     def sigma_power(self, log_sigma2: Array) -> Array:
         """(study, gene): σ^a or σ^b."""
-        return jnp.exp(0.5 * self.power[:, None] * log_sigma2)
+        return jnp.exp(like(log_sigma2, 0.5 * self.power[:, None]) * log_sigma2)
 
     def sd(self, log_sigma2: Array) -> Array:
         """(study, gene): the prior sd of each value."""
-        return self.scale[:, None] * self.sigma_power(log_sigma2)
+        return like(log_sigma2, self.scale[:, None]) * self.sigma_power(log_sigma2)
 
 
 class GammaLayer(NamedTuple):
@@ -63,6 +64,16 @@ class Parameters(NamedTuple):
 
     def with_layer(self, name: str, layer: Any) -> "Parameters":
         return self._replace(**{name: layer})
+
+    def map_genes(self, change: Callable[[Array], Array]) -> "Parameters":
+        """With ``change`` applied to every array that has an axis of genes."""
+        return self._replace(
+            nu=self.nu._replace(values=change(self.nu.values)),
+            Delta=self.Delta._replace(values=change(self.Delta.values)),
+            sigma2=self.sigma2._replace(log_values=change(self.sigma2.log_values)),
+            phi=self.phi._replace(log_values=change(self.phi.log_values)),
+            delta=change(self.delta),
+        )
 
     def to_sites(self) -> dict[str, Array]:
         shared = len(self.xi) == 1

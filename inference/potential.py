@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
+from crossde.inference.arithmetic import over_genes
 from crossde.inference.config import KernelConfig
 from crossde.inference.gamma_layers import CellTotals, moment_log_prior, phi_likelihood
 from crossde.inference.normal_layers import (
@@ -26,12 +27,12 @@ def potential_terms(parameters: Parameters, data: StudyStatistics, config: Kerne
     """Of the likelihood, then of each parameter's prior. The priors of ξ and of scale parameters lack constants."""
     log_sigma2, count, log_2pi = parameters.sigma2.log_values, data.count.sum(0), math.log(2 * math.pi)
     likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, 0.0, 0.0)
-    terms = {"expression": likelihood - 0.5 * count * (log_sigma2 + log_2pi)}
+    terms = {"expression": over_genes(likelihood - 0.5 * count * (log_sigma2 + log_2pi))}
 
     for layer, spec in ((parameters.nu, config.nu), (parameters.Delta, config.Delta)):
         correlation = Correlation.of(layer)
         of_scatter = scatter_log_likelihood(layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes)
-        terms[spec.name] = of_scatter - 0.5 * (layer.power @ log_sigma2.sum(1) + count.size * log_2pi)
+        terms[spec.name] = of_scatter - 0.5 * (layer.power @ over_genes(log_sigma2) + count.size * log_2pi)
         terms[spec.power] = power_log_density(layer.power, spec.power_prior)
         terms[spec.variance] = variance_log_prior(layer.variance, spec)
         terms[spec.correlation] = correlation_log_prior(correlation, spec)

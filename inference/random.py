@@ -35,15 +35,30 @@ def split(seed: Seed, count: int = 2) -> Array:
     return fold_in(seed, jnp.arange(count))
 
 
+def _bits(seed: Seed, shape: tuple[int, ...]) -> Array:
+    """Counted without a reshape, so that a device computes only its own genes' numbers."""
+    index = jnp.zeros(shape, jnp.uint64)
+    for axis, size in enumerate(shape):
+        index = index * size + lax.broadcasted_iota(jnp.uint64, shape, axis)
+    return fold_in(seed, index)
+
+
+def uniform_like(seed: Seed, genes: Array) -> Array:
+    """In the shape and precision of ``genes``, and never at either end."""
+    if genes.dtype == jnp.float64:
+        return uniform(seed, genes.shape)
+    return ((_bits(seed, genes.shape) >> 40).astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-24
+
+
 def uniform(seed: Seed, shape: tuple[int, ...] = ()) -> Array:
     """Uniform on (0, 1), never at either end."""
-    bits = split(seed, math.prod(shape)).reshape(shape)
+    bits = _bits(seed, shape)
     one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
     return one_to_two - (1 - 2.0**-53)
 
 
 def normal(seed: Seed, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal, with 24 random bits and so within ±5.4: the double-precision quantile is not vectorised."""
-    bits = split(seed, math.prod(shape)).reshape(shape)
+    bits = _bits(seed, shape)
     odd = (bits >> 39).astype(jnp.int32) | 1
     return math.sqrt(2) * lax.erf_inv((odd - 2**24).astype(jnp.float32) * 2.0**-24).astype(jnp.float64)

@@ -43,7 +43,7 @@ class GeneTotals(NamedTuple):
         effect = inner(weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / weight.sum(axis=0)
 
         def studies_with(condition: Array) -> Array:
-            return inner(data.measured.astype(float), condition)
+            return inner(data.measured.astype(shift.dtype), condition)
 
         rising, falling = studies_with(shift > 0), studies_with(shift < 0)
         discordant = rising * falling > 0

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from crossde import devices
 from crossde.alignment import Aligned, align
 from crossde.audit import Audit, audit
 from crossde.checkpoints import Checkpoint
+from crossde.compile_cache import TracedPrograms
 from crossde.errors import ConvergenceWarning, InputError
 from crossde.gene_chains import GeneChainWriter
 from crossde.inference.driver import Driver, Run, SamplingError
@@ -43,6 +45,8 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    device: str = "auto",
+    shard_genes: bool = False,
     **changes: Any,
 ) -> Fit:
     """Fit the XDE model. By default: the shared model, the fast moves, four chains and seed 0.
@@ -52,9 +56,11 @@ def fit(
     keyword, and overrides ``settings``. ``start`` also takes an earlier fit.
 
     With ``out``, checkpoints and results go to that folder, and ``resume`` continues the run that is there.
+    ``device`` is "cpu", "gpu" or the best present. ``shard_genes`` shares the genes among the devices, in place of
+    the chains; after ``jax.distributed.initialize()`` they are shared among all processes.
     """
     given = {"model": model, "moves": moves, "chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
-    plan = prepare(studies, settings, given | changes | {"start": start}, out, resume, overwrite)
+    plan = prepare(studies, settings, given | changes | {"start": start}, out, resume, overwrite, device, shard_genes)
     for notice in (*plan.notices, *plan.audit.warnings):
         warnings.warn(notice, stacklevel=2)
     result = execute(plan, progress)
@@ -88,10 +94,13 @@ def prepare(
     out: str | os.PathLike[str] | None,
     resume: bool,
     overwrite: bool,
+    device: str = "auto",
+    shard_genes: bool = False,
 ) -> Plan:
     """``changes`` that are None were not given."""
     if settings is not None and not isinstance(settings, Settings):
         raise InputError("settings must be a crossde.Settings. For a file, use Settings.from_toml(path).")
+    placement = devices.choose_placement(device, shard_genes)
     changes = {name: value for name, value in changes.items() if value is not None}
     folder = None if out is None else RunFolder(Path(out))
     if resume:
@@ -121,6 +130,8 @@ def prepare(
         settings.warmup or 0,
         settings.thin,
         tuple(name for name in settings.keep if name in GENE_CHAINS),
+        placement,
+        TracedPrograms.if_caching(),
     )
     run = driver.start(*chain_starts(aligned, settings, earlier))
     if checkpoint:
@@ -130,6 +141,7 @@ def prepare(
                 f"{out} already has {run.n_draws:,} draws per chain, more than the {limit:,} asked for. "
                 f"Raise {'draws' if settings.draws else 'max_draws'}."
             )
+    devices.require_agreement(repr((settings.to_dict(), list(aligned.genes), run.iteration)).encode())
     return Plan(aligned, audit(aligned), settings, earlier, driver, run, folder, resumed=checkpoint is not None)
 
 
@@ -163,7 +175,10 @@ def execute(plan: Plan, progress: bool) -> Fit:
     settings, driver, folder, began = plan.settings, plan.driver, plan.folder, time.monotonic()
     scratch = tempfile.mkdtemp(prefix="crossde-") if folder is None and driver.gene_chains else None
     chains_folder = folder.chains if folder else Path(scratch or ".")
-    writer = GeneChainWriter(chains_folder, driver.gene_chains, settings.chains, driver.config.shared, driver.data)
+    written = driver.gene_chains
+    if folder is not None and not devices.is_leader():
+        folder, written = None, ()
+    writer = GeneChainWriter(chains_folder, written, settings.chains, driver.config.shared, driver.data)
     # The fit holds on to the writer, so a scratch folder lasts as long as the fit.
     if scratch:
         weakref.finalize(writer, shutil.rmtree, scratch, ignore_errors=True)
@@ -178,10 +193,10 @@ def execute(plan: Plan, progress: bool) -> Fit:
         folder.write_settings(settings, plan.earlier)
     writer.rewind(plan.run.n_draws)
     save(plan.run)
-    with progress_bar(progress) as bar:
+    with progress_bar(progress and devices.is_leader()) as bar:
         if plan.resumed:
             bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
-        if driver.gene_chains:
+        if written:
             bar.say(_size_announcement(writer, settings))
         try:
             run, convergence = sample(driver, plan.run, settings, writer, save, bar)
@@ -191,6 +206,7 @@ def execute(plan: Plan, progress: bool) -> Fit:
             ) from None
 
     result = assemble(run, convergence, plan.aligned, settings, plan.notices, time.monotonic() - began)
+    result._provenance["device"] = driver.placement.describe()
     result = replace(result, audit=plan.audit, _earlier=plan.earlier, _chains_folder=chains_folder, _keep_alive=writer)
     if folder is not None:
         result._write_results(folder)

@@ -38,7 +38,8 @@ class GeneChainWriter:
             os.truncate(path, size)
 
     def append(self, block: Draws) -> None:
-        for name, values in block.items():
+        for name in self.names:
+            values = block[name]
             if values.ndim == 4 and name not in ("delta", "probDelta"):
                 values = np.where(self.data.present.T, values, np.nan)
             with chain_path(self.folder, name).open("ab") as file:

@@ -11,8 +11,8 @@ from scipy.stats import rankdata
 
 from crossde import verdict
 from crossde.errors import InputError, nearest
+from crossde.inference.block import ACCEPTANCE_PREFIX
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
-from crossde.inference.driver import ACCEPTANCE_PREFIX
 from crossde.observed import observed_differences
 from crossde.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
 from crossde.results import Fit

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from crossde.inference.block import ACCEPTANCE_PREFIX
 from crossde.inference.config import move_name
-from crossde.inference.driver import ACCEPTANCE_PREFIX
 from crossde.inference.parameters import PARAMETERS
 from crossde.settings import Settings, kernel_config
 from crossde.storage import atomically

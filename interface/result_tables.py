@@ -11,8 +11,9 @@ import xarray as xr
 from crossde import __version__
 from crossde.alignment import Aligned
 from crossde.checkpoints import Checkpoint
+from crossde.inference.block import ACCEPTANCE_PREFIX
 from crossde.inference.diagnostics import Convergence
-from crossde.inference.driver import ACCEPTANCE_PREFIX, Run
+from crossde.inference.driver import Run
 from crossde.inference.parameters import HYPERPARAMETERS
 from crossde.inference.potential import POTENTIAL_TERMS
 from crossde.inference.predictive import QUANTILES, predictive_check

@@ -142,7 +142,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         fields = {name: record[name] for name in ("converged", "draws")}
         fields |= {"studies": pd.DataFrame(record["studies"]), "notices": tuple(record["notices"])}
         fields["audit"] = Audit._from_record(record["audit"]) if record.get("audit") else None
-        provenance = {name: record[name] for name in ("seconds", "versions")}
+        provenance = {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")}
         for name, text_columns in _TEXT_COLUMNS.items():
             path = source.path / f"{name}.csv"
             fields[name] = read_csv(path, text_columns)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, nearest
-from crossde.inference.config import MOVE_SETS, KernelConfig, Tuning, Updates, move_name
+from crossde.inference.config import MOVE_SETS, PRECISIONS, KernelConfig, Tuning, Updates, move_name
 from crossde.inference.fast.iteration import documented_stand_ins
 from crossde.inference.parameters import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
 from crossde.models.priors import Priors
@@ -37,7 +37,7 @@ _LEAST = {
     "n_diff": 1,
     "n_conc": 1,
 }
-_CHOICES = {"model": MODELS, "moves": MOVE_SETS, "centre": ("study", "gene", "none")}
+_CHOICES = {"model": MODELS, "moves": MOVE_SETS, "precision": PRECISIONS, "centre": ("study", "gene", "none")}
 _GIBBS_MOVES = ("nu", "Delta", "c2", "gamma2", "delta", "xi")
 
 
@@ -50,6 +50,7 @@ class Settings:
 
     model: str = "shared"
     moves: str = "fast"
+    precision: str = "double"
     chains: int = 4
     warmup: int | None = None
     draws: int | None = None
@@ -108,7 +109,11 @@ class Settings:
 
 
 def kernel_config(settings: Settings) -> KernelConfig:
-    return KernelConfig(settings.model, settings.moves, settings.hyperparameters, settings.tuning, settings.updates)
+    controls = (settings.hyperparameters, settings.tuning, settings.updates)
+    try:
+        return KernelConfig(settings.model, settings.moves, *controls, settings.precision)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def with_defaults_filled(settings: Settings) -> Settings:

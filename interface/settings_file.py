@@ -24,6 +24,7 @@ _RESPELLED = re.compile(
 _COMMENTS = {
     "model": '"shared": a gene differs in all studies or in none. "per-study": each study has its own indicator.',
     "moves": '"fast", or "documented" for the 17 moves of the XdeParameter vignette.',
+    "precision": '"double", or "single" for the arrays over genes, which is faster.',
     "chains": "Convergence can be judged only with two or more.",
     "warmup": "Iterations discarded from each chain (R's burn-in). Unset: 400, or 5000 for the documented moves.",
     "draws": "Draws kept per chain. Unset: sample until converged, or until max_draws.",

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from crossde.inference import random
-from crossde.inference.arithmetic import outer, softplus
+from crossde.inference.arithmetic import like, outer, over_genes, softplus
 from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.fast.adaptation import EXPLORING_ITERATIONS, Clock, Preconditioner
 from crossde.inference.metropolis import decide
@@ -26,6 +26,7 @@ from crossde.inference.normal_layers import (
     Correlation,
     Evidence,
     condition,
+    condition_nu,
     correlation_log_prior,
     scale_log_prior,
 )
@@ -146,10 +147,12 @@ class CollapsedTarget(NamedTuple):
 
     def posterior(self, point: Decoded) -> tuple[Conditional, Array, Array]:
         """Each gene's conditional, its probability of δ = 1, and its marginal log likelihood less log(1 − ξ)."""
-        conditional = condition(point.correlation, self.evidence, point.layer.scale[:, None] * self.loading)
+        loading = like(self.loading, point.layer.scale[:, None]) * self.loading
+        combine = condition_nu if self.block.spec.name == "nu" else condition
+        conditional = combine(point.correlation, self.evidence, loading)
         if not self.block.is_mixture:
             return conditional, jnp.ones_like(conditional.log_bayes_factor), conditional.log_bayes_factor
-        log_odds = conditional.log_bayes_factor + logit(point.xi[0])
+        log_odds = conditional.log_bayes_factor + like(loading, logit(point.xi[0]))
         return conditional, jax.nn.sigmoid(log_odds), softplus(log_odds)
 
     def evaluate(self, position: Array) -> Point:
@@ -157,16 +160,17 @@ class CollapsedTarget(NamedTuple):
         (_, _, constant), pull_back, point = jax.vjp(natural, position, has_aux=True)
         conditional, membership, log_likelihood = self.posterior(point)
         scatter = conditional.covariance @ membership + (conditional.mean * membership) @ conditional.mean.T
-        (gradient,) = pull_back((scatter * outer(point.layer.scale), membership.sum(), jnp.ones(())))
-        return Point(position, constant + log_likelihood.sum(), gradient)
+        (gradient,) = pull_back((scatter * outer(point.layer.scale), over_genes(membership), jnp.ones(())))
+        return Point(position, constant + over_genes(log_likelihood), gradient)
 
     def information(self, position: Array, conditional: Conditional) -> Array:
         """The Fisher information, from the spread of the genes' own gradients."""
         (of_scatter, of_count, _), point = jax.jacfwd(self.natural, has_aux=True)(position)
-        moments = (conditional.covariance + outer(conditional.mean)) * outer(point.layer.scale)[:, :, None]
-        scores = jnp.einsum("pqd,pqg->dg", of_scatter, moments) + of_count[:, None]
+        moments = conditional.covariance + outer(conditional.mean)
+        of_moments = like(moments, of_scatter * outer(point.layer.scale)[:, :, None])
+        scores = jnp.einsum("pqd,pqg->dg", of_moments, moments) + like(moments, of_count[:, None])
         if self.block.is_mixture:
-            scores = scores * jax.nn.sigmoid(conditional.log_bayes_factor + logit(point.xi[0]))
+            scores = scores * jax.nn.sigmoid(conditional.log_bayes_factor + like(scores, logit(point.xi[0])))
         scores = scores - scores.mean(axis=1, keepdims=True)
         return scores @ scores.T + np.diag(self.block.prior_precision)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from crossde.inference import random
+from crossde.inference.arithmetic import like
 from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.documented.iteration import run_moves
 from crossde.inference.fast import variances
@@ -146,7 +147,9 @@ def _update_layer(
             lambda: hamiltonian,
         )
 
-    state = Sweep(point.layer, point.xi, parameters.delta, point.layer.scale[:, None] * loading, *conditional[1:])
+    state = Sweep(
+        point.layer, point.xi, parameters.delta, like(loading, point.layer.scale[:, None]) * loading, *conditional[1:]
+    )
     sweep = StudySweep(config, spec, point.correlation, evidence, log_sigma2)
     state, sweep_tuning, (of_power, of_scale) = lax.cond(
         due,
@@ -171,11 +174,13 @@ def draw_shift(
     delta_seed, Delta_seed = random.split(seed)
     conditional, delta = state.conditional(evidence), state.delta
     if config.shared:
-        probability = jax.nn.sigmoid(conditional.log_bayes_factor + logit(state.xi))
-        delta = random.uniform(delta_seed, delta.shape) < probability
+        probability = jax.nn.sigmoid(conditional.log_bayes_factor + like(state.loading, logit(state.xi)))
+        delta = (random.uniform_like(delta_seed, probability) < probability)[None]
         conditional = conditional._replace(
             mean=delta * conditional.mean,
-            covariance=jnp.where(delta, conditional.covariance, state.layer.correlation[:, :, None]),
+            covariance=jnp.where(
+                delta, conditional.covariance, like(state.loading, state.layer.correlation[:, :, None])
+            ),
         )
     values = state.layer.sd(parameters.sigma2.log_values) * conditional.draw(Delta_seed)
     return parameters._replace(Delta=state.layer._replace(values=values), delta=delta, xi=state.xi)

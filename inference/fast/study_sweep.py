@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from crossde.inference import random
-from crossde.inference.arithmetic import inner, inverse_sqrt, log, outer, softplus
+from crossde.inference.arithmetic import inner, inverse_sqrt, like, log, outer, over_genes, softplus
 from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.fast.hamiltonian import logit_xi_log_prior
@@ -46,6 +46,11 @@ class Cavity(NamedTuple):
         precision = self.precision(loading)
         return 0.5 * ((self.d0 + self.d1 * loading) ** 2 / precision - log(precision))
 
+    def log_evidence_of_nu(self, loading: Array) -> Array:
+        """Less that of a perfect fit, as in ``condition_nu``. For ν, c₁ is 0."""
+        precision, perfect = self.precision(loading), self.d1**2 / jnp.where(self.c2 > 0, self.c2, 1)
+        return 0.5 * ((self.d0 * (self.d0 + 2 * self.d1 * loading) - perfect * self.c0) / precision - log(precision))
+
 
 class Removed(NamedTuple):
     """A study taken out of the genes' conditional, and what it takes to put it back."""
@@ -63,6 +68,7 @@ class Removed(NamedTuple):
 def remove_study(
     study: Array, covariance: Array, correlation: Correlation, evidence: Evidence, loading: Array
 ) -> Removed:
+    correlation = correlation.like(loading)
     others = (jnp.arange(len(loading)) != study)[:, None]
     column = covariance[study] * inverse_sqrt(covariance[study, study])
     prior_link = others * correlation.inverse[study][:, None]
@@ -104,15 +110,17 @@ class StudyTarget:
     offset: Array  # (gene,): added to the cavity's log evidence, it gives the Bayes factor for δ = 1
 
     def loading(self, point: StudyPoint) -> Array:
-        return self.layer.scale[self.study] * jnp.exp(point.log_stretch + point.power * self.log_sigma)
+        scale = self.layer.scale[self.study] * jnp.exp(point.log_stretch)
+        return like(self.log_sigma, scale) * jnp.exp(like(self.log_sigma, point.power) * self.log_sigma)
 
     def log_odds(self, point: StudyPoint) -> Array:
-        return self.offset + self.cavity.log_evidence(self.loading(point)) + logit(point.xi)
+        return self.offset + self.cavity.log_evidence(self.loading(point)) + like(self.offset, logit(point.xi))
 
     def gene_log_likelihood(self, point: StudyPoint) -> Array:
+        """Less log(1 − ξ), which is the same for all genes."""
         if self.spec.name == "nu":
-            return self.cavity.log_evidence(self.loading(point))
-        return softplus(self.log_odds(point)) + jnp.log1p(-point.xi)
+            return self.cavity.log_evidence_of_nu(self.loading(point))
+        return softplus(self.log_odds(point))
 
     def moved_layer(self, point: StudyPoint) -> NormalLayer:
         """A stretch of one study is shared out so that the product of τ² stays 1."""
@@ -128,8 +136,8 @@ class StudyTarget:
         layer = self.moved_layer(point)
         log_prior = scale_log_prior(layer, self.spec) + jnp.log(layer.variance)
         if self.spec.name == "Delta":
-            log_prior += logit_xi_log_prior(point.xi, self.config)
-        return self.gene_log_likelihood(point).sum() + log_prior
+            log_prior += logit_xi_log_prior(point.xi, self.config) + len(self.offset) * jnp.log1p(-point.xi)
+        return over_genes(self.gene_log_likelihood(point)) + log_prior
 
 
 class SweepTuning(NamedTuple):
@@ -251,7 +259,7 @@ class StudySweep:
 
             loading = target.loading(point)
             if self.draws_delta:
-                on = random.uniform(delta_seed, loading.shape) < jax.nn.sigmoid(target.log_odds(point))
+                on = random.uniform_like(delta_seed, loading) < jax.nn.sigmoid(target.log_odds(point))
                 state, loading = state._replace(delta=state.delta.at[study].set(on)), loading * on
             elif self.spec.name == "Delta":
                 state = state._replace(log_bayes_factor=target.offset + target.cavity.log_evidence(loading))

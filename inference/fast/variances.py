@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from crossde.inference import random
-from crossde.inference.arithmetic import inverse_sqrt, log
+from crossde.inference.arithmetic import inverse_sqrt, like, log, over_genes
 from crossde.inference.config import GammaSpec, KernelConfig
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.gamma_layers import (
@@ -92,8 +92,12 @@ class StudyCells:
     approximation: CellLikelihood
     present: Array
 
-    def mode_and_sd(self, moments: Moments) -> tuple[Array, Array]:
+    def _prior(self, moments: Moments) -> tuple[Array, Array]:
         shape, rate = shape_and_rate(*moments)
+        return like(self.likelihood.order, shape), like(self.likelihood.order, rate)
+
+    def mode_and_sd(self, moments: Moments) -> tuple[Array, Array]:
+        shape, rate = self._prior(moments)
         order, rate = self.approximation.order + shape, self.approximation.rate + rate
         inverse_rate = self.approximation.inverse_rate
         curvature = jnp.sqrt(order**2 + 4 * rate * inverse_rate)
@@ -105,11 +109,11 @@ class StudyCells:
     def propose(self, seed: Seed, log_values: Array, moments: Moments) -> tuple[Array, Array]:
         """New log values for all cells, and the log acceptance ratio of each."""
         mode, sd = self.mode_and_sd(moments)
-        u = random.uniform(seed, log_values.shape)
+        u = random.uniform_like(seed, log_values)
         residual = PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u))
         proposed = jnp.where(self.present, mode + sd * residual, 0.0)
         tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
-        prior = shape_and_rate(*moments)
+        prior = self._prior(moments)
         change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(log_values, *prior)
         return proposed, change + 1.5 * log(tails)
 
@@ -121,10 +125,12 @@ class StudyCells:
         """The log values that these residuals stand for, and the joint density of residuals and ``position``."""
         mode, sd = self.mode_and_sd(moments)
         log_values = jnp.where(self.present, mode + sd * residuals, 0.0)
-        prior = shape_and_rate(*moments)
+        prior = self._prior(moments)
         cells = jnp.where(self.present, self.likelihood.log_density(log_values, *prior) + log(sd), 0.0)
         log_prior = moments.log_prior(self.spec) - 0.5 * jnp.log(moments.variance)
-        return log_values, cells.sum() + self.present.sum() * gamma_log_constant(*prior) + log_prior
+        # Of the prior as the cells saw it: a rounding of it would otherwise count once for every gene.
+        constant = gamma_log_constant(*(value.astype(float) for value in prior))
+        return log_values, over_genes(cells) + self.present.sum() * constant + log_prior
 
 
 def _update_study(
@@ -135,7 +141,7 @@ def _update_study(
     moments, spec = Moments(row.mean, row.variance), cells.spec
     proposed, log_ratio = cells.propose(propose_seed, row.log_values, moments)
     log_values, probability = decide(accept_seed, log_ratio, proposed, row.log_values)
-    cell_acceptance = jnp.sum(probability * cells.present) / cells.present.sum()
+    cell_acceptance = over_genes(probability * cells.present) / cells.present.sum()
     residuals = cells.residuals(log_values, moments)
 
     def carry(seed: Seed, state: tuple[Moments, Array], _: Array) -> tuple[tuple[Moments, Array], Array]:

@@ -13,7 +13,17 @@ from crossde.commands.shell import say
 if TYPE_CHECKING:
     import pandas as pd
 
-_ABOUT_THE_FOLDER = ("out", "resume", "overwrite")
+_ABOUT_THE_RUN = (
+    "out",
+    "resume",
+    "overwrite",
+    "device",
+    "shard_genes",
+    "distributed",
+    "coordinator",
+    "processes",
+    "process_id",
+)
 
 
 def check(paths: list[Path], label: str, case: str, config: Path | None, **flags: Any) -> None:
@@ -26,7 +36,7 @@ def check(paths: list[Path], label: str, case: str, config: Path | None, **flags
 
         settings = Settings() if config is None else Settings.from_toml(config)
         changes = {name: flags.pop(name) for name in list(flags) if name in vars(settings)}
-        reading = {name: value for name, value in flags.items() if name not in _ABOUT_THE_FOLDER}
+        reading = {name: value for name, value in flags.items() if name not in _ABOUT_THE_RUN}
         audit = audit_studies(read_studies(paths, label, case, **reading), settings=settings, **changes)
 
     fit.show_studies(audit)

@@ -47,21 +47,43 @@ def fit(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
     ] = None,
+    precision: Annotated[
+        str | None, Option(metavar="double|single", help="Of the arrays over genes. Default: double.")
+    ] = None,
+    device: Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.")] = "auto",
+    shard_genes: Annotated[
+        bool, Option("--shard-genes", help="Share the genes among the devices, in place of the chains.")
+    ] = False,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Share the genes among the tasks of a SLURM or Open MPI job.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Without such a job: the address of process 0.")
+    ] = None,
+    processes: Annotated[int | None, Option(metavar="N", help="With --coordinator: how many there are.")] = None,
+    process_id: Annotated[int | None, Option(metavar="N", help="With --coordinator: this one's number.")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue or extend the run in the folder.")] = False,
     overwrite: shell.Overwrite = False,
     **reading: Any,
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
+        from crossde.compile_cache import use_compile_cache
+        from crossde.devices import is_leader, join_processes
         from crossde.fitting import prepare
         from crossde.reading import read_studies
         from crossde.settings import Settings
 
+        if distributed or (coordinator, processes, process_id) != (None, None, None):
+            join_processes(coordinator, processes, process_id)
+        use_compile_cache()
         settings = None if config is None else Settings.from_toml(config)
         changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
-        lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
+        lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "precision": precision}
         studies = read_studies(paths, label, case, control=control, samples=samples, **reading)
-        shell.finish(_run(prepare(studies, settings, changes | lengths, out, resume, overwrite)).converged, out)
+        plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
+        with shell.silent_unless(is_leader()):
+            shell.finish(_run(plan).converged, out)
 
 
 def demo(
@@ -70,9 +92,11 @@ def demo(
 ) -> None:
     """Simulate studies with a known truth, fit them, and count the right calls."""
     with shell.exit_status():
+        from crossde.compile_cache import use_compile_cache
         from crossde.fitting import prepare
         from crossde.simulation import simulate_studies
 
+        use_compile_cache()
         studies, truth = simulate_studies()
         plan = prepare(studies, None, {"notes": "Simulated data, from crossde demo."}, out, False, overwrite)
         say("Three simulated studies, with absent genes and missing values:\n")
@@ -89,6 +113,8 @@ def print_config() -> None:
 
 
 def _run(plan: "Plan") -> "Fit":
+    from jax.errors import JaxRuntimeError
+
     from crossde.fitting import execute
 
     _show_input(plan)
@@ -99,6 +125,9 @@ def _run(plan: "Plan") -> "Fit":
     except KeyboardInterrupt:
         typer.echo(f"Interrupted.{advice}", err=True)
         raise typer.Exit(shell.INTERRUPTED) from None
+    except JaxRuntimeError as error:
+        typer.echo(f"Error: a device or another process failed: {str(error)[:300]}.{advice}", err=True)
+        raise typer.Exit(shell.FAILED) from None
     _show_result(result)
     return result
 
@@ -125,7 +154,9 @@ def _show_input(plan: "Plan") -> None:
     length = (
         f"{settings.draws:,} draws each" if settings.draws else f"until converged or {settings.max_draws:,} draws each"
     )
-    say(f"Model {settings.model}, {settings.moves} moves, chains: {settings.chains}, {length}.\n")
+    where = plan.driver.placement.describe()
+    on = f"{where['devices']} × {where['kind']}" if where["devices"] > 1 else where["kind"]
+    say(f"Model {settings.model}, {settings.moves} moves, chains: {settings.chains}, {length}, on {on}.\n")
 
 
 def _show_result(fit: "Fit") -> None:

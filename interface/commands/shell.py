@@ -1,9 +1,10 @@
 """What the commands share: exit statuses, and printing."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,7 @@ from crossde.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-WRITE_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that are there.")]
@@ -36,7 +37,7 @@ def write_failure(folder: Path | None, advice: str = "") -> Iterator[None]:
     except OSError as error:
         where = error.filename or folder or "a file"
         typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
-        raise typer.Exit(WRITE_FAILED) from None
+        raise typer.Exit(FAILED) from None
 
 
 @contextmanager
@@ -45,6 +46,10 @@ def warnings_as_notes() -> Iterator[None]:
         warnings.simplefilter("always", UserWarning)
         yield
     show_notes(dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning)))
+
+
+def silent_unless(speaks: bool) -> Any:
+    return nullcontext() if speaks else redirect_stdout(io.StringIO())
 
 
 def finish(converged: bool, out: Path | None) -> None:

@@ -1,0 +1,61 @@
+"""Choosing devices, and working with other processes."""
+
+import hashlib
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from crossde.errors import InputError, require_choice
+from crossde.inference.placement import Placement
+
+DEVICES = ("auto", "cpu", "gpu")
+_SECONDS_UNTIL_LOST = 30
+
+
+def choose_placement(device: str, shard_genes: bool) -> Placement:
+    """Several processes can only share a run by sharing its genes."""
+    require_choice("device", device, DEVICES)
+    try:
+        return Placement.on(None if device == "auto" else device, shard_genes or jax.process_count() > 1)
+    except RuntimeError:
+        raise InputError(
+            f'JAX finds no {device.upper()}. For an NVIDIA card, pip install "crossde[cuda]"; or leave out --device.'
+        ) from None
+
+
+def join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Without arguments, JAX asks SLURM or Open MPI. This must come before any other use of JAX."""
+    if len({value is None for value in (coordinator, processes, process_id)}) > 1:
+        raise InputError("--coordinator, --processes and --process-id go together. Under SLURM, give none of them.")
+    if processes is not None and process_id not in range(processes):
+        raise InputError(f"--process-id counts from 0 and stays below --processes, so {process_id} will not do.")
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,  # or it would listen on every interface
+            heartbeat_timeout_seconds=_SECONDS_UNTIL_LOST,
+        )
+    except ValueError as error:
+        raise InputError(
+            f"The other processes cannot be found ({error}). Start the command with srun, "
+            "or give --coordinator HOST:PORT, --processes and --process-id."
+        ) from None
+
+
+def is_leader() -> bool:
+    """Every process has the same results, and the first writes them."""
+    return jax.process_index() == 0
+
+
+def require_agreement(*contents: bytes) -> None:
+    """Also a barrier: no process writes to the folder before all have read it."""
+    if jax.process_count() > 1:
+        digest = np.frombuffer(hashlib.sha256(b"".join(contents)).digest(), np.uint8)
+        if (multihost_utils.process_allgather(digest) != digest).any():
+            raise InputError(
+                "The processes have different genes, settings or checkpoints. "
+                "Give all the same command, and a folder that all can read."
+            )
