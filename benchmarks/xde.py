@@ -1,159 +1,224 @@
-"""crossde against R's XDE, as ratios measured in one run.
+"""The speed of the XDE fit, as ratios measured in one run. Run nothing else meanwhile.
 
-    python benchmarks/xde.py DATA [--measure-r-ess] [--agreement]
+    python benchmarks/xde.py [SECTION ...] [--data DATA] [--device gpu] [--plot FILE]
 
-DATA holds the folders garber and bladder. R's XDE must be installed. Run nothing else meanwhile.
+DATA holds the folders garber and bladder. Without it, or without R's XDE, the rows that need them are left out.
 """
 
 import argparse
-import json
 import os
-import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
-import pandas as pd
+import xde_peers
+from xde_runs import fit_command, seconds_of, timed, write_studies
 
 import crossde
-from crossde.fitting import prepare
-from crossde.inference import diagnostics
-from crossde.inference.parameters import HYPERPARAMETERS
 
-# From --measure-r-ess, which takes a quarter of an hour. R's time per iteration is measured in every run.
+# From the section r-ess, which takes a quarter of an hour. R's time per iteration is measured in every run.
 R_ESS_PER_ITERATION = 0.0006
-THREE_BLADDER_STUDIES = ("dyrskjot", "smith", "stransky_u95av2")
+Rows = Iterator[tuple[str, str, str, str]]  # measure, figures, ratio, target
 
 
-def run_r(studies: list[crossde.Study], iterations: int, keep_logs_in: Path | None = None) -> float:
-    """R's CPU seconds for that many iterations."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = keep_logs_in or Path(scratch)
-        for number, study in enumerate(studies, start=1):
-            labels = study.is_case.astype(int).rename("is_case").to_frame().T
-            pd.concat([labels, study.expression]).to_csv(folder / f"{number}.csv")
-        script = Path(__file__).with_name("xde_peer.R")
-        command = ["Rscript", script, folder, str(iterations), "1", "keep" if keep_logs_in else "discard"]
-        return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
+class Benchmarks:
+    def __init__(self, data: Path | None, device: str, scratch: Path, plot: Path | None) -> None:
+        self.data, self.device, self.scratch, self.plot = data, device, scratch, plot
 
+    def _garber(self) -> list[crossde.Study]:
+        return crossde.read_studies(self.data / "garber", "histology", "squamous")
 
-def r_seconds_per_iteration(studies: list[crossde.Study], iterations: int) -> float:
-    return (run_r(studies, iterations + 5) - run_r(studies, 5)) / iterations  # less its start-up
+    def _three(self) -> list[crossde.Study]:
+        """The genes that three bladder studies all have, as R's XDE needs."""
+        files = [self.data / "bladder" / f"{name}.csv.gz" for name in ("dyrskjot", "smith", "stransky_u95av2")]
+        studies = crossde.read_studies(files, "stage", "invasive")
+        genes = sorted(set.intersection(*(set(study.expression.dropna().index) for study in studies)))
+        return [crossde.Study(study.name, study.expression.loc[genes], study.is_case) for study in studies]
 
+    def _command(self, folder: Path, *flags: object, cache: str = "cache", cores: int | None = None) -> dict:
+        return fit_command(folder, self.scratch / cache, "--device", self.device, *flags, cores=cores)
 
-def r_ess_per_iteration(studies: list[crossde.Study], iterations: int = 40_000, discard: int = 4_000) -> float:
-    with tempfile.TemporaryDirectory() as scratch:
-        run_r(studies, iterations, Path(scratch))
-        logs = [np.loadtxt(Path(scratch, "logs", f"{name}.log"), ndmin=2)[discard:] for name in HYPERPARAMETERS]
-    return min(diagnostics.diagnose(column[None]).ess_bulk for column in np.hstack(logs).T) / (iterations - discard)
+    def peers(self) -> Rows:
+        for name, studies, draws, nuts in (
+            ("garber", self._garber(), 4000, (150, 300)),
+            ("three bladder studies", self._three(), 1000, (40, 60)),
+        ):
+            ours = timed(studies, self.device, draws=draws)
+            (ess, worst), floor, rate = ours.worst(), ours.likelihood_seconds(), ours.ess_per_second
+            figures = f"{1e3 * floor:.2f} ms; the worst is {worst}, with {ess / (4 * draws):.2f} per draw"
+            yield f"Likelihoods per effective draw, {name}", figures, f"{1 / rate / floor:.0f}", ""
+            if name == "garber" and xde_peers.has_r():
+                theirs = R_ESS_PER_ITERATION / xde_peers.r_seconds_per_iteration(studies, 500)
+                yield (
+                    f"ESS per second against R, {name}",
+                    f"{rate:.0f} and {theirs:.3f}",
+                    f"{rate / theirs:,.0f}",
+                    "≥ 2,000",
+                )
+            theirs = xde_peers.nuts_ess_per_second(ours.driver, ours.run, *nuts)
+            yield (
+                f"ESS per second against NUTS, {name}",
+                f"{rate:.1f} and {theirs:.3f}",
+                f"{rate / theirs:,.0f}",
+                "≥ 10",
+            )
 
+    def documented(self) -> Rows:
+        if xde_peers.has_r():
+            ours = timed(self._three(), self.device, moves="documented", chains=1, warmup=0, draws=500).per_iteration
+            theirs = xde_peers.r_seconds_per_iteration(self._three(), 40)
+            figures = f"{1e3 * ours:.1f} and {1e3 * theirs:.0f} ms"
+            yield (
+                "Documented moves against R, per iteration, three bladder studies",
+                figures,
+                f"{theirs / ours:.0f}",
+                "≥ 30",
+            )
 
-def run_crossde(studies: list[crossde.Study], **settings: object) -> dict[str, float]:
-    """Warm-up counts towards the CPU time; compilation is timed apart."""
-    plan = prepare(studies, None, settings, None, False, False)
-    began = time.perf_counter()
-    plan.driver.compile(plan.run)
-    compile_seconds, began = time.perf_counter() - began, time.process_time()
-    run = plan.run
-    for advanced, _ in plan.driver.advance(run, plan.driver.iterations_for(plan.settings.draws)):
-        run = advanced
-    seconds = time.process_time() - began
-    return {
-        "compile_seconds": compile_seconds,
-        "seconds_per_iteration": seconds / (run.iteration * len(run.chains)),
-        "ess_per_second": diagnostics.check(run, plan.driver.config).lowest_ess / seconds,
-    }
-
-
-def run_command(data: Path, *flags: str) -> dict[str, float]:
-    """The whole command in a process of its own, without a compile cache."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "crossde", "fit", data, "--label", "stage", "--case", "invasive", "--out", out]
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [*command, *flags], env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    def bladder(self) -> Rows:
+        shared, per_study, single = (
+            self._command(self.data / "bladder", *flags)
+            for flags in ((), ("--model", "per-study"), ("--precision", "single"))
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-        if code := os.waitstatus_to_exitcode(status):
-            sys.exit(f"crossde fit {' '.join(flags)} exited with {code}")
-        draws = json.loads(Path(out, "run.json").read_text())["draws"]
-    return {
-        "seconds": seconds,
-        "gigabytes": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-        "draws": draws,
-    }
+        yield "Five bladder studies, the whole command", f"{_length(shared)}, {shared['gigabytes']:.1f} GB", "", ""
+        yield "Per-study model against shared", _length(per_study), f"{per_study['whole'] / shared['whole']:.2f}", "≤ 3"
+        yield "Single precision against double", _length(single), f"{single['whole'] / shared['whole']:.2f}", ""
+        yield "Single precision, posterior", _agreement(shared["fit"], single["fit"]), "", "within error"
 
+    def scaling(self) -> Rows:
+        jax.config.update("jax_enable_compilation_cache", False)
 
-def complete_studies(studies: list[crossde.Study]) -> list[crossde.Study]:
-    """R's XDE needs the same genes in every study."""
-    genes = sorted(set.intersection(*(set(study.expression.dropna().index) for study in studies)))
-    return [crossde.Study(study.name, study.expression.loc[genes], study.is_case) for study in studies]
+        def one(genes: int, studies: int, samples: int = 20, draws: int = 100):
+            simulated = crossde.simulate_studies(genes, studies, samples)[0]
+            return timed(simulated, self.device, chains=1, warmup=0, draws=draws)
 
+        by_studies = {studies: one(2000, studies, draws=50 if studies > 5 else 300) for studies in (3, 5, 20)}
+        by_genes = {2000: by_studies[3], 6000: one(6000, 3, draws=300), 60_000: one(60_000, 3, draws=50)}
+        for measure, large, small, target in (
+            ("60,000 genes against 6,000", by_genes[60_000], by_genes[6000], "≤ 11"),
+            ("1,000 samples against 20", one(6000, 3, 1000, 300), by_genes[6000], "≤ 1.1"),
+            ("20 studies against 5", by_studies[20], by_studies[5], "≤ 40"),
+        ):
+            yield (
+                f"Iteration, {measure}",
+                *_compared(1e3 * large.per_iteration, 1e3 * small.per_iteration, "ms"),
+                target,
+            )
+        compiling = (by_studies[studies].compile_seconds for studies in (20, 3))
+        yield "Compiling, 20 studies against 3", *_compared(*compiling, "s"), "≤ 3"
+        memory = (_kernel_megabytes(by_genes[genes]) for genes in (60_000, 6000))
+        yield "Memory of a chain, 60,000 genes against 6,000", *_compared(*memory, "MB"), "≤ 11"
+        jax.config.update("jax_enable_compilation_cache", True)
+        if self.plot:
+            _draw(by_genes, by_studies, self.plot)
 
-def speed(data: Path, garber: list[crossde.Study], measure_r_ess: bool) -> None:
-    # First, while this process is small: a child's peak memory starts at its parent's.
-    whole = run_command(data / "bladder")
-    longer = run_command(data / "bladder", "--draws", str(2 * whole["draws"]))
-    bladder = crossde.read_studies(data / "bladder", "stage", "invasive")
-    three = complete_studies([study for study in bladder if study.name in THREE_BLADDER_STUDIES])
-    r_garber, r_three = r_seconds_per_iteration(garber, 1000), r_seconds_per_iteration(three, 100)
-    r_ess = r_ess_per_iteration(garber) if measure_r_ess else R_ESS_PER_ITERATION
-    fast = run_crossde(garber, draws=5000)
-    documented = run_crossde(three, moves="documented", warmup=0, draws=1000)
-
-    print(f"R: {1e3 * r_garber:.1f} ms an iteration on garber, {1e3 * r_three:.0f} ms on three bladder studies")
-    print(f"R: lowest ESS per iteration on garber {r_ess:.5f} ({'measured now' if measure_r_ess else 'stored'})")
-    print(
-        f"Fast moves, garber: {fast['ess_per_second']:.0f} ESS per CPU second, "
-        f"{fast['ess_per_second'] * r_garber / r_ess:,.0f} x R (target 500); "
-        f"{1e3 * fast['seconds_per_iteration']:.2f} ms an iteration; compiled in {fast['compile_seconds']:.0f} s"
-    )
-    print(
-        f"Documented moves, three bladder studies: {1e3 * documented['seconds_per_iteration']:.1f} ms an iteration, "
-        f"{r_three / documented['seconds_per_iteration']:.0f} x R (target 30); "
-        f"compiled in {documented['compile_seconds']:.0f} s"
-    )
-    print(
-        f"crossde fit, five bladder studies: {whole['seconds']:.0f} s to convergence at {whole['draws']:,} draws, "
-        f"{whole['seconds'] / (2500 * r_three):.2f} of R's {2500 * r_three:.0f} s for 2,500 iterations (target below 1)"
-    )
-    print(
-        f"Peak memory: {whole['gigabytes']:.2f} GB; at twice the draws, {longer['gigabytes']:.2f} GB (target below 2)"
-    )
-
-
-def agreement(garber: list[crossde.Study]) -> None:
-    """The documented moves need too long a run on real data for the test suite."""
-    tuning = {"rAndC2": 0.15, "rhoAndGamma2": 0.1, "b": 0.15, "a": 0.1, "thetaAndLambda": 0.2}
-    for model in ("shared", "per-study"):
-        fast = crossde.fit(garber, model, draws=3_000, progress=False)
-        slow = crossde.fit(
-            garber, model, "documented", warmup=8_000, draws=3_000, thin=20, tuning=tuning, progress=False
+    def start(self) -> Rows:
+        folder = write_studies(crossde.simulate_studies(2000)[0], self.scratch / "start")
+        first, second = (self._command(folder, "--draws", 1500, cache="empty") for _ in range(2))
+        yield (
+            "Start to first draws, second run against first",
+            *_compared(second["to_first_draws"], first["to_first_draws"], "s"),
+            "≤ 0.25",
         )
-        first, second = fast.hyperparameters, slow.hyperparameters
-        apart = (first["mean"] - second["mean"]).abs() / np.hypot(first["mcse"], second["mcse"])
-        print(
-            f"{model}: means at most {apart.max():.1f} standard errors apart ({apart.idxmax()}), effects correlate at "
-            f"{fast.genes['effect'].corr(slow.genes['effect']):.4f}; "
-            f"lowest documented ESS {second['ess_bulk'].min():.0f}"
-        )
+        if hasattr(os, "sched_setaffinity") and second["device"]["platform"] == "cpu":
+            two, one = (
+                self._command(folder, "--draws", 1500, cache="empty", cores=cores)["seconds"] for cores in (2, 1)
+            )
+            yield "Four chains, one core against two", *_compared(one, two, "s"), "≥ 1.7"
+        commands = ([sys.executable, "-m", "crossde", "--help"], [sys.executable, "-c", "import jax"])
+        medians = (np.median([seconds_of(command) for _ in range(7)]) for command in commands)
+        yield "`crossde --help` against `import jax`", *_compared(*medians, "s"), "≤ 0.5"
+
+    def many_studies(self) -> Rows:
+        folder = write_studies(crossde.simulate_studies(2000, 20)[0], self.scratch / "many")
+        config = self.scratch / "capped.toml"
+        config.write_text("max_draws = 6000")
+        for model in ("shared", "per-study"):
+            record = self._command(folder, "--model", model, "--precision", "single", "--config", config)
+            table = record["fit"].hyperparameters
+            worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), ESS from {table['ess_bulk'].min():.0f}"
+            yield f"20 studies × 2,000 genes, {model}, single precision", f"{_length(record)}; {worst}", "", "converged"
+
+    def r_ess(self) -> Rows:
+        yield "R's lowest ESS per iteration, garber", f"{xde_peers.r_ess_per_iteration(self._garber()):.5f}", "", ""
+
+    def agreement(self) -> Rows:
+        """The documented moves need too long a run on real data for the test suite."""
+        tuning = {"rAndC2": 0.15, "rhoAndGamma2": 0.1, "b": 0.15, "a": 0.1, "thetaAndLambda": 0.2}
+        for model in ("shared", "per-study"):
+            fast = crossde.fit(self._garber(), model, draws=3_000, progress=False)
+            slow = crossde.fit(
+                self._garber(), model, "documented", warmup=8_000, draws=3_000, thin=20, tuning=tuning, progress=False
+            )
+            yield f"Documented moves against fast, garber, {model}", _agreement(fast, slow), "", "within error"
+
+
+def _compared(first: float, second: float, unit: str) -> tuple[str, str]:
+    return f"{first:.3g} and {second:.3g} {unit}", f"{first / second:.2f}"
+
+
+def _length(record: dict) -> str:
+    return f"{record['whole']:.0f} s, {'converged' if record['converged'] else 'NOT converged'} at {record['draws']:,} draws"
+
+
+def _agreement(first: crossde.Fit, second: crossde.Fit) -> str:
+    a, b = first.hyperparameters, second.hyperparameters
+    apart = ((a["mean"] - b["mean"]) / np.hypot(a["mcse"], b["mcse"])).dropna()
+    return (
+        f"{len(apart)} means at most {apart.abs().max():.1f} standard errors apart (rms {np.sqrt((apart**2).mean()):.2f}); "
+        f"effects correlate at {first.genes['effect'].corr(second.genes['effect']):.5f}"
+    )
+
+
+def _kernel_megabytes(one) -> float:
+    from crossde.inference.block import block_function
+    from crossde.inference.compilation import tuned_jit
+
+    with jax.enable_x64(True):
+        arguments = (one.run.chains[0], one.driver.data, one.driver.thresholds, 1, 1)
+        sizes = tuned_jit(block_function(one.driver.config)).lower(*arguments).compile().memory_analysis()
+    return (sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes) / 1e6
+
+
+def _draw(by_genes: dict, by_studies: dict, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 3), layout="constrained")
+    for axes, runs, name in zip(
+        figure.subplots(1, 2, sharey=True),
+        (by_genes, by_studies),
+        ("genes, in 3 studies", "studies, of 2,000 genes"),
+        strict=True,
+    ):
+        sizes, times = np.array(list(runs)), np.array([1e3 * run.per_iteration for run in runs.values()])
+        axes.loglog(sizes, times, "o-", label="measured")
+        axes.loglog(sizes, times[0] * sizes / sizes[0], ":", color="grey", label="in proportion")
+        axes.minorticks_off()
+        axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        axes.set(xlabel=name)
+    figure.axes[0].set_yticks([3, 10, 30, 100], ["3", "10", "30", "100"])
+    figure.axes[0].set(ylabel="ms per iteration of a chain")
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--measure-r-ess", action="store_true", help="measure R's ESS per iteration anew")
-    parser.add_argument("--agreement", action="store_true", help="instead, compare the two move sets' posteriors")
+    parser.add_argument("sections", nargs="*", help="also many-studies, r-ess and agreement, which are long")
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
-    garber = crossde.read_studies(arguments.data / "garber", "histology", "squamous")
-    if arguments.agreement:
-        agreement(garber)
-    else:
-        speed(arguments.data, garber, arguments.measure_r_ess)
+    sections = arguments.sections or ["start", "scaling", *(["bladder", "peers", "documented"] * bool(arguments.data))]
+    print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        benchmarks = Benchmarks(arguments.data, arguments.device, Path(scratch), arguments.plot)
+        for section in sections:
+            for row in getattr(benchmarks, section.replace("-", "_"))():
+                print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

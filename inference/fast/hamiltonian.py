@@ -8,7 +8,7 @@ only study × study arithmetic.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,6 @@ from crossde.models.correlation import (
 )
 from crossde.models.distributions import zero_sum_basis
 
-LEAPFROG_STEPS = 3
 TARGET_ACCEPTANCE = 0.8
 # Longer steps swing across a normal posterior to the mirror image of the start, so the spread would mix slowly.
 LARGEST_STEP = 0.55
@@ -177,7 +176,7 @@ class CollapsedTarget(NamedTuple):
 
 class HamiltonianTuning(NamedTuple):
     preconditioner: Preconditioner
-    information: Array  # a running mean of the Fisher information
+    information: Array  # an estimate of minus the Hessian
 
     @classmethod
     def start(cls, position: Array, genes: int) -> "HamiltonianTuning":
@@ -187,7 +186,6 @@ class HamiltonianTuning(NamedTuple):
         """The information is good from the first iteration; the draws take over as they outnumber the dimensions."""
         learnt = self.preconditioner.learn(clock, position, acceptance - TARGET_ACCEPTANCE)
         log_step = jnp.minimum(learnt.log_step, math.log(LARGEST_STEP))
-        information = clock.average(self.information, information)
         settled = 0.1 * jnp.maximum(clock.iteration - 2 * EXPLORING_ITERATIONS, 0)
         weight = settled / (settled + 3 * len(position))
         covariance = weight * learnt.covariance + (1 - weight) * jnp.linalg.inv(information)
@@ -196,10 +194,40 @@ class HamiltonianTuning(NamedTuple):
         )
 
 
-def leapfrog(evaluate: Callable[[Array], Point], position: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
-    """The end of a trajectory and its log acceptance ratio. ``step`` is step size × preconditioning factor."""
+def with_curvature_of(path: Point, information: Array) -> Array:
+    """Damped BFGS updates, from how the gradient changed along a trajectory.
+
+    The spread of the genes' gradients overstates the curvature where real data have heavy tails, and steps that
+    rely on it are too short in just those directions.
+    """
+    rate = min(0.4, len(information) / 40)  # the curvature varies from draw to draw, most of all in small data sets
+    for step, fall in zip(jnp.diff(path.position, axis=0), -jnp.diff(path.gradient, axis=0), strict=True):
+        expected = information @ step
+        change = jnp.outer(fall, fall) / (fall @ step) - jnp.outer(expected, expected) / (expected @ step)
+        surprise = (fall @ step) / (expected @ step)
+        is_usable = (surprise > 0.2) & (surprise < 3) & (jnp.trace(jnp.linalg.solve(information, change)) < 3)
+        information = jnp.where(is_usable, information + rate * change, information)
+    return information
+
+
+def _leapfrog_steps(dimensions: int) -> int:
+    """Steps shrink with the fourth root of the dimension, and a trajectory should stay a quarter of a swing."""
+    return max(3, round(1.35 * dimensions**0.25))
+
+
+def leapfrog(
+    evaluate: Callable[[Array], Point],
+    position: Array,
+    momentum: Array,
+    step: Array,
+    keep: Callable[[Point], Any] = lambda path: path.position[-1],
+) -> tuple[Any, Array]:
+    """The end of a trajectory, or what else to ``keep`` of it, and its log acceptance ratio.
+
+    ``step`` is step size × preconditioning factor.
+    """
     # One loop holds every evaluation, the first included, so that it is compiled once.
-    kicks = np.ones(LEAPFROG_STEPS + 1)
+    kicks = np.ones(_leapfrog_steps(len(position)) + 1)
     kicks[[0, -1]] = 0.5
 
     def advance(carry: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], Point]:
@@ -209,14 +237,30 @@ def leapfrog(evaluate: Callable[[Array], Point], position: Array, momentum: Arra
 
     (_, last_momentum), path = lax.scan(advance, (position, momentum), jnp.asarray(kicks))
     kinetic_change = 0.5 * (last_momentum @ last_momentum - momentum @ momentum)
-    return path.position[-1], path.log_density[-1] - path.log_density[0] - kinetic_change
+    return keep(path), path.log_density[-1] - path.log_density[0] - kinetic_change
 
 
 def update_covariance(
     seed: Seed, target: CollapsedTarget, position: Array, preconditioner: Preconditioner
-) -> tuple[Array, Array]:
-    """One Hamiltonian move: the next position, and the acceptance probability."""
+) -> tuple[Array, Array, Point]:
+    """One Hamiltonian move: the next position, the acceptance probability, and the trajectory."""
     momentum_seed, size_seed, accept_seed = random.split(seed, 3)
-    step = preconditioner.step_size(size_seed) * preconditioner.factor
-    proposed, log_ratio = leapfrog(target.evaluate, position, random.normal(momentum_seed, position.shape), step)
-    return decide(accept_seed, log_ratio, proposed, position)
+    step, momentum = (
+        preconditioner.step_size(size_seed) * preconditioner.factor,
+        random.normal(momentum_seed, position.shape),
+    )
+    path, log_ratio = leapfrog(target.evaluate, position, momentum, step, keep=lambda path: path)
+    return *decide(accept_seed, log_ratio, path.position[-1], position), path
+
+
+def move_covariance(
+    seed: Seed, target: CollapsedTarget, position: Array, tuning: HamiltonianTuning, clock: Clock
+) -> tuple[Array, Array, HamiltonianTuning]:
+    """``update_covariance``, and in warm-up what it teaches."""
+    position, acceptance, path = update_covariance(seed, target, position, tuning.preconditioner)
+    information = lax.cond(
+        clock.adapting & ~clock.exploring,
+        lambda: with_curvature_of(path, tuning.information),
+        lambda: tuning.information,
+    )
+    return position, acceptance, tuning._replace(information=information)

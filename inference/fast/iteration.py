@@ -13,8 +13,9 @@ from crossde.inference.config import KernelConfig, NormalSpec
 from crossde.inference.documented.iteration import run_moves
 from crossde.inference.fast import variances
 from crossde.inference.fast.adaptation import Clock, Preconditioner
-from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, update_covariance
+from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, move_covariance
 from crossde.inference.fast.study_sweep import StudySweep, Sweep, SweepTuning
+from crossde.inference.fast.wishart import redraw_covariance
 from crossde.inference.normal_layers import Evidence, marginal_shift_evidence, nu_evidence, shift_evidence
 from crossde.inference.parameters import NormalLayer, Parameters
 from crossde.inference.random import Seed
@@ -22,8 +23,16 @@ from crossde.models.statistics import StudyStatistics
 
 Acceptance = dict[str, Array]
 
-# These hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
-PERIOD = {"nu": 4, "Delta": 2}
+MANY_STUDIES = 8
+
+
+def period(spec: NormalSpec, config: KernelConfig, studies: int) -> int:
+    """A layer's hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
+
+    With many studies each move does less, and in the per-study model r and ξ must wait for δ.
+    """
+    of_few = 4 if spec.name == "nu" else 2 if config.shared else 1
+    return of_few if studies < MANY_STUDIES else max(of_few // 2, 1)
 
 
 class LayerTuning(NamedTuple):
@@ -88,7 +97,7 @@ def _update_effects(
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
     """ν's hyperparameters with ν integrated out; then Δ's with δ, Δ and ν integrated out; then δ, Δ and ν."""
-    nu_seed, Delta_seed, shift_seed, draw_seed = random.split(seed, 4)
+    nu_seed, Delta_seed, shift_seed, draw_seed, wishart_seed = random.split(seed, 5)
     acceptance: Acceptance = {}
     if config.free("nu"):
         evidence = nu_evidence(parameters, data)
@@ -107,7 +116,10 @@ def _update_effects(
 
     if config.free("nu"):
         values = nu.loading * nu.conditional(nu_evidence(parameters, data)).draw(draw_seed)
-        parameters = parameters._replace(nu=nu.layer._replace(values=values))
+        layer = nu.layer._replace(values=values)
+        if config.free("gamma2", "rho", "tau2Rho"):
+            layer = redraw_covariance(wishart_seed, layer, parameters.sigma2.log_values, config.nu)
+        parameters = parameters._replace(nu=layer)
     return parameters, adaptation, acceptance
 
 
@@ -122,7 +134,7 @@ def _update_layer(
 ) -> tuple[Sweep, LayerTuning, Acceptance]:
     """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
     hamiltonian_seed, sweep_seed = random.split(seed)
-    due, clock = clock.every(PERIOD[spec.name])
+    due, clock = clock.every(period(spec, config, len(evidence.information)))
     layer: NormalLayer = getattr(parameters, spec.name)
     log_sigma2 = parameters.sigma2.log_values
     loading = layer.sigma_power(log_sigma2)
@@ -131,20 +143,23 @@ def _update_layer(
 
     target = CollapsedTarget(CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading)
     position, of_block = target.block.encode(layer, parameters.xi), tuning.acceptance[0]
+    hamiltonian = tuning.hamiltonian
     if position.size:
-        position, of_block = lax.cond(
+        position, of_block, hamiltonian = lax.cond(
             due,
-            lambda: update_covariance(hamiltonian_seed, target, position, tuning.hamiltonian.preconditioner),
-            lambda: (position, of_block),
+            lambda: move_covariance(hamiltonian_seed, target, position, hamiltonian, clock),
+            lambda: (position, of_block, hamiltonian),
         )
     point = target.block.decode(position, layer, parameters.xi)
     conditional, _, _ = target.posterior(point)
-    hamiltonian = tuning.hamiltonian
     if position.size:
+        information = lax.cond(
+            clock.exploring,
+            lambda: clock.average(hamiltonian.information, target.information(position, conditional)),
+            lambda: hamiltonian.information,
+        )
         hamiltonian = lax.cond(
-            due & clock.adapting,
-            lambda: hamiltonian.learn(clock, position, of_block, target.information(position, conditional)),
-            lambda: hamiltonian,
+            due & clock.adapting, lambda: hamiltonian.learn(clock, position, of_block, information), lambda: hamiltonian
         )
 
     state = Sweep(

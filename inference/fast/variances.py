@@ -108,9 +108,10 @@ class StudyCells:
 
     def propose(self, seed: Seed, log_values: Array, moments: Moments) -> tuple[Array, Array]:
         """New log values for all cells, and the log acceptance ratio of each."""
-        mode, sd = self.mode_and_sd(moments)
+        mode, sd = lax.optimization_barrier(self.mode_and_sd(moments))
         u = random.uniform_like(seed, log_values)
-        residual = PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u))
+        # The barrier stops XLA from fusing this into its slow rsqrt.
+        residual = lax.optimization_barrier(PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u)))
         proposed = jnp.where(self.present, mode + sd * residual, 0.0)
         tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
         prior = self._prior(moments)

@@ -1,0 +1,138 @@
+"""Timed runs of crossde, for benchmarks/xde.py."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import crossde
+from crossde.fitting import prepare
+from crossde.inference import diagnostics
+from crossde.inference.compilation import tuned_jit
+from crossde.inference.driver import Driver, Run
+from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock
+from crossde.inference.normal_layers import shift_evidence
+
+
+@dataclass
+class Timed:
+    driver: Driver
+    run: Run
+    compile_seconds: float
+    warmup_seconds: float
+    seconds: float  # CPU time on a CPU, and wall time on a GPU
+
+    @property
+    def per_iteration(self) -> float:
+        return self.seconds / (self.run.n_draws * len(self.run.chains))
+
+    def worst(self) -> tuple[float, str]:
+        """The lowest ESS, and whose it is."""
+        diagnoses = diagnostics.check(self.run, self.driver.config).hyperparameters
+        return min(
+            (min(one.ess_bulk, one.ess_tail), name)
+            for name, each in diagnoses.items()
+            for one in each
+            if one.status != "on spike"
+        )
+
+    @property
+    def ess_per_second(self) -> float:
+        return self.worst()[0] / (self.warmup_seconds + self.seconds)
+
+    def likelihood_seconds(self) -> float:
+        """One evaluation of the likelihood with δ and Δ integrated out."""
+        config, data = self.driver.config, self.driver.data
+
+        def likelihood(parameters, data):
+            layer, block = parameters.Delta, CovarianceBlock(config, config.Delta, data.n_studies)
+            loading = layer.sigma_power(parameters.sigma2.log_values)
+            target = CollapsedTarget(block, layer, parameters.xi, shift_evidence(parameters, data), loading)
+            return target.posterior(block.decode(block.encode(layer, parameters.xi), layer, parameters.xi))[2].sum()
+
+        with jax.enable_x64(True):
+            arguments, evaluate = jax.device_put((self.run.chains[0].state.parameters, data)), tuned_jit(likelihood)
+            times = []
+            for _ in range(50):
+                began = time.perf_counter()
+                evaluate(*arguments).block_until_ready()
+                times.append(time.perf_counter() - began)
+        return float(np.median(times))
+
+
+def timed(studies: list[crossde.Study], device: str, **settings: object) -> Timed:
+    plan = prepare(studies, None, settings, None, False, False, device)
+    driver, run, began = plan.driver, plan.run, time.perf_counter()
+    driver.compile(run)
+    clock = time.process_time if driver.placement.platform == "cpu" else time.perf_counter
+    seconds = [time.perf_counter() - began]
+    for until in (driver.warmup, driver.iterations_for(plan.settings.draws)):
+        began = clock()
+        for advanced, _ in driver.advance(run, until):
+            run = advanced
+        seconds.append(clock() - began)
+    return Timed(driver, run, *seconds)
+
+
+def seconds_of(command: list, **options: object) -> float:
+    began = time.perf_counter()
+    subprocess.run(list(map(str, command)), capture_output=True, check=False, **options)
+    return time.perf_counter() - began
+
+
+def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = None) -> dict:
+    """The real command on files labelled like the bladder studies: its times and peak memory, and its run.json."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    # A small parent, since a child's peak memory starts at its parent's.
+    measuring = (
+        "import os, resource, subprocess, sys\n"
+        f"if {cores}: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])\n"
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    with tempfile.TemporaryDirectory() as out:
+        command = [
+            sys.executable,
+            "-m",
+            "crossde",
+            "fit",
+            folder,
+            "--label",
+            "stage",
+            "--case",
+            "invasive",
+            "--out",
+            out,
+        ]
+        began, to_first_draws = time.perf_counter(), None
+        with subprocess.Popen(
+            [sys.executable, "-c", measuring, *map(str, (*command, *flags))],
+            env=environment | {"CROSSDE_CACHE": str(cache)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        ) as process:
+            for line in process.stderr:
+                if to_first_draws is None and "iteration" in line:
+                    to_first_draws = time.perf_counter() - began
+            gigabytes = int(process.stdout.read()) * (1 if sys.platform == "darwin" else 1024) / 1e9
+        record, seconds = json.loads(Path(out, "run.json").read_text()), time.perf_counter() - began
+        fit = crossde.load(out)
+    return record | {"whole": seconds, "to_first_draws": to_first_draws, "gigabytes": gigabytes, "fit": fit}
+
+
+def write_studies(studies: list[crossde.Study], folder: Path) -> Path:
+    folder.mkdir()
+    for study in studies:
+        study.expression.round(4).to_csv(folder / f"{study.name}.csv")
+        study.is_case.map({True: "invasive", False: "superficial"}).rename("stage").to_csv(
+            folder / f"{study.name}.samples.csv"
+        )
+    return folder
