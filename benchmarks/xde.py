@@ -1,6 +1,6 @@
 """The speed of the XDE fit, as ratios measured in one run. Run nothing else meanwhile.
 
-    python benchmarks/xde.py [SECTION ...] [--data DATA] [--device gpu] [--plot FILE]
+    python -m benchmarks.xde [SECTION ...] [--data DATA] [--device gpu] [--plot FILE]
 
 DATA holds the folders garber and bladder. Without it, or without R's XDE, the rows that need them are left out.
 """
@@ -14,10 +14,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import xde_peers
-from xde_runs import fit_command, seconds_of, timed, write_studies
 
 import crossde
+from benchmarks import xde_peers
+from benchmarks.xde_runs import fit_command, seconds_of, timed, write_studies
 
 # From the section r-ess, which takes a quarter of an hour. R's time per iteration is measured in every run.
 R_ESS_PER_ITERATION = 0.0006
@@ -139,7 +139,8 @@ class Benchmarks:
         for model in ("shared", "per-study"):
             record = self._command(folder, "--model", model, "--precision", "single", "--config", config)
             table = record["fit"].hyperparameters
-            worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), ESS from {table['ess_bulk'].min():.0f}"
+            worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), "
+            worst += f"ESS from {table['ess_bulk'].min():.0f}"
             yield f"20 studies × 2,000 genes, {model}, single precision", f"{_length(record)}; {worst}", "", "converged"
 
     def r_ess(self) -> Rows:
@@ -161,14 +162,16 @@ def _compared(first: float, second: float, unit: str) -> tuple[str, str]:
 
 
 def _length(record: dict) -> str:
-    return f"{record['whole']:.0f} s, {'converged' if record['converged'] else 'NOT converged'} at {record['draws']:,} draws"
+    outcome = "converged" if record["converged"] else "NOT converged"
+    return f"{record['whole']:.0f} s, {outcome} at {record['draws']:,} draws"
 
 
 def _agreement(first: crossde.Fit, second: crossde.Fit) -> str:
     a, b = first.hyperparameters, second.hyperparameters
     apart = ((a["mean"] - b["mean"]) / np.hypot(a["mcse"], b["mcse"])).dropna()
     return (
-        f"{len(apart)} means at most {apart.abs().max():.1f} standard errors apart (rms {np.sqrt((apart**2).mean()):.2f}); "
+        f"{len(apart)} means at most {apart.abs().max():.1f} standard errors apart "
+        f"(rms {np.sqrt((apart**2).mean()):.2f}); "
         f"effects correlate at {first.genes['effect'].corr(second.genes['effect']):.5f}"
     )
 

@@ -1,5 +1,6 @@
 """What the data and the priors say of σ² and φ, cell by cell. A cell is one gene in one study."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,8 +40,20 @@ class CellLikelihood(NamedTuple):
 
     def log_density(self, x: Array, shape: Array | float, rate: Array | float) -> Array:
         """The conditional density of x under a gamma prior with that shape and rate, less its normaliser."""
-        value, shape, rate = jnp.exp(x), like(x, shape), like(x, rate)
-        own = (self.order + shape) * x - (self.rate + rate) * value - self.inverse_rate / value
+        value = jnp.exp(x)
+        return self._at(x, value) + like(x, shape) * x - like(x, rate) * value
+
+    def centred_log_density(self, x: Array, mean: Array, variance: Array) -> Array:
+        """The same but for a constant, ``centred_log_constant``, in a form that a narrow prior cannot cancel away."""
+        u = x - like(x, jnp.log(mean))
+        ratio, series = jnp.exp(u), like(x, 0.0)
+        for order in range(9 if x.dtype == jnp.float64 else 5, 1, -1):
+            series = (series + 1 / math.factorial(order)) * u
+        excess = jnp.where(jnp.abs(u) < 0.1, series * u, ratio - 1 - u)
+        return self._at(x, like(x, mean) * ratio) - like(x, mean**2 / variance) * excess
+
+    def _at(self, x: Array, value: Array) -> Array:
+        own = self.order * x - self.rate * value - self.inverse_rate / value
         return own + sum(prior.log_density(x) for prior in self.priors)
 
 
@@ -109,7 +122,8 @@ class CellTotals(NamedTuple):
 
     @classmethod
     def of(cls, layer: GammaLayer, present: Array) -> "CellTotals":
-        return cls(present.sum(-1), over_genes(present * jnp.exp(layer.log_values)), over_genes(layer.log_values))
+        log_values = layer.log_values.astype(float)  # the spread is a small difference of the two totals
+        return cls(present.sum(-1), over_genes(present * jnp.exp(log_values)), over_genes(log_values))
 
     def log_likelihood(self, mean: Array, variance: Array) -> Array:
         shape, rate = shape_and_rate(mean, variance)
@@ -122,6 +136,11 @@ def shape_and_rate(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 def gamma_log_constant(shape: Array, rate: Array) -> Array:
     return shape * jnp.log(rate) - gammaln(shape)
+
+
+def centred_log_constant(mean: Array, variance: Array) -> Array:
+    shape = mean**2 / variance
+    return gamma_log_constant(shape, shape) - shape
 
 
 def moments_log_prior(mean: Array, variance: Array, spec: GammaSpec) -> Array:

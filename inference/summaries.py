@@ -40,7 +40,9 @@ class GeneTotals(NamedTuple):
     def of_draw(cls, parameters: Parameters, data: StudyStatistics, thresholds: Thresholds) -> "GeneTotals":
         shift, log_sigma2 = parameters.shift, parameters.sigma2.log_values
         weight = data.contrast_weight
-        effect = inner(weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / weight.sum(axis=0)
+        effect = inner(weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / weight.sum(axis=0).clip(
+            0.5
+        )  # the least, if any study measured it
 
         def studies_with(condition: Array) -> Array:
             return inner(data.measured.astype(shift.dtype), condition)

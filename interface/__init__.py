@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from crossde.audit import Audit, check
     from crossde.fitting import fit
     from crossde.reading import read_studies
+    from crossde.replicating import replication
     from crossde.results import Fit, load
     from crossde.settings import Settings
     from crossde.simulation import simulate_studies
@@ -26,6 +27,7 @@ __all__ = [
     "fit",
     "load",
     "read_studies",
+    "replication",
     "simulate_studies",
 ]
 
@@ -39,6 +41,7 @@ _HOMES = {
     "fit": "fitting",
     "load": "results",
     "read_studies": "reading",
+    "replication": "replicating",
     "simulate_studies": "simulation",
 }
 _SUBMODULES = ("classical", "datasets", "discriminant", "fdr", "inference", "models", "plots")

@@ -1,7 +1,7 @@
 """From named studies to the arrays that the model sees: genes matched by name, centred and summarised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -112,6 +112,18 @@ def align(studies: Sequence[Study], settings: Settings) -> Aligned:
     return Aligned(
         named, genes[fitted], as_read, statistics, no_spread, _describe(named, statistics), left_out, tuple(notices)
     )
+
+
+def relabelled(aligned: Aligned, settings: Settings, generator: np.random.Generator) -> Aligned:
+    """The same genes, with the labels shuffled within each study."""
+    shuffled = {}
+    for name, study in aligned.named.items():
+        labels = study.is_case.sort_index()
+        shuffled[name] = replace(study, is_case=pd.Series(generator.permutation(labels.to_numpy()), labels.index))
+    genes, everything = study_statistics(shuffled, settings.centre)
+    fitted = StudyStatistics(*(np.ascontiguousarray(array[..., genes.isin(aligned.genes)]) for array in everything))
+    statistics, no_spread = _floor_spread(fitted, list(shuffled))
+    return replace(aligned, named=shuffled, statistics=statistics, no_spread=no_spread)
 
 
 def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studies: int) -> None:

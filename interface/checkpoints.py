@@ -18,7 +18,7 @@ from crossde.start_values import EarlierStates
 from crossde.storage import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
-MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "notes", "logs")
+MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "permutations", "notes", "logs")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 A file is taken from the folder ``CROSSDE_DATA``, or from any folder inside it. Otherwise it is downloaded once from
 a pinned commit, into ``CROSSDE_CACHE`` or the user's cache folder. Either way its checksum is verified.
+With ``CROSSDE_OFFLINE`` set, nothing is downloaded.
 """
 
 import os
@@ -112,6 +113,12 @@ def _path(name: str) -> Path:
         if copies:
             raise InputError(f"{copies[0]} differs from the published file. Replace it, or remove it to download one.")
     url, cache = f"{_HOST}/{origin}/{name}", os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde")
+    if os.environ.get("CROSSDE_OFFLINE") and not (
+        Path(cache, name).exists() and pooch.file_hash(Path(cache, name)) == checksum
+    ):
+        raise InputError(
+            f"{name} is not here, and CROSSDE_OFFLINE is set. Get it from {url}, and set CROSSDE_DATA to its folder."
+        )
     try:
         return Path(pooch.retrieve(url, checksum, name, cache, downloader=pooch.HTTPDownloader(timeout=30)))
     except (OSError, ValueError) as error:

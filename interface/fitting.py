@@ -20,6 +20,7 @@ from crossde.errors import ConvergenceWarning, InputError
 from crossde.gene_chains import GeneChainWriter
 from crossde.inference.driver import Driver, Run, SamplingError
 from crossde.inference.summaries import Thresholds
+from crossde.permutations import calls_when_shuffled
 from crossde.progress import progress_bar
 from crossde.result_tables import assemble
 from crossde.results import Fit
@@ -200,6 +201,10 @@ def execute(plan: Plan, progress: bool) -> Fit:
             bar.say(_size_announcement(writer, settings))
         try:
             run, convergence = sample(driver, plan.run, settings, writer, save, bar)
+            permuted_calls = []
+            for calls in calls_when_shuffled(driver, plan.aligned, settings, plan.earlier):
+                permuted_calls.append(calls)
+                bar.show("Shuffling the labels", len(permuted_calls), settings.permutations)
         except SamplingError as error:
             raise InputError(
                 f"{error} Check that the data are on a log scale, and any start values or frozen parameters."
@@ -207,7 +212,14 @@ def execute(plan: Plan, progress: bool) -> Fit:
 
     result = assemble(run, convergence, plan.aligned, settings, plan.notices, time.monotonic() - began)
     result._provenance["device"] = driver.placement.describe()
-    result = replace(result, audit=plan.audit, _earlier=plan.earlier, _chains_folder=chains_folder, _keep_alive=writer)
+    result = replace(
+        result,
+        permuted_calls=tuple(permuted_calls),
+        audit=plan.audit,
+        _earlier=plan.earlier,
+        _chains_folder=chains_folder,
+        _keep_alive=writer,
+    )
     if folder is not None:
         result._write_results(folder)
     return result

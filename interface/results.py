@@ -43,6 +43,7 @@ class Fit:
     draws: int  # per chain
     settings: Settings
     notices: tuple[str, ...]
+    permuted_calls: tuple[int, ...] = ()  # the number of calls under each shuffle of the labels
     audit: Audit | None = None  # a run folder need not have one
     _groups: dict[str, xr.Dataset]
     _provenance: dict[str, Any]
@@ -77,7 +78,12 @@ class Fit:
 
     def __repr__(self) -> str:
         return "\n".join(
-            [f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies.", verdict.calls(self), self.verdict]
+            [
+                f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies.",
+                verdict.calls(self),
+                *verdict.chance(self),
+                self.verdict,
+            ]
         )
 
     def _repr_html_(self) -> str:
@@ -119,6 +125,7 @@ class Fit:
             "draws": self.draws,
             "studies": self.studies.to_dict("records"),
             "notices": self.notices,
+            "permuted_calls": self.permuted_calls,
             "audit": self.audit and self.audit._to_record(),
             **self._provenance,
             "settings": self.settings.to_dict(),
@@ -141,6 +148,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         settings = Settings(**record["settings"])
         fields = {name: record[name] for name in ("converged", "draws")}
         fields |= {"studies": pd.DataFrame(record["studies"]), "notices": tuple(record["notices"])}
+        fields["permuted_calls"] = tuple(record.get("permuted_calls", ()))
         fields["audit"] = Audit._from_record(record["audit"]) if record.get("audit") else None
         provenance = {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")}
         for name, text_columns in _TEXT_COLUMNS.items():

@@ -34,6 +34,7 @@ _LEAST = {
     "thin": 1,
     "seed": 0,
     "min_studies": 1,
+    "permutations": 0,
     "n_diff": 1,
     "n_conc": 1,
 }
@@ -62,6 +63,7 @@ class Settings:
     min_effect: float = 0.0
     n_diff: int = 1
     n_conc: int = 2
+    permutations: int = 0
     start: str = "empirical"
     keep: tuple[str, ...] = HYPERPARAMETERS
     logs: bool = False

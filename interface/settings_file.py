@@ -36,6 +36,7 @@ _COMMENTS = {
     "min_effect": "prob_up, prob_down and s_value are about a pooled effect larger than this, in sds.",
     "n_diff": "prob_de needs a difference in this many studies.",
     "n_conc": "prob_concordant needs this many studies that agree.",
+    "permutations": "Refit this often with shuffled labels, to see how many calls chance alone gives.",
     "start": '"empirical", "prior", or the folder of an earlier run, to start from its last state.',
     "keep": "The chains to store. Gene-level ones are large: nu, Delta, delta, sigma2, phi and probDelta.",
     "logs": "Also write the kept chains as text, with the names and layout of R's logs.",

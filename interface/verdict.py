@@ -40,6 +40,30 @@ def calls(fit: "Fit") -> str:
     )
 
 
+def chance(fit: "Fit") -> list[str]:
+    """What shuffling the labels showed, if that was asked for."""
+    if not fit.permuted_calls:
+        return []
+    counts, called = np.array(fit.permuted_calls), int((directions(fit.genes) != 0).sum())
+    found = (
+        f"With the labels shuffled {counted(len(counts), 'time')}, in short runs, the median number of calls was "
+        f"{np.median(counts):,.0f} and the most was {counts.max():,}, against {called:,} with the true labels."
+    )
+    if not is_overconfident(fit):
+        return [f"{found} Chance alone does not explain the calls." if called > counts.max() else found]
+    return [
+        f"{found} Chance alone gives {counts.mean():,.0f} calls on average, so the s-values are too optimistic for "
+        "these data, most likely because genes move together. Trust the top of the ranking more than the count, "
+        "and raise --min-effect until shuffled labels give few calls."
+    ]
+
+
+def is_overconfident(fit: "Fit") -> bool:
+    """Shuffled labels gave more calls, on average, than the s-value allows to be wrong."""
+    allowed = S_VALUE_LIMIT * (directions(fit.genes) != 0).sum()
+    return bool(fit.permuted_calls) and float(np.mean(fit.permuted_calls)) > max(allowed, 1)
+
+
 def convergence(fit: "Fit") -> str:
     table, chains = fit.hyperparameters, fit.settings.chains
     length = f"{counted(chains, 'chain')} of {counted(fit.draws, 'draw')}"

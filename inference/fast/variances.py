@@ -21,7 +21,7 @@ from crossde.inference.gamma_layers import (
     CellLikelihood,
     CellTotals,
     Sigma2Likelihood,
-    gamma_log_constant,
+    centred_log_constant,
     moments_log_prior,
     phi_likelihood,
     shape_and_rate,
@@ -92,12 +92,8 @@ class StudyCells:
     approximation: CellLikelihood
     present: Array
 
-    def _prior(self, moments: Moments) -> tuple[Array, Array]:
-        shape, rate = shape_and_rate(*moments)
-        return like(self.likelihood.order, shape), like(self.likelihood.order, rate)
-
     def mode_and_sd(self, moments: Moments) -> tuple[Array, Array]:
-        shape, rate = self._prior(moments)
+        shape, rate = (like(self.approximation.order, value) for value in shape_and_rate(*moments))
         order, rate = self.approximation.order + shape, self.approximation.rate + rate
         inverse_rate = self.approximation.inverse_rate
         curvature = jnp.sqrt(order**2 + 4 * rate * inverse_rate)
@@ -114,9 +110,8 @@ class StudyCells:
         residual = lax.optimization_barrier(PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u)))
         proposed = jnp.where(self.present, mode + sd * residual, 0.0)
         tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
-        prior = self._prior(moments)
-        change = self.likelihood.log_density(proposed, *prior) - self.likelihood.log_density(log_values, *prior)
-        return proposed, change + 1.5 * log(tails)
+        after, before = (self.likelihood.centred_log_density(x, *moments) for x in (proposed, log_values))
+        return proposed, after - before + 1.5 * log(tails)
 
     def residuals(self, log_values: Array, moments: Moments) -> Array:
         mode, sd = self.mode_and_sd(moments)
@@ -126,12 +121,9 @@ class StudyCells:
         """The log values that these residuals stand for, and the joint density of residuals and ``position``."""
         mode, sd = self.mode_and_sd(moments)
         log_values = jnp.where(self.present, mode + sd * residuals, 0.0)
-        prior = self._prior(moments)
-        cells = jnp.where(self.present, self.likelihood.log_density(log_values, *prior) + log(sd), 0.0)
+        cells = jnp.where(self.present, self.likelihood.centred_log_density(log_values, *moments) + log(sd), 0.0)
         log_prior = moments.log_prior(self.spec) - 0.5 * jnp.log(moments.variance)
-        # Of the prior as the cells saw it: a rounding of it would otherwise count once for every gene.
-        constant = gamma_log_constant(*(value.astype(float) for value in prior))
-        return log_values, over_genes(cells) + self.present.sum() * constant + log_prior
+        return log_values, over_genes(cells) + self.present.sum() * centred_log_constant(*moments) + log_prior
 
 
 def _update_study(

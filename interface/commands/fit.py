@@ -40,6 +40,9 @@ def fit(
     min_effect: Annotated[
         float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")
     ] = None,
+    permutations: Annotated[
+        int | None, Option(metavar="N", help="Also refit N times with shuffled labels, and count the calls.")
+    ] = None,
     chains: Annotated[int | None, Option(metavar="N", help="Default: 4.")] = None,
     warmup: Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")] = None,
     draws: Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")] = None,
@@ -79,7 +82,14 @@ def fit(
         use_compile_cache()
         settings = None if config is None else Settings.from_toml(config)
         changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
-        lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "precision": precision}
+        lengths = {
+            "chains": chains,
+            "warmup": warmup,
+            "draws": draws,
+            "seed": seed,
+            "precision": precision,
+            "permutations": permutations,
+        }
         studies = read_studies(paths, label, case, control=control, samples=samples, **reading)
         plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
         with shell.silent_unless(is_leader()):
@@ -166,6 +176,8 @@ def _show_result(fit: "Fit") -> None:
     say(fit.verdict, "green" if fit.converged else "bold red")
     shell.show_warnings(verdict.contrary_studies(fit))
     say(verdict.calls(fit))
+    for finding in verdict.chance(fit):
+        say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
     formats = {"gene": "", "studies": "", "effect": "+.2f", "effect_sd": ".2f", "z": "+.1f", "s_value": ".3f"}
     shell.show_table(fit.genes.head(TOP_GENES), formats)

@@ -6,9 +6,10 @@ from numpyro.infer import MCMC
 import crossde
 from crossde.alignment import align
 from crossde.inference import XDEKernel
+from crossde.inference.block import block_function
 from crossde.inference.config import KernelConfig
 from crossde.inference.diagnostics import import_arviz
-from crossde.inference.driver import Driver, block_function
+from crossde.inference.driver import Driver
 from crossde.inference.parameters import PARAMETERS
 from crossde.inference.starts import empirical_start
 from crossde.inference.summaries import Thresholds

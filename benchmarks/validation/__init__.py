@@ -1,0 +1,1 @@
+"""The checks of docs/validation.md. The tests run a quick form of each."""

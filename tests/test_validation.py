@@ -1,0 +1,83 @@
+"""The quick forms of the checks in docs/validation.md."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import crossde
+from benchmarks.validation import calibration, false_calls, geweke
+from crossde import verdict
+from tests.helpers import SMALL_GENES, short_fit, small_studies
+
+pytestmark = pytest.mark.filterwarnings("ignore::crossde.ConvergenceWarning")
+LEAST_P = 0.001  # for a whole table of ranks
+
+
+@pytest.mark.parametrize("model", ["shared", "per-study"])
+@pytest.mark.parametrize("moves", ["fast", "documented"])
+def test_the_joint_distribution_holds_unless_a_term_is_removed(model, moves):
+    test = geweke.Geweke(model, moves, chains=2000)
+    assert test.z_scores(steps=30).abs().max(skipna=False) < geweke.LIMIT
+    for fault in test.faults:
+        assert test.z_scores(20, fault).abs().max() > geweke.LIMIT, fault
+
+
+def assert_uniform(ranks):
+    p = calibration.uniformity(ranks.drop(columns="converged", errors="ignore"))
+    assert p.min(skipna=False) > LEAST_P / len(p)
+
+
+@pytest.mark.parametrize("model", ["shared", "per-study"])
+def test_xde_is_calibrated_on_its_own_data(model):
+    ranks, covered, wrong = calibration.xde(model, data_sets=30)
+    assert_uniform(ranks)
+    assert 0.87 < covered.mean() < 0.93
+    assert wrong.mean() <= 0.05 + 3 * stats.sem(wrong)
+
+
+@pytest.mark.parametrize("check", [calibration.mixture, calibration.lda])
+def test_the_nuts_models_are_calibrated(check):
+    assert_uniform(check(20))
+
+
+@pytest.mark.parametrize(("shift", "width"), [(1.5, 1), (0, 2.5), (0, 0.3)])
+def test_a_biased_or_wrongly_wide_posterior_fails_calibration(shift, width):
+    with pytest.raises(AssertionError):
+        assert_uniform(pd.DataFrame(stats.norm.cdf(np.random.default_rng(0).normal(shift, width, (20, 3)))))
+
+
+@pytest.mark.parametrize("scenario", [name for name in false_calls.SCENARIOS if name != "correlated genes"])
+def test_wrong_signs_stay_within_the_s_value(scenario):
+    table = false_calls.measure(scenario, SMALL_GENES, data_sets=10)
+    assert table["calls"].sum() > 10
+    assert table["wrong"].mean() <= 0.05 + 3 * table["wrong"].sem()
+
+
+def test_shuffled_labels_give_no_calls_when_genes_are_independent(tmp_path):
+    fit = short_fit(small_studies(samples=30), permutations=5, out=tmp_path)
+    assert (len(fit.permuted_calls), np.median(fit.permuted_calls)) == (5, 0)
+    assert crossde.load(tmp_path).permuted_calls == fit.permuted_calls
+    assert "Chance alone does not explain" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_shuffling_exposes_genes_that_move_together(monkeypatch):
+    monkeypatch.setattr(false_calls, "PROGRAMMES", 1)
+    monkeypatch.setattr(false_calls, "SHARED_VARIANCE", 0.8)
+    studies, _ = false_calls.simulate("correlated genes", SMALL_GENES, np.random.default_rng(0))
+    assert "too optimistic" in verdict.chance(short_fit(studies, permutations=10))[0]
+
+
+def test_top_genes_replicate_but_not_in_a_study_with_swapped_labels():
+    studies = [false_calls.simulate("normal noise", SMALL_GENES, np.random.default_rng(0))[0] for _ in range(2)]
+    first, swapped = studies[0], studies[1][0]
+    table = crossde.replication(
+        [*first, crossde.Study("swapped", swapped.expression, ~swapped.is_case)],
+        top=5,
+        warmup=100,
+        draws=100,
+        progress=False,
+    )
+    assert (table.loc["swapped", ["xde", "stouffer", "random_effects", "best_single_study"]] < -1).all()
+    assert (table.loc["study0", ["xde", "best_single_study"]] > 1).all()
+    assert not table["converged"].any()
