@@ -24,15 +24,34 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
 
 
-@pytest.mark.parametrize(("folder", "allowed"), [("models", ["models"]), ("inference", ["models", "inference"])])
-def test_lower_layers_import_nothing_above_them(folder, allowed):
-    for file in (ROOT / folder).rglob("*.py"):
+PURE = ("collections", "dataclasses", "functools", "itertools", "math", "operator", "typing", "jax", "numpy")
+MAY_IMPORT = {
+    "models/*.py": (*PURE, "numpyro", "crossde.models"),
+    "models/frequentist/*.py": (*PURE, "scipy", "crossde.models"),
+    "inference/**/*.py": (
+        *PURE,
+        "concurrent",
+        "os",
+        "types",
+        "warnings",
+        "arviz",
+        "numpyro",
+        "scipy",
+        "crossde.models",
+        "crossde.inference",
+    ),
+}
+
+
+@pytest.mark.parametrize("files", MAY_IMPORT)
+def test_lower_layers_import_only_what_the_architecture_allows(files):
+    allowed = tuple(f"{name}." for name in MAY_IMPORT[files])
+    for file in ROOT.glob(files):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for module in [node.module] if isinstance(node, ast.ImportFrom) else modules:
-                top, _, rest = module.partition(".")
-                assert top not in ("pandas", "pathlib", "rich", "matplotlib"), file
-                assert top != "crossde" or rest.split(".")[0] in allowed, file
+                assert f"{module}.".startswith(allowed), (file, module)
+            assert not (isinstance(node, ast.Name) and node.id in ("print", "open")), file
 
 
 def test_importing_is_light_and_leaves_jax_alone():

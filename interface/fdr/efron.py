@@ -13,7 +13,7 @@ from scipy import special
 from crossde.errors import InputError, notify, require_choice
 from crossde.fdr.inputs import Centre, Tests, as_numbers, no_null_majority, overshoots
 from crossde.models.frequentist import local_fdr as core
-from crossde.models.frequentist.grenander import sorted_quantile
+from crossde.models.frequentist.quantiles import sorted_quantile
 
 DISCOVERY_FDR = 0.2
 _PARAMETERS = ("p0", "delta", "sigma", "sigma_right")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from crossde.errors import InputError, counted, notify
-from crossde.models.frequentist.grenander import sorted_quantile
+from crossde.models.frequentist.quantiles import sorted_quantile
 
 LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
 FAR_SDS = 10

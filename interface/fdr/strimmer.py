@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from crossde.errors import InputError, require_choice
 from crossde.fdr.inputs import Tests, looks_filtered, no_null_majority, notify_if_coarse, overshoots
-from crossde.models.frequentist.grenander import SMALLEST_P, Majorant, NullFamily, fit_null, sorted_quantile
+from crossde.models.frequentist.grenander import SMALLEST_P, Majorant, NullFamily, fit_null
+from crossde.models.frequentist.quantiles import sorted_quantile
 
 _KINDS = {"normal": "z", "correlation": "correlation", "pvalue": "p"}
 

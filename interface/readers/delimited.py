@@ -10,8 +10,9 @@ from contextlib import suppress
 from crossde.errors import InputError
 from crossde.readers.cells import Row, is_missing, is_number
 from crossde.readers.files import Text
+from crossde.readers.header import HeaderTest, under_header
 from crossde.readers.options import DELIMITERS, ReadOptions
-from crossde.readers.table import PREVIEW_ROWS, HeaderTest, RowTable
+from crossde.readers.table import PREVIEW_ROWS, RowTable
 
 _SNIFFED_CHARACTERS = 2 * 10**6
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
@@ -30,7 +31,7 @@ def read_delimited(text: Text, options: ReadOptions, is_header: HeaderTest | Non
         return split(lines, delimiter, str(text.path))
 
     name = next(name for name, character in DELIMITERS.items() if character == delimiter)
-    table = RowTable.under_header(
+    table = under_header(
         rows, is_header, origin=str(text.path), read_as="", delimiter=delimiter, decimal=options.decimal
     )
     table.read_as = f"{f'{name}-separated' if len(table.names) > 1 else 'one column of'} text, {text.description}"

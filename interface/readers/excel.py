@@ -11,8 +11,9 @@ from crossde.errors import InputError
 from crossde.readers import limits
 from crossde.readers.cells import Row
 from crossde.readers.files import File
+from crossde.readers.header import HeaderTest, under_header
 from crossde.readers.options import ReadOptions
-from crossde.readers.table import HeaderTest, RowTable, Table, as_text
+from crossde.readers.table import Table, as_text
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
 
@@ -28,9 +29,7 @@ def read_workbook(file: File, options: ReadOptions, is_header: HeaderTest | None
                 origin = f"{file.path}, worksheet {name!r}"
                 if rows := _filled_rows(cells, origin):
                     details = {"read_as": f"Excel worksheet {name!r}", "part": name, "decimal": options.decimal}
-                    tables.append(
-                        RowTable.under_header(rows.__iter__, is_header, origin=origin, may_be_ragged=True, **details)
-                    )
+                    tables.append(under_header(rows.__iter__, is_header, origin=origin, may_be_ragged=True, **details))
     except InputError:
         raise
     except Exception as error:  # the libraries raise whatever a damaged file leads them to

@@ -16,11 +16,12 @@ from crossde.readers.excel import read_workbook
 from crossde.readers.files import File, Text
 from crossde.readers.gct import GCT_START, read_gct
 from crossde.readers.geo import GEO_START, read_geo
+from crossde.readers.header import HeaderTest
 from crossde.readers.options import ReadOptions
 from crossde.readers.parquet import read_parquet
 from crossde.readers.r_files import read_r_file
 from crossde.readers.r_objects import R_START
-from crossde.readers.table import FrameTable, HeaderTest, Table
+from crossde.readers.table import FrameTable, Table
 
 SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "gct", "soft", "rda", "rdata", "rds", "h5ad")
 _SUFFIX = re.compile(rf"\.({'|'.join(SUFFIXES)}|cls)(\.(gz|bz2|xz))?$", re.IGNORECASE)

@@ -8,8 +8,9 @@ import pandas as pd
 
 from crossde.readers.cells import is_missing, is_number, is_total
 from crossde.readers.formats import Source, named_table, one_table, read_tables
+from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
-from crossde.readers.table import FrameTable, Table, has_column
+from crossde.readers.table import FrameTable, Table
 
 
 class Statistics(NamedTuple):

@@ -2,8 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
@@ -17,10 +16,8 @@ from crossde.readers import limits
 from crossde.readers.cells import NumberReader, Row, Typed, decimal_mark, is_missing, is_number, loose, trimmed
 
 PREVIEW_ROWS = 1000
-_PREVIEW_CELLS = 500_000
+PREVIEW_CELLS = 500_000
 _BLOCK_CELLS = 2**20
-
-HeaderTest = Callable[[Sequence[str]], bool]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -42,7 +39,7 @@ class Table(ABC):
     @cached_property
     def preview(self) -> list[tuple[str, ...]]:
         """The first cells of each column."""
-        count = max(3, min(PREVIEW_ROWS, _PREVIEW_CELLS // max(len(self.names), 1)))
+        count = max(3, min(PREVIEW_ROWS, PREVIEW_CELLS // max(len(self.names), 1)))
         first = [cells for _, cells in itertools.islice(self.rows(range(len(self.names))), count)]
         return list(zip(*first, strict=True)) or [()] * len(self.names)
 
@@ -96,40 +93,6 @@ class RowTable(Table):
     body: Callable[[], Iterator[Row]]
     may_be_ragged: bool = False
 
-    @classmethod
-    def under_header(
-        cls, all_rows: Callable[[], Iterator[Row]], is_header: HeaderTest | None, *, origin: str, **details: Any
-    ) -> "RowTable":
-        """Finds the header below any title, and skips empty rows and trailing empty columns."""
-        first = first_rows(row for row in all_rows() if _used_width(row[1]))
-        if not first:
-            raise InputError(f"{origin} is empty. It needs a header row and rows of data.")
-        at = _header_index(first, is_header)
-        header_line, header = first[at]
-        names = [trimmed(cell) for cell in header[: _used_width(header)]]
-        below = [cells for _, cells in first[at + 1 :]]
-        overhang = sum(_used_width(cells) == len(names) + 1 for cells in below)
-        if 2 * overhang > len(below) and all(len(cells) > len(names) for cells in below):
-            # R writes no cell above its row names. If the ids have a name, it is the last column that lacks one.
-            is_last_nameless = len(header) == len(below[0]) and not is_number(below[0][len(names)])
-            names = [*names, ""] if is_last_nameless else ["", *names]
-
-        def body() -> Iterator[Row]:
-            empty: list[int] = []
-            for line, cells in itertools.dropwhile(lambda row: row[0] <= header_line, all_rows()):
-                if not _is_blank(cells):
-                    yield from ((number, [""]) for number in empty)
-                    empty.clear()
-                    yield line, cells
-                elif len(names) == 1:  # there an empty line is the only way to leave a value out
-                    empty.append(line)
-
-        table = cls(origin=origin, names=names, body=body, **details)
-        if at:
-            title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
-            table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
-        return table
-
     def rows(self, columns: Sequence[int]) -> Iterator[Row]:
         width = len(self.names)
         most = min(limits.ROWS, limits.CELLS // max(width, 1))
@@ -141,7 +104,7 @@ class RowTable(Table):
 
     def _fitted(self, line: int, cells: Sequence[str]) -> Sequence[str]:
         width = len(self.names)
-        if _used_width(cells) > width or (len(cells) < width and not self.may_be_ragged):
+        if used_width(cells) > width or (len(cells) < width and not self.may_be_ragged):
             raise InputError(
                 f"{self.origin}, line {line}: {counted(len(cells), 'cell')}, but the header has {width}. Give every "
                 "column a name, write NA for a missing value, and quote text that holds the separator"
@@ -169,7 +132,7 @@ class FrameTable(Table):
         return cls(origin=origin, names=names, frame=frame, **details)
 
     def rows(self, columns: Sequence[int]) -> Iterator[Row]:
-        step = max(1, min(PREVIEW_ROWS, _PREVIEW_CELLS // max(len(columns), 1)))
+        step = max(1, min(PREVIEW_ROWS, PREVIEW_CELLS // max(len(columns), 1)))
         for start in range(0, len(self.frame), step):
             block = self.frame.iloc[start : start + step, list(columns)].to_numpy(object)
             yield from ((start + index + 1, list(map(as_text, row))) for index, row in enumerate(block))
@@ -203,36 +166,5 @@ def as_text(value: object) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def first_rows(rows: Iterable[Row]) -> list[Row]:
-    found, cells = [], 0
-    for row in itertools.islice(rows, PREVIEW_ROWS):
-        found.append(row)
-        cells += len(row[1])
-        if cells > _PREVIEW_CELLS and len(found) >= 3:
-            break
-    return found
-
-
-def _is_blank(cells: Sequence[str]) -> bool:
-    return not any(map(str.strip, cells))
-
-
-def _used_width(cells: Sequence[str]) -> int:
+def used_width(cells: Sequence[str]) -> int:
     return next((index + 1 for index in reversed(range(len(cells))) if cells[index].strip()), 0)
-
-
-def _header_index(rows: list[Row], is_header: HeaderTest | None) -> int:
-    """The first row that is about as wide as the table. Among those, one that passes ``is_header`` goes first."""
-    widths = [_used_width(cells) for _, cells in rows]
-    # The later half, since a preamble can be longer than a small table.
-    usual = max(Counter(widths[len(widths) // 2 :]).items(), key=lambda item: (item[1], item[0]))[0]
-    if is_header is not None:
-        passing = [index for index, (_, cells) in enumerate(rows) if is_header(cells)]
-        if passing:
-            return next((index for index in passing if widths[index] >= min(usual, 2)), passing[0])
-    return next((index for index, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2))), 0)
-
-
-def has_column(*names: str) -> HeaderTest:
-    keys = set(map(loose, names))
-    return lambda cells: not keys.isdisjoint(map(loose, cells))

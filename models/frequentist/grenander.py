@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from crossde.models.frequentist.quantiles import sorted_quantile
+
 SMALLEST_P = float(np.finfo(float).eps)
 _CHUNK = 2**16
 
@@ -67,12 +69,6 @@ def _minimise(function: Callable, low: float, high: float) -> float:
         lambda x: function(np.exp(x)), bounds=np.log([low, high]), method="bounded", options={"xatol": 1e-9}
     )
     return float(np.exp(found.x))
-
-
-def sorted_quantile(ordered: np.ndarray, level: float) -> float:
-    position = level * (len(ordered) - 1)
-    low, high = ordered[int(np.floor(position))], ordered[int(np.ceil(position))]
-    return float(low if low == high else low + position % 1 * (high - low))
 
 
 class CensoredFit(NamedTuple):

@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import crossde
@@ -24,3 +25,19 @@ def test_a_stored_run_opens_and_resumes(folder, tmp_path):
             extended.to_arviz()["posterior"][name][:, :10], stored.to_arviz()["posterior"][name]
         )
     assert extended.draws == 15
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("classifier-v*")), ids=lambda folder: folder.name)
+def test_a_stored_classifier_predicts_as_it_did(folder):
+    with pytest.warns(UserWarning, match="Took log2"):
+        found = crossde.discriminant.load_classifier(folder).predict(STORED / "new-samples.csv")
+    expected = pd.read_csv(folder / "predictions.csv", index_col="sample")
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("config-v*.toml")), ids=lambda path: path.name)
+def test_a_stored_config_opens(path):
+    expected = {"model": "per-study", "precision": "single", "permutations": 20, "updates": {"b": 0}}
+    assert crossde.Settings.from_toml(path) == crossde.Settings(
+        **expected, start_values={"b": 1}, hyperparameters={"nu.r": 5}
+    )

@@ -1,0 +1,77 @@
+"""Finds the table in rows of cells: its header, below any title."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from crossde.errors import InputError, counted
+from crossde.readers.cells import Row, is_number, loose, trimmed
+from crossde.readers.table import PREVIEW_CELLS, PREVIEW_ROWS, RowTable, used_width
+
+HeaderTest = Callable[[Sequence[str]], bool]
+
+
+def under_header(
+    all_rows: Callable[[], Iterator[Row]], is_header: HeaderTest | None, *, origin: str, **details: Any
+) -> RowTable:
+    """Finds the header below any title, and skips empty rows and trailing empty columns."""
+    first = _first_rows(row for row in all_rows() if used_width(row[1]))
+    if not first:
+        raise InputError(f"{origin} is empty. It needs a header row and rows of data.")
+    at = _header_index(first, is_header)
+    header_line, header = first[at]
+    names = [trimmed(cell) for cell in header[: used_width(header)]]
+    below = [cells for _, cells in first[at + 1 :]]
+    overhang = sum(used_width(cells) == len(names) + 1 for cells in below)
+    if 2 * overhang > len(below) and all(len(cells) > len(names) for cells in below):
+        # R writes no cell above its row names. If the ids have a name, it is the last column that lacks one.
+        is_last_nameless = len(header) == len(below[0]) and not is_number(below[0][len(names)])
+        names = [*names, ""] if is_last_nameless else ["", *names]
+
+    def body() -> Iterator[Row]:
+        empty: list[int] = []
+        for line, cells in itertools.dropwhile(lambda row: row[0] <= header_line, all_rows()):
+            if not _is_blank(cells):
+                yield from ((number, [""]) for number in empty)
+                empty.clear()
+                yield line, cells
+            elif len(names) == 1:  # there an empty line is the only way to leave a value out
+                empty.append(line)
+
+    table = RowTable(origin=origin, names=names, body=body, **details)
+    if at:
+        title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
+        table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
+    return table
+
+
+def _first_rows(rows: Iterable[Row]) -> list[Row]:
+    found, cells = [], 0
+    for row in itertools.islice(rows, PREVIEW_ROWS):
+        found.append(row)
+        cells += len(row[1])
+        if cells > PREVIEW_CELLS and len(found) >= 3:
+            break
+    return found
+
+
+def _is_blank(cells: Sequence[str]) -> bool:
+    return not any(map(str.strip, cells))
+
+
+def _header_index(rows: list[Row], is_header: HeaderTest | None) -> int:
+    """The first row that is about as wide as the table. Among those, one that passes ``is_header`` goes first."""
+    widths = [used_width(cells) for _, cells in rows]
+    # The later half, since a preamble can be longer than a small table.
+    usual = max(Counter(widths[len(widths) // 2 :]).items(), key=lambda item: (item[1], item[0]))[0]
+    if is_header is not None:
+        passing = [index for index, (_, cells) in enumerate(rows) if is_header(cells)]
+        if passing:
+            return next((index for index in passing if widths[index] >= min(usual, 2)), passing[0])
+    return next((index for index, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2))), 0)
+
+
+def has_column(*names: str) -> HeaderTest:
+    keys = set(map(loose, names))
+    return lambda cells: not keys.isdisjoint(map(loose, cells))
