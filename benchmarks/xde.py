@@ -136,7 +136,7 @@ class Benchmarks:
         folder = write_studies(crossde.simulate_studies(2000, 20)[0], self.scratch / "many")
         config = self.scratch / "capped.toml"
         config.write_text("max_draws = 6000")
-        for model in ("shared", "per-study"):
+        for model in ("per-study", "shared"):
             record = self._command(folder, "--model", model, "--precision", "single", "--config", config)
             table = record["fit"].hyperparameters
             worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), "

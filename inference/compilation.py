@@ -37,6 +37,8 @@ def tuned_jit(function: Callable[..., Any], platform: str | None = None, **optio
 
 
 class ProgramStore(Protocol):
+    def __hash__(self) -> int: ...
+
     def get(self, description: str) -> bytes | None: ...
 
     def put(self, description: str, program: bytes) -> None: ...
@@ -52,7 +54,8 @@ class Program:
         self, function: Callable[..., Any], name: str, arguments: Any, place: Sharding, store: ProgramStore | None
     ) -> None:
         shapes, structure = jax.tree.flatten(arguments)
-        platform = next(iter(place.device_set)).platform
+        device: Any = next(iter(place.device_set))
+        platform = device.platform
 
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(structure, leaves))

@@ -77,8 +77,8 @@ class Sigma2Likelihood(NamedTuple):
 
     order: Array  # (study, gene)
     inverse_rate: Array  # (study, gene)
-    layers: tuple[NormalLayer, NormalLayer]
-    correlations: tuple[Correlation, Correlation]
+    layers: tuple[NormalLayer, ...]
+    correlations: tuple[Correlation, ...]
     standardised: tuple[Array, ...]  # (study, gene) per layer, at the current σ²
 
     @classmethod

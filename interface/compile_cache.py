@@ -16,7 +16,7 @@ from crossde import inference, models
 
 def use_compile_cache() -> None:
     """The commands call this. It changes a setting of JAX, so in Python that choice is left to the user."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("CROSSDE_CACHE") or platformdirs.user_cache_dir("crossde"), "compiled")
         with suppress(OSError):  # without a cache it is only slower
             folder.mkdir(parents=True, exist_ok=True)
@@ -33,8 +33,8 @@ class TracedPrograms:
 
     @classmethod
     def if_caching(cls) -> "TracedPrograms | None":
-        folder = jax.config.jax_compilation_cache_dir
-        is_local = folder and jax.config.jax_enable_compilation_cache and "://" not in folder
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        is_local = folder and jax.config.values["jax_enable_compilation_cache"] and "://" not in folder
         return cls(Path(folder, "crossde")) if is_local else None
 
     def get(self, description: str) -> bytes | None:

@@ -14,6 +14,7 @@ from crossde.inference.documented.iteration import run_moves
 from crossde.inference.fast import variances
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, move_covariance
+from crossde.inference.fast.rescaling import rescale
 from crossde.inference.fast.study_sweep import StudySweep, Sweep, SweepTuning
 from crossde.inference.fast.wishart import redraw_covariance
 from crossde.inference.normal_layers import Evidence, marginal_shift_evidence, nu_evidence, shift_evidence
@@ -79,12 +80,14 @@ def iterate(
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
-    effects_seed, stand_in_seed, variances_seed = random.split(seed, 3)
+    effects_seed, stand_in_seed, variances_seed, rescale_seed = random.split(seed, 4)
     parameters, adaptation, of_effects = _update_effects(effects_seed, parameters, adaptation, data, config, clock)
     parameters, of_stand_ins = run_moves(stand_in_seed, parameters, data, config, documented_stand_ins(config))
     parameters, adaptation, of_variances = _update_variances(
         variances_seed, parameters, adaptation, data, config, clock
     )
+    if config.free("sigma2", "Delta"):
+        parameters = rescale(rescale_seed, parameters, data)
     return parameters, adaptation, of_effects | of_stand_ins | of_variances
 
 

@@ -1,6 +1,5 @@
 """Quantiles of values that are sorted already."""
 
-
 import numpy as np
 
 
