@@ -11,15 +11,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
 from crossde import devices
 from crossde.alignment import Aligned, align
 from crossde.audit import Audit, audit
 from crossde.checkpoints import Checkpoint
 from crossde.compile_cache import TracedPrograms
-from crossde.errors import ConvergenceWarning, InputError
+from crossde.errors import ConvergenceWarning, InputError, notify
 from crossde.gene_chains import GeneChainWriter
 from crossde.inference.driver import Driver, Run, SamplingError
 from crossde.inference.summaries import Thresholds
+from crossde.models.correlation import to_matrix
 from crossde.permutations import calls_when_shuffled
 from crossde.progress import progress_bar
 from crossde.result_tables import assemble
@@ -29,6 +33,8 @@ from crossde.sampling import sample
 from crossde.settings import GENE_CHAINS, START_METHODS, Settings, ignored_settings, kernel_config, with_defaults_filled
 from crossde.start_values import EarlierStates, chain_starts
 from crossde.study import Study
+
+_LEAST_EIGENVALUE_IN_SINGLE = 1e-3  # there rounding errs by about 10⁻⁴ per gene
 
 
 def fit(
@@ -208,9 +214,13 @@ def execute(plan: Plan, progress: bool) -> Fit:
         except SamplingError as error:
             raise InputError(
                 f"{error} Check that the data are on a log scale, and any start values or frozen parameters."
+                + " Or use double precision." * (settings.precision == "single")
             ) from None
 
-    result = assemble(run, convergence, plan.aligned, settings, plan.notices, time.monotonic() - began)
+    doubts = _precision_notices(run, settings)
+    for doubt in doubts:
+        notify(doubt)
+    result = assemble(run, convergence, plan.aligned, settings, plan.notices + doubts, time.monotonic() - began)
     result._provenance["device"] = driver.placement.describe()
     result = replace(
         result,
@@ -223,6 +233,18 @@ def execute(plan: Plan, progress: bool) -> Fit:
     if folder is not None:
         result._write_results(folder)
     return result
+
+
+def _precision_notices(run: Run, settings: Settings) -> list[str]:
+    if settings.precision != "single":
+        return []
+    with jax.enable_x64(True):
+        least = {name: np.linalg.eigvalsh(to_matrix(run.draws[name][:, ::10]))[..., 0] for name in ("r", "rho")}
+    return [
+        f"The correlations {name} are too near ±1 for single precision. Fit again in double precision."
+        for name, eigenvalues in least.items()
+        if np.median(eigenvalues) < _LEAST_EIGENVALUE_IN_SINGLE
+    ]
 
 
 def _size_announcement(writer: GeneChainWriter, settings: Settings) -> str:

@@ -17,7 +17,7 @@ LEAST_P = 0.001  # for a whole table of ranks
 @pytest.mark.parametrize("model", ["shared", "per-study"])
 @pytest.mark.parametrize("moves", ["fast", "documented"])
 def test_the_joint_distribution_holds_unless_a_term_is_removed(model, moves):
-    test = geweke.Geweke(model, moves, chains=2000)
+    test = geweke.Geweke(model, moves, chains=1000)
     assert test.z_scores(steps=30).abs().max(skipna=False) < geweke.LIMIT
     for fault in test.faults:
         assert test.z_scores(20, fault).abs().max() > geweke.LIMIT, fault

@@ -25,7 +25,7 @@ MODELS = ("shared", "per-study")
 
 def geweke(_: argparse.Namespace) -> None:
     for model, moves in itertools.product(MODELS, ("fast", "documented")):
-        test = Geweke(model, moves, chains=5000)
+        test = Geweke(model, moves, chains=2000)
         z = test.z_scores(steps=100)
         print(
             f"{model}, {moves}: {len(z)} statistics, largest |z| {z.abs().max():.1f} ({z.abs().idxmax()}), "

@@ -29,7 +29,7 @@ from crossde.models import StudyStatistics
 from crossde.models.distributions import power_log_density
 
 SHAPE = design(genes=5, samples=3)
-LIMIT = 4.0  # in standard errors; about 1 in 150 right kernels would pass it on one of the hundred statistics
+LIMIT = 4.0  # in standard errors; about 1 in 180 right kernels would exceed it on one of 90 statistics
 # Long steps, since a move that barely moves hides its faults.
 _TUNING = Tuning(
     **dict.fromkeys(["a", "b", "rAndC2", "rhoAndGamma2", "l", "lambda_"], 0.4),
@@ -143,7 +143,9 @@ class Geweke:
                 stack.enter_context(
                     mock.patch.object(owner, name, _spoiled(getattr(owner, name), spoil, fault == number))
                 )
-            return jax.tree.map(lambda x: x[1:], jax.vmap(chain)(random.split(np.uint64(1), len(starts.xi)), starts))
+            # In small batches, since a batch of 5,000 has hung XLA on two cores.
+            drifts = lax.map(lambda x: chain(*x), (random.split(np.uint64(1), len(starts.xi)), starts), batch_size=250)
+            return jax.tree.map(lambda x: x[1:], drifts)  # the first chain gave the tuning
 
     def z_scores(self, steps: int, fault: str | None = None) -> pd.Series:
         """The drift of each statistic, in standard errors."""

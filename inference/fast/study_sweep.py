@@ -74,16 +74,15 @@ def remove_study(
     prior_link = others * correlation.inverse[study][:, None]
     data_link = others * loading * evidence.precision[study]
     column, data_link = lax.optimization_barrier((column, data_link))
-
-    def regress(link: Array) -> Array:
-        shared = lax.optimization_barrier(inner(column, link))
-        return lax.optimization_barrier(others * (column * shared - inner(covariance, link)))
-
-    prior_slope, data_slope = regress(prior_link), regress(data_link)
+    shared = lax.optimization_barrier(inner(column, data_link))
+    data_slope = lax.optimization_barrier(others * (column * shared - inner(covariance, data_link)))
+    # From the slope at the present loading. Through the prior's link it would lose its digits as r nears 1.
+    prior_slope = others * covariance[study] / covariance[study, study] - loading[study] * data_slope
+    prior_slope = lax.optimization_barrier(prior_slope)
     information = loading * evidence.information
     cavity = Cavity(
         c0=correlation.inverse[study, study] + inner(prior_link, prior_slope),
-        c1=inner(prior_link, data_slope),
+        c1=inner(data_link, prior_slope),
         c2=evidence.precision[study, study] + inner(data_link, data_slope),
         d0=inner(information, prior_slope),
         d1=evidence.information[study] + inner(information, data_slope),
