@@ -85,7 +85,8 @@ def hiv() -> pd.DataFrame:
 def garber() -> list[Study]:
     """XDE's example (Garber et al. 2001): 500 genes in three small sets of lung tumours. From R's XDE, LGPL-2."""
     studies = read_studies(_path("expressionSetList.RData"), "adenoVsquamous", 1)
-    return [replace(study, case="squamous", control="adeno") for study in studies]
+    # The only notices name an annotation column of the file, which a caller of this function never chose.
+    return [replace(study, case="squamous", control="adeno", notices=()) for study in studies]
 
 
 def _labelled_matrix(name: str) -> tuple[pd.DataFrame, Any]:
