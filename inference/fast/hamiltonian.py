@@ -194,11 +194,12 @@ class HamiltonianTuning(NamedTuple):
         )
 
 
-def with_curvature_of(path: Point, information: Array) -> Array:
+def with_curvature_of(path: Point, information: Array, floor: np.ndarray) -> Array:
     """Damped BFGS updates, from how the gradient changed along a trajectory.
 
     The spread of the genes' gradients overstates the curvature where real data have heavy tails, and steps that
-    rely on it are too short in just those directions.
+    rely on it are too short in just those directions. ``floor`` keeps a flat direction, such as τ² without
+    signal, from getting steps that only hit its bounds.
     """
     rate = min(0.4, len(information) / 40)  # the curvature varies from draw to draw, most of all in small data sets
     for step, fall in zip(jnp.diff(path.position, axis=0), -jnp.diff(path.gradient, axis=0), strict=True):
@@ -207,7 +208,8 @@ def with_curvature_of(path: Point, information: Array) -> Array:
         surprise = (fall @ step) / (expected @ step)
         is_usable = (surprise > 0.2) & (surprise < 3) & (jnp.trace(jnp.linalg.solve(information, change)) < 3)
         information = jnp.where(is_usable, information + rate * change, information)
-    return information
+    values, vectors = jnp.linalg.eigh(information - np.diag(floor))
+    return information + (vectors * jnp.maximum(-values, 0)) @ vectors.T
 
 
 def _leapfrog_steps(dimensions: int) -> int:
@@ -260,7 +262,7 @@ def move_covariance(
     position, acceptance, path = update_covariance(seed, target, position, tuning.preconditioner)
     information = lax.cond(
         clock.adapting & ~clock.exploring,
-        lambda: with_curvature_of(path, tuning.information),
+        lambda: with_curvature_of(path, tuning.information, target.block.prior_precision),
         lambda: tuning.information,
     )
     return position, acceptance, tuning._replace(information=information)

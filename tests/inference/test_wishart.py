@@ -46,9 +46,19 @@ def test_the_draws_are_inverse_wishart():
     assert np.isnan(ratio).mean() < 0.001
 
 
-def test_trajectories_teach_the_true_curvature():
-    generator, truth, estimate = np.random.default_rng(0), np.eye(8) + 0.1, jnp.diag(jnp.linspace(0.7, 2.5, 8))
-    learn = jax.jit(hamiltonian.with_curvature_of)
+def learnt_curvature(truth, floor):
+    generator, estimate = np.random.default_rng(0), jnp.diag(jnp.linspace(0.7, 2.5, 8))
+    learn = jax.jit(lambda path, estimate: hamiltonian.with_curvature_of(path, estimate, np.full(8, floor)))
     for positions in generator.normal(size=(200, 4, 8)):
         estimate = learn(hamiltonian.Point(positions, jnp.zeros(4), -positions @ truth), estimate)
-    np.testing.assert_allclose(estimate, truth, atol=1e-3)
+    return estimate
+
+
+def test_trajectories_teach_the_true_curvature():
+    np.testing.assert_allclose(learnt_curvature(np.eye(8) + 0.1, 0.5), np.eye(8) + 0.1, atol=1e-3)
+
+
+def test_a_flat_direction_stops_at_the_floor():
+    least = [np.linalg.eigvalsh(learnt_curvature(np.diag([1e-3] + [1.0] * 7), floor))[0] for floor in (0.0, 0.5)]
+    assert least[0] < 0.05
+    assert least[1] >= 0.5 - 1e-9

@@ -26,7 +26,7 @@ def test_fit_shows_what_it_read_and_gives_the_python_result(fit_command, small_f
     result = fit_command()
     assert result.exit_code == 0
     study = small_studies()[0].expression
-    assert re.search(rf"study1 +{len(study)} +5 +5 +{study.isna().to_numpy().sum()}", result.stdout)
+    assert re.search(rf"study1 +{len(study)} +{len(study)} +5 +5 +{study.isna().to_numpy().sum()}", result.stdout)
     for text in ("tumour against normal", "Converged", small_fit.genes["gene"].iloc[0]):
         assert text in result.stdout
     assert {path.name for path in (tmp_path / "run").iterdir()} >= RESULTS
