@@ -17,7 +17,7 @@ import numpy as np
 
 import crossde
 from benchmarks import xde_peers
-from benchmarks.xde_runs import fit_command, seconds_of, timed, write_studies
+from benchmarks.xde_runs import fit_command, sampling_seconds, seconds_of, timed, write_studies
 
 # From the section r-ess, which takes a quarter of an hour. R's time per iteration is measured in every run.
 R_ESS_PER_ITERATION = 0.0006
@@ -127,7 +127,9 @@ class Benchmarks:
             two, one = (
                 self._command(folder, "--draws", 1500, cache="empty", cores=cores)["seconds"] for cores in (2, 1)
             )
-            yield "Four chains, one core against two", *_compared(one, two, "s"), "≥ 1.7"
+            yield "Four chains, one core against two: the whole fit", *_compared(one, two, "s"), "≥ 1.7"
+            one, two = (sampling_seconds(cores, self.scratch / "empty" / "compiled") for cores in (1, 2))
+            yield "Four chains, one core against two: sampling alone", *_compared(one, two, "s"), "≥ 1.7"
         commands = ([sys.executable, "-m", "crossde", "--help"], [sys.executable, "-c", "import jax"])
         medians = (np.median([seconds_of(command) for _ in range(7)]) for command in commands)
         yield "`crossde --help` against `import jax`", *_compared(*medians, "s"), "≤ 0.5"

@@ -87,6 +87,22 @@ def seconds_of(command: list, **options: object) -> float:
     return time.perf_counter() - began
 
 
+def sampling_seconds(cores: int, cache: Path) -> float:
+    """Wall time of four chains on 2,000 genes, without start-up and diagnostics, in a process held to those cores."""
+    program = f"""
+import os, time
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
+import crossde
+from benchmarks.xde_runs import timed
+first = timed(crossde.simulate_studies(2000)[0], "cpu", draws=25)
+began = time.perf_counter()
+list(first.driver.advance(first.run, first.run.iteration + 1000))
+print(time.perf_counter() - began)
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    return float(subprocess.check_output([sys.executable, "-c", program], env=environment))
+
+
 def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = None) -> dict:
     """The real command on files labelled like the bladder studies: its times and peak memory, and its run.json."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
@@ -98,19 +114,8 @@ def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = N
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "crossde",
-            "fit",
-            folder,
-            "--label",
-            "stage",
-            "--case",
-            "invasive",
-            "--out",
-            out,
-        ]
+        labels = ("--label", "stage", "--case", "invasive")
+        command = (sys.executable, "-m", "crossde", "fit", folder, *labels, "--out", out)
         began, to_first_draws = time.perf_counter(), None
         with subprocess.Popen(
             [sys.executable, "-c", measuring, *map(str, (*command, *flags))],
