@@ -1,5 +1,7 @@
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from contextlib import contextmanager
 
@@ -9,12 +11,27 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+# These halve the time to compile. They slow a real fit, but not one of the tests' size.
+QUICK_COMPILING = (
+    "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def xla_accepts(flags):
+    """In another process, since a flag that XLA has dropped ends the one that uses it."""
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"]
+    return subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode == 0
+
 
 def pytest_configure(config):
+    if "XLA_FLAGS" not in os.environ and xla_accepts(QUICK_COMPILING):
+        os.environ["XLA_FLAGS"] = QUICK_COMPILING
     # Compiling a kernel takes far longer than running it, so workers and subprocesses share one cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="crossde-tests-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     os.environ["MPLBACKEND"] = "Agg"
 
 
