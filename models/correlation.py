@@ -16,7 +16,7 @@ def to_pairs(matrix: Array) -> Array:
     return matrix[..., rows, columns]
 
 
-def to_matrix(pairs: Array) -> Array:
+def to_matrix(pairs: Array | np.ndarray) -> Array:
     size = round((1 + math.sqrt(1 + 8 * pairs.shape[-1])) / 2)
     rows, columns = np.triu_indices(size, 1)
     position = np.zeros((size, size), int)
