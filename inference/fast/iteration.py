@@ -14,6 +14,7 @@ from crossde.inference.documented.iteration import run_moves
 from crossde.inference.fast import variances
 from crossde.inference.fast.adaptation import Clock, Preconditioner
 from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, move_covariance
+from crossde.inference.fast.prior_redraw import redraw_correlation
 from crossde.inference.fast.rescaling import rescale
 from crossde.inference.fast.study_sweep import StudySweep, Sweep, SweepTuning
 from crossde.inference.fast.wishart import redraw_covariance
@@ -136,7 +137,7 @@ def _update_layer(
     clock: Clock,
 ) -> tuple[Sweep, LayerTuning, Acceptance]:
     """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
-    hamiltonian_seed, sweep_seed = random.split(seed)
+    hamiltonian_seed, sweep_seed, redraw_seed = random.split(seed, 3)
     due, clock = clock.every(period(spec, config, len(evidence.information)))
     layer: NormalLayer = getattr(parameters, spec.name)
     log_sigma2 = parameters.sigma2.log_values
@@ -154,7 +155,7 @@ def _update_layer(
             lambda: (position, of_block, hamiltonian),
         )
     point = target.block.decode(position, layer, parameters.xi)
-    conditional, _, _ = target.posterior(point)
+    conditional, _, log_likelihood = target.posterior(point)
     if position.size:
         information = lax.cond(
             clock.exploring,
@@ -164,6 +165,8 @@ def _update_layer(
         hamiltonian = lax.cond(
             due & clock.adapting, lambda: hamiltonian.learn(clock, position, of_block, information), lambda: hamiltonian
         )
+    if spec.name == "Delta":
+        point, conditional = redraw_correlation(redraw_seed, target, point, conditional, log_likelihood, due)
 
     state = Sweep(
         point.layer, point.xi, parameters.delta, like(loading, point.layer.scale[:, None]) * loading, *conditional[1:]
