@@ -117,7 +117,7 @@ def test_two_processes_share_the_genes_and_resume_after_one_is_lost(tmp_path):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
-        length = ["--warmup", 100, "--draws", 100]
+        length = ["--warmup", 60, "--draws", 40]
         fit = [sys.executable, "-m", "crossde", "fit", data, *LABELS, "--out", run, *length, *flags]
         environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
         for number in range(2):
@@ -138,7 +138,7 @@ def test_two_processes_share_the_genes_and_resume_after_one_is_lost(tmp_path):
             time.sleep(0.1)
         lost.kill()
         assert leader.wait(timeout=600) not in (0, 3)
-        assert 0 < saved_iteration() < 200 and not (run / "run.json").exists()
+        assert 0 < saved_iteration() < 100 and not (run / "run.json").exists()
         resumed = launch("--resume")
         printed = [process.communicate(timeout=1200)[0] for process in resumed]
         assert {process.returncode for process in resumed} <= {0, 3}
@@ -148,7 +148,7 @@ def test_two_processes_share_the_genes_and_resume_after_one_is_lost(tmp_path):
     assert "Top genes" in printed[0] and "Top genes" not in printed[1]
     assert json.loads((run / "run.json").read_text())["device"]["processes"] == 2
     # With one seed, only the order of the sums differs, so the two must agree draw by draw.
-    shared, alone = crossde.load(run), short_fit(studies, warmup=100, draws=100)
+    shared, alone = crossde.load(run), short_fit(studies, warmup=60, draws=40)
     assert len(shared.genes) % 2 == 1
     for name, draws in alone.to_arviz()["posterior"].items():
         np.testing.assert_allclose(shared.to_arviz()["posterior"][name], draws, rtol=1e-6, atol=1e-8)
