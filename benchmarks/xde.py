@@ -83,7 +83,7 @@ class Benchmarks:
             self._command(self.data / "bladder", *flags)
             for flags in ((), ("--model", "per-study"), ("--precision", "single"))
         )
-        yield "Five bladder studies, the whole command", f"{_length(shared)}, {shared['gigabytes']:.1f} GB", "", ""
+        yield "Five bladder studies, the whole command", f"{_length(shared)}, {shared['gigabytes']:.2f} GB", "", ""
         yield "Per-study model against shared", _length(per_study), f"{per_study['whole'] / shared['whole']:.2f}", "≤ 3"
         yield "Single precision against double", _length(single), f"{single['whole'] / shared['whole']:.2f}", ""
         yield "Single precision, posterior", _agreement(shared["fit"], single["fit"]), "", "within error"
@@ -136,10 +136,8 @@ class Benchmarks:
 
     def many_studies(self) -> Rows:
         folder = write_studies(crossde.simulate_studies(2000, 20)[0], self.scratch / "many")
-        config = self.scratch / "capped.toml"
-        config.write_text("max_draws = 6000")
         for model in ("per-study", "shared"):
-            record = self._command(folder, "--model", model, "--precision", "single", "--config", config)
+            record = self._command(folder, "--model", model, "--precision", "single")
             table = record["fit"].hyperparameters
             worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), "
             worst += f"ESS from {table['ess_bulk'].min():.0f}"

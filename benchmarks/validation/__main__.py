@@ -64,7 +64,7 @@ def _draw(ranks: dict[str, pd.DataFrame], path: Path) -> None:
             axes.set_axis_off()
             if column is not None:
                 axes.axhspan(*band, color="0.88")
-                axes.hist(table[column], calibration.RANK_BINS, (0, 1), histtype="step", linewidth=1.5)
+                axes.hist(table[column], calibration.RANK_BINS, range=(0, 1), histtype="step", linewidth=1.5)
                 axes.set(xlim=(0, 1), ylim=(0, 1.3 * band[1]))
                 axes.set_title(column, fontsize=9, pad=1)
     figure.savefig(path, dpi=100)
