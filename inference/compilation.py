@@ -1,7 +1,5 @@
 """Compiling: options that suit the kernels on a CPU, and programs that are traced only once."""
 
-import ctypes
-import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any, Protocol
@@ -36,12 +34,6 @@ def _cpu_options() -> dict[str, Any]:
 def tuned_jit(function: Callable[..., Any], platform: str | None = None, **options: Any) -> Any:
     is_cpu = (platform or jax.default_backend()) == "cpu"
     return jax.jit(function, compiler_options=_cpu_options() if is_cpu else {}, **options)
-
-
-def _release_freed_memory() -> None:
-    """glibc would keep the compiler's scratch memory, most of a gigabyte, for the whole run."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class ProgramStore(Protocol):
@@ -80,7 +72,6 @@ class Program:
                 store.put(description, program)
             traced = jax.export.deserialize(bytearray(program)).call
         self._compiled = tuned_jit(traced, platform, in_shardings=place, out_shardings=place).lower(*shapes).compile()
-        _release_freed_memory()
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*jax.tree.leaves(arguments))

@@ -1,5 +1,7 @@
 """Run the chains until they converge or reach their length, with checkpoints and a progress bar."""
 
+import ctypes
+import sys
 import time
 from collections.abc import Callable
 
@@ -50,6 +52,9 @@ def _advance(
 
     interval = driver.whole_blocks(until // CHECKPOINTS_PER_RUN)
     try:
+        if run.iteration < until:
+            driver.compile(run)
+            _release_freed_memory()
         while run.iteration < until:
             began = time.monotonic()
             for advanced, of_genes in driver.advance(run, min(run.iteration + interval, until)):
@@ -64,3 +69,9 @@ def _advance(
         checkpoint(run)
         raise
     return run
+
+
+def _release_freed_memory() -> None:
+    """glibc would keep the compiler's scratch memory, most of a gigabyte, for the whole run."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
