@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 import crossde
-from crossde.fitting import prepare
-from crossde.inference import diagnostics
 from crossde.inference.compilation import tuned_jit
-from crossde.inference.driver import Driver, Run
-from crossde.inference.fast.hamiltonian import CollapsedTarget, CovarianceBlock
-from crossde.inference.normal_layers import shift_evidence
+from crossde.inference.xde import convergence
+from crossde.inference.xde.driver import Driver, Run
+from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock
+from crossde.inference.xde.normal_layers import shift_evidence
+from crossde.xde.fitting import prepare
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Timed:
 
     def worst(self) -> tuple[float, str]:
         """The lowest ESS, and whose it is."""
-        diagnoses = diagnostics.check(self.run, self.driver.config).hyperparameters
+        diagnoses = convergence.check(self.run, self.driver.config).hyperparameters
         return min(
             (min(one.ess_bulk, one.ess_tail), name)
             for name, each in diagnoses.items()

@@ -1,6 +1,6 @@
-"""The Metropolis–Hastings kernel of the XDE model, its driver and its diagnostics."""
+"""Samplers: XDE's own kernel in ``xde``, NUTS for the other models, and the diagnostics that they share."""
 
-from crossde.inference.config import Tuning, Updates
-from crossde.inference.kernel import XDEKernel
+from crossde.inference.xde.config import Tuning, Updates
+from crossde.inference.xde.kernel import XDEKernel
 
 __all__ = ["Tuning", "Updates", "XDEKernel"]

@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from crossde.errors import ConvergenceWarning, InputError
+from crossde.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from crossde.audit import Audit, check
-    from crossde.fitting import fit
-    from crossde.reading import read_studies
-    from crossde.replicating import replication
-    from crossde.results import Fit, load
-    from crossde.settings import Settings
-    from crossde.simulation import simulate_studies
-    from crossde.study import Study
+    from crossde.studies.audit import Audit, check
+    from crossde.studies.reading import read_studies
+    from crossde.studies.simulation import simulate_studies
+    from crossde.studies.study import Study
+    from crossde.xde.fitting import fit
+    from crossde.xde.replication import replication
+    from crossde.xde.results.fit import Fit, load
+    from crossde.xde.settings import Settings
 
-__version__ = "0.1.0"
 __all__ = [
     "Audit",
     "ConvergenceWarning",
@@ -33,16 +33,16 @@ __all__ = [
 
 # JAX and pandas take seconds to import, so each name is imported on first use.
 _HOMES = {
-    "Audit": "audit",
-    "Fit": "results",
-    "Settings": "settings",
-    "Study": "study",
-    "check": "audit",
-    "fit": "fitting",
-    "load": "results",
-    "read_studies": "reading",
-    "replication": "replicating",
-    "simulate_studies": "simulation",
+    "Audit": "studies.audit",
+    "Fit": "xde.results.fit",
+    "Settings": "xde.settings",
+    "Study": "studies.study",
+    "check": "studies.audit",
+    "fit": "xde.fitting",
+    "load": "xde.results.fit",
+    "read_studies": "studies.reading",
+    "replication": "xde.replication",
+    "simulate_studies": "studies.simulation",
 }
 _SUBMODULES = ("classical", "datasets", "discriminant", "fdr", "inference", "models", "plots")
 

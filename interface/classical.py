@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from crossde.alignment import centred, checked_studies, study_statistics
 from crossde.errors import InputError, counted, some
 from crossde.models.frequentist import cross_study, single_study, tails
-from crossde.study import Study
+from crossde.studies.alignment import centred, checked_studies, study_statistics
+from crossde.studies.study import Study
 
 __all__ = [
     "centre_genes",

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from crossde import __version__
 from crossde.commands import check, classify, fdr, fit
+from crossde.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit.fit, check.check, fit.demo, fdr.fdr, classify.classify, classify.predict):

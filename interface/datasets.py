@@ -15,9 +15,9 @@ import pooch
 
 from crossde.errors import InputError
 from crossde.readers.files import File
-from crossde.readers.r_objects import RValue, parse
-from crossde.reading import read_studies
-from crossde.study import Study
+from crossde.readers.formats.r_objects import RValue, parse
+from crossde.studies.reading import read_studies
+from crossde.studies.study import Study
 
 __all__ = ["Labelled", "dti", "garber", "hiv", "khan2001", "singh2002"]
 

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
-from crossde import verdict
 from crossde.errors import InputError, nearest
-from crossde.inference.block import ACCEPTANCE_PREFIX
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
-from crossde.observed import observed_differences
-from crossde.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
-from crossde.results import Fit
+from crossde.inference.xde.block import ACCEPTANCE_PREFIX
+from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
+from crossde.xde.results import verdict
+from crossde.xde.results.fit import Fit
+from crossde.xde.results.observed import observed_differences
 
 __all__ = [
     "acceptance",

@@ -9,8 +9,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density as model_log_density
 
-from crossde.inference.config import KernelConfig
-from crossde.inference.parameters import Parameters
+from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.parameters import Parameters
 from crossde.models import Priors, StudyStatistics, xde
 
 GENES, STUDIES = 7, 3

@@ -9,8 +9,8 @@ import pytest
 
 import crossde
 from tests.helpers import ROOT, command, small_studies, write_studies
+from tests.interface.commands.test_fdr import voxels
 from tests.interface.discriminant.helpers import classes
-from tests.interface.fdr.test_command import voxels
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {

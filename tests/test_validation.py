@@ -7,7 +7,7 @@ from scipy import stats
 
 import crossde
 from benchmarks.validation import calibration, false_calls, geweke
-from crossde import verdict
+from crossde.xde.results import verdict
 from tests.helpers import SMALL_GENES, short_fit, small_studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::crossde.ConvergenceWarning")

@@ -16,15 +16,16 @@ import pandas as pd
 from jax import lax
 
 from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_parameters
-from crossde.inference import metropolis, random
+from crossde.inference import random
 from crossde.inference.compilation import tuned_jit
-from crossde.inference.config import KernelConfig, Tuning
-from crossde.inference.documented import variances as documented_variances
-from crossde.inference.fast import hamiltonian, study_sweep, wishart
-from crossde.inference.fast import variances as fast_variances
-from crossde.inference.gamma_layers import residual_squares
-from crossde.inference.parameters import HYPERPARAMETERS, Parameters
-from crossde.inference.transition import first_state, transition
+from crossde.inference.xde import metropolis
+from crossde.inference.xde.config import KernelConfig, Tuning
+from crossde.inference.xde.documented import variances as documented_variances
+from crossde.inference.xde.fast import hamiltonian, study_sweep, wishart
+from crossde.inference.xde.fast import variances as fast_variances
+from crossde.inference.xde.gamma_layers import residual_squares
+from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
+from crossde.inference.xde.transition import first_state, transition
 from crossde.models import StudyStatistics
 from crossde.models.distributions import power_log_density
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpyro import handlers
 
 from crossde.inference import random
-from crossde.inference.config import KernelConfig
-from crossde.inference.parameters import PARAMETERS, Parameters
+from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.parameters import PARAMETERS, Parameters
 from crossde.models import Priors, StudyStatistics, xde
 
 PRIORS = Priors(c2max=2.0).with_stand_ins()

@@ -29,10 +29,10 @@ _ABOUT_THE_RUN = (
 def check(paths: list[Path], label: str, case: str, config: Path | None, **flags: Any) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
-        from crossde import verdict
-        from crossde.audit import check as audit_studies
-        from crossde.reading import read_studies
-        from crossde.settings import Settings
+        from crossde.studies.audit import check as audit_studies
+        from crossde.studies.reading import read_studies
+        from crossde.xde.results import verdict
+        from crossde.xde.settings import Settings
 
         settings = Settings() if config is None else Settings.from_toml(config)
         changes = {name: flags.pop(name) for name in list(flags) if name in vars(settings)}

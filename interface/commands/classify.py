@@ -42,7 +42,7 @@ def classify(
     """Train a classifier, measure it by cross-validation, and save it."""
     with shell.exit_status():
         from crossde.discriminant import classification, verdict
-        from crossde.storage import require_free_folder
+        from crossde.output.storage import require_free_folder
 
         require_free_folder(out, classification.FILES, overwrite)
         with shell.warnings_as_notes():
@@ -83,8 +83,8 @@ def predict(
     """Apply a saved classifier to new samples, matching genes by name."""
     with shell.exit_status():
         from crossde.discriminant.classifier import load_classifier
-        from crossde.storage import atomically, require_writable_folder
-        from crossde.tables import write_csv
+        from crossde.output.storage import atomically, require_writable_folder
+        from crossde.output.tables import write_csv
 
         require_writable_folder(out.parent)
         if out.is_dir() or out.resolve() == path.resolve():

@@ -38,7 +38,7 @@ def fdr(
     with shell.exit_status():
         from crossde.fdr.analysis import FILES, analyse
         from crossde.fdr.verdict import paragraphs
-        from crossde.storage import require_free_folder
+        from crossde.output.storage import require_free_folder
 
         require_free_folder(out, FILES, overwrite)
         axes = None if coordinates is None else [name.strip() for name in coordinates.split(",")]

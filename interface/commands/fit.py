@@ -13,9 +13,9 @@ from crossde.commands.shell import say
 if TYPE_CHECKING:
     import pandas as pd
 
-    from crossde.audit import Audit
-    from crossde.fitting import Plan
-    from crossde.results import Fit
+    from crossde.studies.audit import Audit
+    from crossde.xde.fitting import Plan
+    from crossde.xde.results.fit import Fit
 
 TOP_GENES = 10
 
@@ -71,11 +71,11 @@ def fit(
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
-        from crossde.compile_cache import use_compile_cache
-        from crossde.devices import is_leader, join_processes
-        from crossde.fitting import prepare
-        from crossde.reading import read_studies
-        from crossde.settings import Settings
+        from crossde.studies.reading import read_studies
+        from crossde.xde.compile_cache import use_compile_cache
+        from crossde.xde.devices import is_leader, join_processes
+        from crossde.xde.fitting import prepare
+        from crossde.xde.settings import Settings
 
         if distributed or (coordinator, processes, process_id) != (None, None, None):
             join_processes(coordinator, processes, process_id)
@@ -102,9 +102,9 @@ def demo(
 ) -> None:
     """Simulate studies with a known truth, fit them, and count the right calls."""
     with shell.exit_status():
-        from crossde.compile_cache import use_compile_cache
-        from crossde.fitting import prepare
-        from crossde.simulation import simulate_studies
+        from crossde.studies.simulation import simulate_studies
+        from crossde.xde.compile_cache import use_compile_cache
+        from crossde.xde.fitting import prepare
 
         use_compile_cache()
         studies, truth = simulate_studies()
@@ -117,7 +117,7 @@ def demo(
 
 def print_config() -> None:
     """Print the default settings as a commented TOML file, for `fit --config`."""
-    from crossde.settings import Settings
+    from crossde.xde.settings import Settings
 
     typer.echo(Settings().to_toml(), nl=False)
 
@@ -125,7 +125,7 @@ def print_config() -> None:
 def _run(plan: "Plan") -> "Fit":
     from jax.errors import JaxRuntimeError
 
-    from crossde.fitting import execute
+    from crossde.xde.fitting import execute
 
     _show_input(plan)
     advice = " Add --resume to the fit command to go on from the last checkpoint." if plan.folder else ""
@@ -152,7 +152,7 @@ def show_studies(audit: "Audit") -> None:
 
 
 def _show_input(plan: "Plan") -> None:
-    from crossde import verdict
+    from crossde.xde.results import verdict
 
     aligned, settings = plan.aligned, plan.settings
     show_studies(plan.audit)
@@ -170,7 +170,7 @@ def _show_input(plan: "Plan") -> None:
 
 
 def _show_result(fit: "Fit") -> None:
-    from crossde import verdict
+    from crossde.xde.results import verdict
 
     say()
     say(fit.verdict, "green" if fit.converged else "bold red")
@@ -185,7 +185,7 @@ def _show_result(fit: "Fit") -> None:
 
 def _show_score(fit: "Fit", truth: "pd.Series") -> None:
     """A call is right if it has the sign of the true effect; a call of an unchanged gene is wrong."""
-    from crossde import verdict
+    from crossde.xde.results import verdict
 
     direction, truth = verdict.directions(fit.genes), truth[fit.genes.index]
     right, called = int((direction * truth > 0).sum()), int((direction != 0).sum())

@@ -1,5 +1,6 @@
 """What the commands share: exit statuses, and printing."""
 
+import errno
 import io
 import re
 import warnings
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+_FIXES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), " Free some space."),
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), " Check its permissions, or choose another folder."),
+    errno.EFBIG: " Raise the limit on a file's size (ulimit -f), or choose another disk.",
+}
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that are there.")]
@@ -36,7 +43,8 @@ def write_failure(folder: Path | None, advice: str = "") -> Iterator[None]:
         yield
     except OSError as error:
         where = error.filename or folder or "a file"
-        typer.echo(f"Error: could not write {where}: {error.strerror or error}. Free some space.{advice}", err=True)
+        fix = _FIXES.get(error.errno or 0, "")
+        typer.echo(f"Error: could not write {where}: {error.strerror or error}.{fix}{advice}", err=True)
         raise typer.Exit(FAILED) from None
 
 

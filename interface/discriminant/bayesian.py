@@ -8,13 +8,13 @@ import xarray as xr
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from crossde.arviz_groups import to_arviz
 from crossde.discriminant.parameters import require_between, require_whole
 from crossde.discriminant.training import Training, new_samples
 from crossde.errors import ConvergenceWarning, notify
 from crossde.inference.bayesian_lda import HYPERPARAMETERS, basis_of, sample
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
 from crossde.models.frequentist.padding import pad_training
+from crossde.output.arviz_groups import to_arviz
 
 PREDICTIVE_DRAWS = 1000
 

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossde import __version__
 from crossde.discriminant.classifier import MODEL_FILE, Classifier
 from crossde.discriminant.parameters import require_whole
 from crossde.discriminant.ranking import rank_features
 from crossde.discriminant.recipe import METHODS, Recipe, Trained, brier_scores, held_out_sets, with_gaps_filled
 from crossde.discriminant.samples import read_training
 from crossde.errors import InputError, counted, notify, require_choice, some
-from crossde.readers.formats import Source
+from crossde.output.storage import atomically, require_free_folder, write_text
+from crossde.output.tables import write_csv
 from crossde.readers.options import ReadOptions
-from crossde.storage import atomically, require_free_folder, write_text
-from crossde.tables import write_csv
+from crossde.readers.sources import Source
+from crossde.version import __version__
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", MODEL_FILE, "cross_validation.csv", "ranking.csv", "report.html")

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from crossde import __version__
 from crossde.discriminant.samples import read_new
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
 from crossde.inference.bayesian_lda import Basis
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
-from crossde.readers.formats import Source
+from crossde.output.storage import read_arrays, write_arrays
 from crossde.readers.options import ReadOptions
 from crossde.readers.scale import Transform
-from crossde.storage import read_arrays, write_arrays
+from crossde.readers.sources import Source
+from crossde.version import __version__
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.npz"

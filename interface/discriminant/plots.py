@@ -17,7 +17,7 @@ from sklearn.decomposition import PCA
 
 from crossde.discriminant.directions import directions_of
 from crossde.errors import InputError
-from crossde.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
+from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
 
 __all__ = ["calibration", "confusion", "loadings", "ranking", "scores", "scree"]
 

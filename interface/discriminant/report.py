@@ -1,9 +1,9 @@
 """The report of ``crossde classify``."""
 
-from crossde import __version__
 from crossde.discriminant import plots, verdict
 from crossde.discriminant.classification import Classification
-from crossde.pages import embedded_image, render
+from crossde.output.pages import embedded_image, render
+from crossde.version import __version__
 
 TOP_GENES = 30
 

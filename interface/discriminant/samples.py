@@ -8,12 +8,12 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers import layout
 from crossde.readers.cells import loose
-from crossde.readers.formats import Source, named_table, one_table, read_tables
 from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
 from crossde.readers.labelled import read_labelled
 from crossde.readers.options import ReadOptions
 from crossde.readers.scale import Transform, on_log_scale
 from crossde.readers.sheets import read_sheet
+from crossde.readers.sources import Source, named_table, one_table, read_tables
 
 
 class Training(NamedTuple):

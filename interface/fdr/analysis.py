@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from crossde import __version__
 from crossde.errors import ConvergenceWarning, InputError, counted, require_choice
 from crossde.fdr import conversions
 from crossde.fdr.adjusting import METHODS, adjust, null_share
@@ -20,10 +19,11 @@ from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
 from crossde.fdr.inputs import Tests, is_filtered
 from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
 from crossde.models.frequentist.local_fdr import NULLS
+from crossde.output.storage import atomically, require_free_folder, write_text
+from crossde.output.tables import write_csv
 from crossde.readers.options import ReadOptions
 from crossde.readers.statistics import read_statistics
-from crossde.storage import atomically, require_free_folder, write_text
-from crossde.tables import write_csv
+from crossde.version import __version__
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", "tests.csv", "report.html")

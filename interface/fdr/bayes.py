@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from crossde.arviz_groups import to_arviz
 from crossde.errors import ConvergenceWarning, InputError
 from crossde.fdr.efron import DISCOVERY_FDR, fit_every_null
 from crossde.fdr.inputs import FAR_SDS, Centre, Tests, no_null_majority
 from crossde.inference import two_group
 from crossde.models.two_group import EFFECTS, null_probability
+from crossde.output.arviz_groups import to_arviz
 
 BINS = 100
 _GRID = 401  # the fdr is computed at this many z, and interpolated

@@ -12,7 +12,7 @@ from crossde.fdr.bayes import BayesFdr
 from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr
 from crossde.fdr.inputs import Tests
 from crossde.fdr.voxels import voxel_grid
-from crossde.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
+from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
 
 __all__ = [
     "bayes_curve",

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from crossde import __version__
 from crossde.fdr import plots, verdict
 from crossde.fdr.analysis import Analysis
 from crossde.fdr.voxels import voxel_grid
-from crossde.pages import embedded_image, render
+from crossde.output.pages import embedded_image, render
+from crossde.version import __version__
 
 TOP_TESTS = 15
 _LEADING_COLUMNS = 4

@@ -8,9 +8,9 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.readers.cells import MISSING_NUMBERS, loose
-from crossde.readers.formats import one_table, read_tables
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
+from crossde.readers.sources import one_table, read_tables
 from crossde.readers.table import RowTable, Table
 
 _MONTH = "(jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sept?|o[ck]t|nov|de[cz])"

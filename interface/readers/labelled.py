@@ -8,10 +8,10 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers import layout
 from crossde.readers.cells import trimmed
-from crossde.readers.formats import Source, is_path, named_table, one_table, read_tables, table_name
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
 from crossde.readers.sheets import ClassList, Sheet, has_label, label_key, read_sheet, sheet_beside
+from crossde.readers.sources import Source, is_path, named_table, one_table, read_tables, table_name
 from crossde.readers.table import Table
 
 

@@ -12,10 +12,10 @@ import pandas as pd
 from crossde.errors import InputError, some
 from crossde.readers.cells import MISSING_LABELS, loose, trimmed
 from crossde.readers.files import File, Text
-from crossde.readers.formats import Source, is_path, one_table, read_tables, suffix_of, table_name
-from crossde.readers.gct import read_cls
+from crossde.readers.formats.gct import read_cls
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
+from crossde.readers.sources import Source, is_path, one_table, read_tables, suffix_of, table_name
 from crossde.readers.table import FrameTable, RowTable, Table
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from crossde.readers.cells import is_missing, is_number, is_total
-from crossde.readers.formats import Source, named_table, one_table, read_tables
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
+from crossde.readers.sources import Source, named_table, one_table, read_tables
 from crossde.readers.table import FrameTable, Table
 
 

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossde.inference.diagnostics import Convergence, diagnose, next_check, r_hat_from_moments
-from crossde.inference.summaries import s_values
+from crossde.inference.diagnostics import diagnose
+from crossde.inference.xde.convergence import Convergence, next_check, r_hat_from_moments
+from crossde.inference.xde.summaries import s_values
 
 
 @pytest.fixture

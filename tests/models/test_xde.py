@@ -12,10 +12,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import crossde
-from crossde.alignment import align
 from crossde.inference.diagnostics import diagnose
-from crossde.inference.parameters import HYPERPARAMETERS
+from crossde.inference.xde.parameters import HYPERPARAMETERS
 from crossde.models import Priors, StudyStatistics, xde, xde_collapsed
+from crossde.studies.alignment import align
 from tests import oracle
 from tests.helpers import small_studies
 from tests.oracle import CONFIGS, DATA, GENES, STUDIES

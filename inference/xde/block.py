@@ -1,0 +1,86 @@
+"""The program that is compiled: a block of iterations, for one chain or a batch, on one device or across several."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.documented.effects import delta_probability
+from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.potential import potential_terms
+from crossde.inference.xde.summaries import GeneTotals, Thresholds
+from crossde.inference.xde.transition import ChainState, transition
+from crossde.models.statistics import StudyStatistics
+
+BLOCK = 25  # iterations per call
+ACCEPTANCE_PREFIX = "acceptance_"
+
+
+class Chain(NamedTuple):
+    state: ChainState
+    totals: GeneTotals
+
+    def map_parameters(self, change: Callable[[Array], Array]) -> "Chain":
+        return self._replace(state=self.state._replace(parameters=self.state.parameters.map_genes(change)))
+
+
+def block_function(
+    config: KernelConfig, gene_chains: tuple[str, ...] = (), mesh: Mesh | None = None
+) -> Callable[..., Any]:
+    """``BLOCK`` iterations of one chain. Those past ``until`` are undone, so that one program serves any length.
+
+    With a ``mesh``, each device holds a share of the genes, and XLA turns the sums over genes into exchanges.
+    """
+
+    def shared_out(array: Array) -> Array:
+        if mesh is None:
+            return array
+        return lax.with_sharding_constraint(
+            array, NamedSharding(mesh, PartitionSpec(*[None] * (array.ndim - 1), "gene"))
+        )
+
+    def working(array: Array) -> Array:
+        is_rounded = config.precision == "single" and array.dtype == jnp.float64
+        return shared_out(array.astype(jnp.float32) if is_rounded else array)
+
+    def placed(chain: Chain) -> Chain:
+        return chain.map_parameters(working)._replace(totals=jax.tree.map(shared_out, chain.totals))
+
+    def block(chain: Chain, data: StudyStatistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
+        data = jax.tree.map(working, data)
+
+        def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
+            active = chain.state.iteration < until
+            state, acceptance = transition(chain.state, data, config)
+            kept = active & (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
+            draw = GeneTotals.of_draw(state.parameters, data, thresholds)
+            chain = Chain(
+                jax.tree.map(lambda new, old: jnp.where(active, new, old), state, chain.state),
+                jax.tree.map(lambda total, value: total + jnp.where(kept, value, 0), chain.totals, draw),
+            )
+            sites = state.parameters.to_sites()
+            if "probDelta" in gene_chains:
+                sites["probDelta"] = delta_probability(state.parameters, data).T.reshape(sites["delta"].shape)
+            record = {name: sites[name] for name in HYPERPARAMETERS + gene_chains}
+            record |= {ACCEPTANCE_PREFIX + move: rate for move, rate in acceptance.items()}
+            record["potential_terms"] = potential_terms(state.parameters, data, config)
+            return placed(chain), (kept, record)
+
+        chain, records = lax.scan(step, placed(chain), length=BLOCK)
+        return chain.map_parameters(lambda x: x.astype(float) if x.dtype == jnp.float32 else x), records
+
+    return block
+
+
+def batched(block: Callable[..., Any]) -> Callable[..., Any]:
+    """For chains stacked on a first axis. They share one clock, or both sides of every branch would run."""
+
+    def run(chains: Chain, *constants: Any) -> Any:
+        clock = {"iteration": chains.state.iteration[0], "warmup": chains.state.warmup[0]}
+        return jax.vmap(lambda chain: block(chain._replace(state=chain.state._replace(**clock)), *constants))(chains)
+
+    return run

@@ -1,0 +1,185 @@
+"""Advance several chains together, on all cores or devices, keeping hyperparameter draws and gene totals."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, Sharding
+
+from crossde.inference.compilation import Program, ProgramStore
+from crossde.inference.placement import Placement
+from crossde.inference.xde.block import BLOCK, Chain, batched, block_function
+from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.parameters import Parameters
+from crossde.inference.xde.starts import Sites
+from crossde.inference.xde.summaries import GeneTotals, Thresholds
+from crossde.inference.xde.transition import ChainState, first_state
+from crossde.models.statistics import StudyStatistics
+
+Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
+
+
+class SamplingError(ArithmeticError):
+    """A chain left the finite numbers."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything needed to summarise the chains, or to go on exactly where they are."""
+
+    chains: tuple[Chain, ...]
+    pieces: tuple[Draws, ...] = ()  # of the hyperparameters and sample statistics
+
+    @property
+    def iteration(self) -> int:
+        return int(self.chains[0].state.iteration)
+
+    @property
+    def n_draws(self) -> int:
+        return sum(piece["c2"].shape[1] for piece in self.pieces)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self.pieces) if self.pieces else {}
+
+    def compacted(self) -> "Run":
+        return replace(self, pieces=(self.draws,)) if self.pieces else self
+
+    @property
+    def gene_means(self) -> GeneTotals:
+        """The posterior means within each chain, with a leading axis of chains."""
+        return jax.tree.map(lambda *totals: np.stack(totals) / self.n_draws, *(c.totals for c in self.chains))
+
+
+@dataclass(frozen=True)
+class Driver:
+    config: KernelConfig
+    data: StudyStatistics
+    thresholds: Thresholds
+    warmup: int
+    thin: int = 1
+    gene_chains: tuple[str, ...] = ()  # gene-level sites to hand out with each block
+    placement: Placement = field(default_factory=Placement.on)
+    store: ProgramStore | None = None
+
+    def start(self, seeds: Sequence[np.uint64], starts: Sequence[Sites]) -> Run:
+        totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes)
+        with jax.enable_x64(True):
+            begin = _first_state_function(self.config)
+            states = [begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)]
+            return Run(tuple(Chain(jax.device_get(state), totals) for state in states))
+
+    def iterations_for(self, draws: int) -> int:
+        return self.warmup + draws * self.thin
+
+    @staticmethod
+    def whole_blocks(iterations: int) -> int:
+        """Rounded down so that no work is wasted, unless that would leave nothing."""
+        return iterations // BLOCK * BLOCK or max(iterations, 1)
+
+    def compile(self, run: Run) -> list[Callable[..., Any]]:
+        """A program for each group of chains. They are remembered, for any data of this shape."""
+        programs = []
+        with jax.enable_x64(True):
+            for place, members in self.placement.groups(len(run.chains)):
+                arguments = (_together([run.chains[index] for index in members]), *self._constants(0))
+                shapes, structure = jax.tree.flatten(
+                    jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+                )
+                kernel = (self.config, self.gene_chains, self.placement.mesh, len(members) > 1)
+                programs.append(_compiled_block(*kernel, place, structure, tuple(shapes), self.store))
+        return programs
+
+    def _constants(self, until: int) -> tuple[Any, ...]:
+        return jax.tree.map(np.asarray, (self.data, self.thresholds, self.thin, until))
+
+    def advance(self, run: Run, until: int) -> Iterator[tuple[Run, Draws]]:
+        """Sample up to iteration ``until``. After each block, yields the run and the block's gene-level draws."""
+        if run.iteration >= until:
+            return
+        groups = self.placement.groups(len(run.chains))
+        with jax.enable_x64(True):
+            constants = {place: _put(self._constants(until), place) for place in {place for place, _ in groups}}
+
+        def advance_group(program: Callable[..., Any], group: tuple[Sharding, list[int]]) -> list[Any]:
+            place, members = group
+            with jax.enable_x64(True):  # the setting is per thread
+                chains = _put(_together([run.chains[index] for index in members]), place)
+                return _apart(jax.device_get(program(chains, *constants[place])), len(members))
+
+        programs = self.compile(run)
+        with ThreadPoolExecutor(min(len(groups), self.placement.workers)) as pool:
+            while run.iteration < until:
+                results = [result for group in pool.map(advance_group, programs, groups) for result in group]
+                chains = tuple(chain for chain, _ in results)
+                _require_finite(chains)
+                records = [{name: values[kept] for name, values in record.items()} for _, (kept, record) in results]
+                draws = jax.tree.map(lambda *values: np.stack(values), *records)
+                of_genes = {name: draws.pop(name) for name in self.gene_chains}
+                run = Run(chains, (*run.pieces, draws) if draws["c2"].size else run.pieces)
+                yield run, of_genes
+
+
+def _together(chains: list[Chain]) -> Chain:
+    return jax.tree.map(np.asarray, chains[0]) if len(chains) == 1 else jax.tree.map(lambda *x: np.stack(x), *chains)
+
+
+def _apart(result: Any, count: int) -> list[Any]:
+    return [result] if count == 1 else [jax.tree.map(itemgetter(index), result) for index in range(count)]
+
+
+def _put(arrays: Any, place: Sharding) -> Any:
+    if place.is_fully_addressable:
+        return jax.device_put(arrays, place)
+    # Every process has the whole array already, so nothing needs sending.
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, place, x.__getitem__), arrays)
+
+
+def _require_finite(chains: Sequence[Chain]) -> None:
+    for index, chain in enumerate(chains):
+        if not all(np.isfinite(values).all() for values in jax.tree.leaves(chain)):
+            raise SamplingError(
+                f"Chain {index + 1} reached a value that is not finite by iteration {chain.state.iteration}."
+            )
+
+
+@lru_cache(maxsize=16)
+def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
+    def begin(seed: Array, sites: Sites, warmup: Array, data: StudyStatistics) -> ChainState:
+        return first_state(seed, Parameters.from_sites(sites, data.present), warmup, data, config)
+
+    return jax.jit(begin)
+
+
+@lru_cache(maxsize=16)
+def _compiled_block(
+    config: KernelConfig,
+    gene_chains: tuple[str, ...],
+    mesh: Mesh | None,
+    is_batch: bool,
+    place: Sharding,
+    structure: Any,
+    shapes: tuple,
+    store: ProgramStore | None,
+) -> Callable[..., Any]:
+    block = block_function(config, gene_chains, mesh)
+    block = batched(block) if is_batch else block
+
+    def with_flat_chain(*arguments: Any) -> tuple[list[Array], Any]:
+        chain, records = block(*arguments)
+        return jax.tree.leaves(chain), records
+
+    arguments = jax.tree.unflatten(structure, shapes)
+    program = Program(with_flat_chain, f"block {config} {gene_chains} {is_batch}", arguments, place, store)
+
+    def run(chain: Chain, *constants: Any) -> tuple[Chain, Any]:
+        leaves, records = program(chain, *constants)
+        return jax.tree.unflatten(jax.tree.structure(chain), leaves), records
+
+    return run

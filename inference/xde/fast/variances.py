@@ -1,0 +1,218 @@
+"""Moves on σ² and φ, and on their gamma priors.
+
+Each cell's conditional is close to a generalised inverse Gaussian, whose mode and curvature have closed
+forms. A cell is handled as its residual from that mode, in units of that sd. Fresh residuals make an
+independence proposal; fixed residuals carry the cells along with (l, t) or (λ, θ), which nearly
+integrates them out.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from crossde.inference import random
+from crossde.inference.random import Seed
+from crossde.inference.xde.arithmetic import inverse_sqrt, like, log, over_genes
+from crossde.inference.xde.config import GammaSpec, KernelConfig
+from crossde.inference.xde.fast.adaptation import Clock, Preconditioner
+from crossde.inference.xde.gamma_layers import (
+    CellLikelihood,
+    CellTotals,
+    Sigma2Likelihood,
+    centred_log_constant,
+    moments_log_prior,
+    phi_likelihood,
+    shape_and_rate,
+)
+from crossde.inference.xde.metropolis import decide, repeat
+from crossde.inference.xde.parameters import GammaLayer, Parameters
+from crossde.models.statistics import StudyStatistics
+
+CARRYING_STEPS = {"sigma2": 2, "phi": 5}  # the data say less of φ, so its prior needs more
+TOTALS_STEPS = 10
+TARGET_ACCEPTANCE = 0.35
+PROPOSAL_SCALE = 0.8  # of Student's t with 2 degrees of freedom, whose tails outweigh any cell's
+
+
+def without_priors(likelihood: CellLikelihood, present: Array) -> CellLikelihood:
+    """Fold the priors of ν and Δ into the other terms, matching two derivatives at a rough estimate of σ².
+
+    That estimate may depend on neither σ² nor (l, t), or the proposals built on it would not be reversible.
+    """
+    if not likelihood.priors:
+        return likelihood
+    order, inverse_rate = likelihood.order, likelihood.inverse_rate
+    typical = inverse_rate.sum() / -order.sum()
+    rough = (inverse_rate + 0.5 * typical) / (0.5 - order)
+    for prior in likelihood.priors:
+        standardised, half_power = prior.standardised(log(rough)), 0.5 * prior.power
+        square, cross = prior.precision * standardised**2, prior.pull * standardised
+        curvature = present * jnp.maximum(half_power**2 * (2 * square + cross), 0.0)
+        order = order + present * half_power * (square + cross - 1) - curvature
+        inverse_rate = inverse_rate + curvature * rough
+    return CellLikelihood(order, likelihood.rate, inverse_rate)
+
+
+class Moments(NamedTuple):
+    """(l, t) or (λ, θ) of one study."""
+
+    mean: Array
+    variance: Array
+
+    @property
+    def position(self) -> Array:
+        """With few samples the variance reaches down to 0. Its square root then has the better shape."""
+        return jnp.stack([jnp.log(self.mean), jnp.sqrt(self.variance)])
+
+    def walked(self, step: Array) -> "Moments":
+        """A step in ``position``, which is NaN if it crosses 0."""
+        sd = jnp.sqrt(self.variance) + step[1]
+        return Moments(self.mean * jnp.exp(step[0]), jnp.where(sd > 0, sd**2, jnp.nan))
+
+    def unless_frozen(self, old: "Moments", config: KernelConfig, spec: GammaSpec) -> "Moments":
+        return Moments(
+            self.mean if config.free(spec.mean) else old.mean,
+            self.variance if config.free(spec.variance) else old.variance,
+        )
+
+    def log_prior(self, spec: GammaSpec) -> Array:
+        """Of their logarithms."""
+        return moments_log_prior(self.mean, self.variance, spec) + jnp.log(self.mean * self.variance)
+
+
+@dataclass(frozen=True)
+class StudyCells:
+    """The σ² or φ of one study."""
+
+    spec: GammaSpec
+    likelihood: CellLikelihood
+    approximation: CellLikelihood
+    present: Array
+
+    def mode_and_sd(self, moments: Moments) -> tuple[Array, Array]:
+        shape, rate = (like(self.approximation.order, value) for value in shape_and_rate(*moments))
+        order, rate = self.approximation.order + shape, self.approximation.rate + rate
+        inverse_rate = self.approximation.inverse_rate
+        curvature = jnp.sqrt(order**2 + 4 * rate * inverse_rate)
+        # Two forms of one root, each free of cancellation on its side.
+        top = jnp.where(order > 0, order + curvature, 2 * inverse_rate)
+        bottom = jnp.where(order > 0, 2 * rate, curvature - order)
+        return log(top / bottom), inverse_sqrt(curvature)
+
+    def propose(self, seed: Seed, log_values: Array, moments: Moments) -> tuple[Array, Array]:
+        """New log values for all cells, and the log acceptance ratio of each."""
+        mode, sd = lax.optimization_barrier(self.mode_and_sd(moments))
+        u = random.uniform_like(seed, log_values)
+        # The barrier stops XLA from fusing this into its slow rsqrt.
+        residual = lax.optimization_barrier(PROPOSAL_SCALE * (2 * u - 1) * inverse_sqrt(2 * u * (1 - u)))
+        proposed = jnp.where(self.present, mode + sd * residual, 0.0)
+        tails = (2 * PROPOSAL_SCALE**2 + residual**2) / (2 * PROPOSAL_SCALE**2 + ((log_values - mode) / sd) ** 2)
+        after, before = (self.likelihood.centred_log_density(x, *moments) for x in (proposed, log_values))
+        return proposed, after - before + 1.5 * log(tails)
+
+    def residuals(self, log_values: Array, moments: Moments) -> Array:
+        mode, sd = self.mode_and_sd(moments)
+        return (log_values - mode) / sd
+
+    def carried(self, residuals: Array, moments: Moments) -> tuple[Array, Array]:
+        """The log values that these residuals stand for, and the joint density of residuals and ``position``."""
+        mode, sd = self.mode_and_sd(moments)
+        log_values = jnp.where(self.present, mode + sd * residuals, 0.0)
+        cells = jnp.where(self.present, self.likelihood.centred_log_density(log_values, *moments) + log(sd), 0.0)
+        log_prior = moments.log_prior(self.spec) - 0.5 * jnp.log(moments.variance)
+        return log_values, over_genes(cells) + self.present.sum() * centred_log_constant(*moments) + log_prior
+
+
+def _update_study(
+    seed: Seed, cells: StudyCells, row: GammaLayer, tuning: Preconditioner, config: KernelConfig
+) -> tuple[GammaLayer, Array]:
+    """Returns the acceptance of the cells and of the carrying steps."""
+    propose_seed, accept_seed, carry_seed = random.split(seed, 3)
+    moments, spec = Moments(row.mean, row.variance), cells.spec
+    proposed, log_ratio = cells.propose(propose_seed, row.log_values, moments)
+    log_values, probability = decide(accept_seed, log_ratio, proposed, row.log_values)
+    cell_acceptance = over_genes(probability * cells.present) / cells.present.sum()
+    residuals = cells.residuals(log_values, moments)
+
+    def carry(seed: Seed, state: tuple[Moments, Array], _: Array) -> tuple[tuple[Moments, Array], Array]:
+        step_seed, accept_seed = random.split(seed)
+        moved = state[0].walked(tuning.random_step(step_seed)).unless_frozen(state[0], config, spec)
+        _, log_density = cells.carried(residuals, moved)
+        return decide(accept_seed, log_density - state[1], (moved, log_density), state)
+
+    start = (moments, cells.carried(residuals, moments)[1])
+    (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS[spec.name])
+    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack([cell_acceptance, acceptance])
+
+
+def update_sigma2(
+    seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
+) -> tuple[GammaLayer, Array]:
+    def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[GammaLayer, Array]]:
+        study, row, present, tuning = item
+        likelihood = joint.in_study(study)
+        cells = StudyCells(config.sigma2, likelihood, without_priors(likelihood, present), present)
+        row, acceptance = _update_study(random.fold_in(seed, study), cells, row, tuning, config)
+        return joint.moved(study, row.log_values), (row, acceptance)
+
+    items = (jnp.arange(data.n_studies), parameters.sigma2, data.present, tuning)
+    return lax.scan(visit, Sigma2Likelihood.of(parameters, data), items)[1]
+
+
+def update_phi(
+    seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
+) -> tuple[GammaLayer, Array]:
+    def visit(item: tuple) -> tuple[GammaLayer, Array]:
+        seed, likelihood, row, present, tuning = item
+        return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
+
+    seeds = random.split(seed, data.n_studies)
+    return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, data.present, tuning))
+
+
+def totals_log_density(totals: CellTotals, moments: Moments, spec: GammaSpec) -> Array:
+    """Of the log moments, given the cells."""
+    return totals.log_likelihood(*moments) + moments.log_prior(spec)
+
+
+def update_moments(seed: Seed, layer: GammaLayer, present: Array, spec: GammaSpec, config: KernelConfig) -> GammaLayer:
+    """Random-walk steps given the cells. They cost nothing per gene, and their scale follows from the totals."""
+    totals = CellTotals.of(layer, present)
+    inverse_shape = 2 * (jnp.log(totals.total / totals.cells) - totals.log_total / totals.cells)
+    mean_sd, shape_sd = jnp.sqrt(jnp.maximum(inverse_shape, 0.0) / totals.cells), jnp.sqrt(2 / totals.cells)
+
+    def step(seed: Seed, state: tuple[Moments, Array], _: Array) -> tuple[tuple[Moments, Array], Array]:
+        step_seed, accept_seed = random.split(seed)
+        for_mean, for_shape = 1.7 * random.normal(step_seed, (2, len(layer.mean)))
+        # The mean and the shape of a gamma are orthogonal, and the variance is mean²/shape.
+        mean_step = for_mean * mean_sd * config.free(spec.mean)
+        mean, variance = state[0]
+        moved = Moments(mean * jnp.exp(mean_step), variance * jnp.exp(2 * mean_step + for_shape * shape_sd))
+        moved = moved.unless_frozen(state[0], config, spec)
+        log_density = totals_log_density(totals, moved, spec)
+        return decide(accept_seed, log_density - state[1], (moved, log_density), state)
+
+    moments = Moments(layer.mean, layer.variance)
+    (moments, _), _ = repeat(step, seed, (moments, totals_log_density(totals, moments, spec)), TOTALS_STEPS)
+    return GammaLayer(layer.log_values, *moments)
+
+
+def start_tuning(layer: GammaLayer, genes: int) -> Preconditioner:
+    def start_study(moments: Moments) -> Preconditioner:
+        return Preconditioner.start(moments.position, jnp.array([1.0, moments.mean]) * genes**-0.5, 1.5)
+
+    return jax.vmap(start_study)(Moments(layer.mean, layer.variance))
+
+
+def learn(tuning: Preconditioner, clock: Clock, layer: GammaLayer, acceptance: Array) -> Preconditioner:
+    def learn_study(tuning: Preconditioner, moments: Moments, acceptance: Array) -> Preconditioner:
+        return tuning.learn(clock, moments.position, acceptance - TARGET_ACCEPTANCE)
+
+    return lax.cond(
+        clock.adapting,
+        lambda: jax.vmap(learn_study)(tuning, Moments(layer.mean, layer.variance), acceptance),
+        lambda: tuning,
+    )

@@ -1,0 +1,1 @@
+"""What all three products write with: folders, tables, pages, plots and progress."""

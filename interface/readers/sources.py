@@ -1,0 +1,97 @@
+"""Which format a file is in, judged by its content; and which of its tables is meant."""
+
+import re
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from crossde.errors import InputError, some
+from crossde.readers.cells import loose
+from crossde.readers.files import File, Text
+from crossde.readers.formats.annotated import anndata_table, is_anndata, read_h5ad
+from crossde.readers.formats.delimited import read_delimited
+from crossde.readers.formats.excel import read_workbook
+from crossde.readers.formats.gct import GCT_START, read_gct
+from crossde.readers.formats.geo import GEO_START, read_geo
+from crossde.readers.formats.parquet import read_parquet
+from crossde.readers.formats.r_files import read_r_file
+from crossde.readers.formats.r_objects import R_START
+from crossde.readers.header import HeaderTest
+from crossde.readers.options import ReadOptions
+from crossde.readers.table import FrameTable, Table
+
+SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "gct", "soft", "rda", "rdata", "rds", "h5ad")
+_SUFFIX = re.compile(rf"\.({'|'.join(SUFFIXES)}|cls)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Any  # the last is for AnnData, which need not be installed
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case and whatever the compression; "" if it is none that crossde knows."""
+    found = _SUFFIX.search(path.name)
+    return found[1].lower() if found else ""
+
+
+def table_name(path: Path) -> str:
+    return (_SUFFIX.sub("", path.name) if suffix_of(path) else path.stem) or path.name
+
+
+def is_path(source: Source) -> bool:
+    return isinstance(source, str | PathLike)
+
+
+def read_tables(source: Source, options: ReadOptions, is_header: HeaderTest | None = None) -> list[Table]:
+    if isinstance(source, pd.DataFrame):
+        return [FrameTable.of(source, origin="The table", read_as="table in memory", decimal=options.decimal)]
+    if is_anndata(source):
+        return [anndata_table(source, options.part, "The AnnData object")]
+    if not is_path(source):
+        raise InputError(f"A {type(source).__name__} cannot be read. Give a path, a pandas DataFrame or an AnnData.")
+    file = File.at(Path(source))
+    start = file.start()
+    if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(file, options, is_header)
+    if start.startswith(b"PAR1\x15"):
+        return [read_parquet(file)]
+    if start.startswith(b"\x89HDF"):
+        return [read_h5ad(file, options.part)]
+    if R_START.match(start):
+        return read_r_file(file)
+    text = Text.of(file, options.encoding)
+    first_line = next(filter(str.strip, text.lines()), "")
+    if GCT_START.fullmatch(first_line):
+        return [read_gct(text, options)]
+    if GEO_START.match(first_line):
+        return [read_geo(text, options)]
+    return [read_delimited(text, options, is_header)]
+
+
+def named_table(tables: list[Table], name: str | None) -> list[Table]:
+    """``name`` binds only files that have parts, so one option serves a folder of mixed files."""
+    if name is None or not tables[0].part:
+        return tables
+    chosen = [table for table in tables if loose(table.part) == loose(name)]
+    if not chosen:
+        raise InputError(
+            f"{_file_of(tables)} has no table {name!r}. Name one of {some(t.part for t in tables)} with --part."
+        )
+    return chosen[:1]
+
+
+def one_table(tables: list[Table], suits: Callable[[Table], bool], fix: str = "Name one with --part.") -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    suitable = [table for table in tables if suits(table)]
+    if len(suitable) != 1:
+        raise InputError(
+            f"{_file_of(tables)} holds the tables {some((t.part for t in suitable or tables), 12)}, and "
+            f"{'each' if suitable else 'none'} of them has the columns that are needed. {fix}"
+        )
+    return suitable[0]
+
+
+def _file_of(tables: list[Table]) -> str:
+    return re.sub(r", (worksheet|object) ['\"].*", "", tables[0].origin)

@@ -1,0 +1,1 @@
+"""Studies as the analyses see them: reading, matching genes, and the audit."""

@@ -1,0 +1,57 @@
+"""``crossde.replication``: whose top genes hold up in a study that took no part in choosing them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from crossde import classical
+from crossde.errors import InputError, counted
+from crossde.models.frequentist import single_study, tails
+from crossde.studies.alignment import checked_studies, study_statistics
+from crossde.studies.study import Study
+from crossde.xde.fitting import fit
+
+
+def replication(studies: Sequence[Study], top: int = 300, **fit_options: Any) -> pd.DataFrame:
+    """Leave each study out, rank the genes on the others, and score the ``top`` by their mean z in the one left out.
+
+    Each z is signed by the direction that was predicted, so 0 is chance and higher is better. There is a row per
+    study, and the columns ``xde``, ``stouffer``, ``random_effects`` and ``best_single_study``; the last is chosen
+    with hindsight. All rank the same genes. ``converged`` is that of the fit, which gets ``fit_options``.
+    """
+    named = checked_studies(studies)
+    if len(named) < 3:
+        raise InputError("Leaving a study out needs three or more, since a fit needs two.")
+    if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
+        raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
+    genes, data = study_statistics(named)
+    with jax.enable_x64(True):
+        t, degrees = np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data))
+    z = pd.DataFrame(tails.t_to_z(t, degrees).T, genes, list(named))
+
+    rows = {}
+    for name in named:
+        others = [study for other, study in named.items() if other != name]
+        result = fit(others, **fit_options)
+        target = z[name].reindex(result.genes.index).dropna()
+        if len(target) < top:
+            raise InputError(f"Study {name!r} has only {counted(len(target), 'gene')} of the others' fit. Lower top.")
+        rankings = {
+            "xde": result.genes,
+            "stouffer": classical.stouffer(others),
+            "random_effects": classical.random_effects(others),
+        }
+        scores = {method: _score(table["z"], target, top) for method, table in rankings.items()}
+        best_single = max(_score(z[study.name], target, top) for study in others)
+        rows[name] = scores | {"best_single_study": best_single, "converged": result.converged}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("left_out")
+
+
+def _score(predicted: pd.Series, target: pd.Series, top: int) -> float:
+    """A gene without a prediction ranks last and scores 0."""
+    predicted = predicted.reindex(target.index).fillna(0)
+    best = predicted.abs().nlargest(top).index
+    return float((np.sign(predicted[best]) * target[best]).mean())

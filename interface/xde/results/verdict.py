@@ -1,0 +1,141 @@
+"""What a fit found and whether to trust it, in words. The terminal, the notebook and the report share them."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import counted
+from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
+from crossde.inference.xde.convergence import MAX_GENE_R_HAT
+
+if TYPE_CHECKING:
+    from crossde.xde.results.fit import Fit
+
+S_VALUE_LIMIT = 0.05
+LARGE_XI = 0.5
+
+
+def contrast(studies: pd.DataFrame) -> str:
+    case, control = class_names(studies)
+    return f"{case} against {control}: a positive effect means higher in {case}."
+
+
+def class_names(studies: pd.DataFrame) -> tuple[str, str]:
+    case, control = (studies[role][~studies[role].str.casefold().duplicated()] for role in ("case", "control"))
+    return " / ".join(case), " / ".join(control)
+
+
+def directions(genes: pd.DataFrame) -> pd.Series:
+    """1 for a gene called up, −1 for one called down, and 0 for the rest."""
+    return (genes["s_value"] < S_VALUE_LIMIT) * np.sign(genes["prob_up"] - genes["prob_down"]).astype(int)
+
+
+def calls(fit: "Fit") -> str:
+    direction, size = directions(fit.genes), fit.settings.min_effect
+    margin = f" by more than {size:g} sd" if size else ""
+    return (
+        f"Of {len(fit.genes):,} genes, {(direction > 0).sum():,} go up and {(direction < 0).sum():,} go down{margin} "
+        f"in {class_names(fit.studies)[0]}, at s-value < {S_VALUE_LIMIT}."
+    )
+
+
+def chance(fit: "Fit") -> list[str]:
+    """What shuffling the labels showed, if that was asked for."""
+    if not fit.permuted_calls:
+        return []
+    counts, called = np.array(fit.permuted_calls), int((directions(fit.genes) != 0).sum())
+    found = (
+        f"With the labels shuffled {counted(len(counts), 'time')}, in short runs, the median number of calls was "
+        f"{np.median(counts):,.0f} and the most was {counts.max():,}, against {called:,} with the true labels."
+    )
+    if not is_overconfident(fit):
+        return [f"{found} Chance alone does not explain the calls." if called > counts.max() else found]
+    return [
+        f"{found} Chance alone gives {counts.mean():,.0f} calls on average, so the s-values are too optimistic for "
+        "these data, most likely because genes move together. Trust the top of the ranking more than the count, "
+        "and raise --min-effect until shuffled labels give few calls."
+    ]
+
+
+def is_overconfident(fit: "Fit") -> bool:
+    """Shuffled labels gave more calls, on average, than the s-value allows to be wrong."""
+    allowed = S_VALUE_LIMIT * (directions(fit.genes) != 0).sum()
+    return bool(fit.permuted_calls) and float(np.mean(fit.permuted_calls)) > max(allowed, 1)
+
+
+def convergence(fit: "Fit") -> str:
+    table, chains = fit.hyperparameters, fit.settings.chains
+    length = f"{counted(chains, 'chain')} of {counted(fit.draws, 'draw')}"
+    if fit.converged:
+        judged = table[table["status"] == "converged"]
+        if judged.empty:
+            return f"Converged: {length}."
+        ess = judged[["ess_bulk", "ess_tail"]].min(axis=None)
+        return f"Converged: {length}, with R-hat at most {judged['r_hat'].max():.3f} and ESS at least {ess:,.0f}."
+
+    sentences = [f"NOT CONVERGED after {length}: do not rely on these results yet."]
+    if chains == 1:
+        return f"{sentences[0]} One chain has no other to be compared with. Fit again with two or more (--chains 4)."
+    lagging = table[table["status"] == "lagging"].sort_values("ess_bulk", na_position="first")
+    if len(lagging):
+        worst = ", ".join(_shortfall(row) for _, row in lagging.head(5).iterrows())
+        others = f" and {len(lagging) - 5} more" if len(lagging) > 5 else ""
+        sentences.append(f"Lagging, where R-hat <= {MAX_R_HAT} and ESS >= {MIN_ESS} are needed: {worst}{others}.")
+    if unsettled := int((~(fit.genes["r_hat"] <= MAX_GENE_R_HAT)).sum()):
+        sentences.append(
+            f"The chains disagree on the effect of {counted(unsettled, 'gene')} (R-hat > {MAX_GENE_R_HAT})."
+        )
+    sentences.append(
+        f"Sample more: add --resume --draws {max(2 * fit.draws, 1000)} to the command, or raise draws in Python."
+    )
+    if fit.settings.moves == "documented":
+        sentences.append("The fast moves (--moves fast) reach the same posterior much sooner.")
+    return " ".join(sentences)
+
+
+def _shortfall(row: pd.Series) -> str:
+    if np.isnan(row["r_hat"]):
+        return f"{row['parameter']} (too few different draws)"
+    return f"{row['parameter']} (R-hat {row['r_hat']:.3f}, ESS {min(row['ess_bulk'], row['ess_tail']):,.0f})"
+
+
+def rows_of(fit: "Fit", name: str) -> pd.DataFrame:
+    """The rows of one hyperparameter in ``fit.hyperparameters``."""
+    return fit.hyperparameters[fit.hyperparameters["parameter"].str.split("[").str[0] == name]
+
+
+def correlation_matrix(fit: "Fit", column: str = "mean") -> np.ndarray:
+    """A summary of r, as a (study, study) matrix."""
+    matrix = np.eye(len(fit.studies))
+    for (first, second), value in zip(
+        itertools.combinations(range(len(matrix)), 2), rows_of(fit, "r")[column], strict=True
+    ):
+        matrix[first, second] = matrix[second, first] = value
+    return matrix
+
+
+def contrary_studies(fit: "Fit") -> list[str]:
+    """A warning for each study whose r is surely negative with at least half of the others."""
+    return opposed_studies(list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0)
+
+
+def opposed_studies(names: list[str], opposed: np.ndarray) -> list[str]:
+    return [
+        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
+        "to go down here. Check whether its labels are swapped."
+        for name, against in zip(names, opposed, strict=True)
+        if against.sum() >= len(names) / 2
+    ]
+
+
+def large_xi(fit: "Fit") -> str | None:
+    xi = rows_of(fit, "xi")["mean"].mean()
+    if xi < LARGE_XI or not directions(fit.genes).any():
+        return None
+    return (
+        f"The model finds some difference, most often a tiny one, in {xi:.0%} of the genes. So prob_de is high for "
+        "nearly all of them and does not pick out genes. Choose by s_value, and rank by z. To ask for differences "
+        "of a useful size, set --min-effect."
+    )

@@ -1,0 +1,117 @@
+"""The checkpoint: the whole state of a run, with the data and settings that it belongs to."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from crossde.errors import InputError, counted, some
+from crossde.inference.xde.driver import Run
+from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
+from crossde.models.statistics import StudyStatistics
+from crossde.output.storage import read_arrays, write_arrays
+from crossde.studies.alignment import Aligned
+from crossde.xde.settings import Settings
+from crossde.xde.start_values import EarlierStates
+
+FORMAT_VERSION = 1
+MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "permutations", "notes", "logs")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    settings: Settings
+    genes: list[str]
+    studies: list[str]
+    arrays: dict[str, Any]  # data.FIELD, draws.NAME and chain.PATH, the last with a leading axis of chains
+
+    @classmethod
+    def of(cls, run: Run, aligned: Aligned, settings: Settings) -> "Checkpoint":
+        chains = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
+        arrays = {f"data.{name}": array for name, array in aligned.statistics._asdict().items()}
+        arrays |= {f"draws.{name}": array for name, array in run.draws.items()}
+        arrays |= {_array_name(path): array for path, array in jax.tree.leaves_with_path(chains)}
+        return cls(settings, list(aligned.genes), list(aligned.studies["study"]), arrays)
+
+    def write(self, path: Path) -> None:
+        header = {"settings": self.settings.to_dict(), "genes": self.genes, "studies": self.studies}
+        write_arrays(path, FORMAT_VERSION, header, self.arrays)
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        header, arrays = read_arrays(path, FORMAT_VERSION)
+        return cls(Settings(**header["settings"]), header["genes"], header["studies"], arrays)
+
+    @property
+    def statistics(self) -> StudyStatistics:
+        return StudyStatistics(**self._group("data"))
+
+    def restore(self, template: Run) -> Run:
+        """``template`` is a fresh run with the same settings, which gives the structure."""
+
+        def restore_chain(index: int) -> Any:
+            return jax.tree.map_with_path(lambda path, _: self.arrays[_array_name(path)][index], template.chains[0])
+
+        draws = self._group("draws")
+        return Run(tuple(map(restore_chain, range(self.settings.chains))), (draws,) if draws else ())
+
+    def last_states(self) -> EarlierStates:
+        prefix = "chain.state.parameters"
+        parameters = Parameters(
+            NormalLayer(**self._group(f"{prefix}.nu")),
+            NormalLayer(**self._group(f"{prefix}.Delta")),
+            GammaLayer(**self._group(f"{prefix}.sigma2")),
+            GammaLayer(**self._group(f"{prefix}.phi")),
+            self.arrays[f"{prefix}.delta"],
+            self.arrays[f"{prefix}.xi"],
+        )
+        with jax.enable_x64(True):
+            return EarlierStates(self.genes, self.studies, jax.device_get(jax.vmap(Parameters.to_sites)(parameters)))
+
+    def require_same_run(self, aligned: Aligned, settings: Settings, folder: Path) -> None:
+        changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
+        changes = changes or list(self._data_changes(aligned))
+        if changes:
+            raise InputError(
+                f"Cannot resume {folder}: {'; '.join(changes)}. Undo that, or start a new run in another folder. "
+                f"Only {', '.join(MAY_CHANGE_ON_RESUME)} may change."
+            )
+
+    def _data_changes(self, aligned: Aligned) -> Iterator[str]:
+        studies, genes = list(aligned.studies["study"]), set(aligned.genes)
+        if studies != self.studies:
+            yield f"the studies were {some(self.studies, 20)} and are now {some(studies, 20)}"
+        elif genes != set(self.genes):
+            for verb, difference in (("added", genes - set(self.genes)), ("removed", set(self.genes) - genes)):
+                if difference:
+                    yield f"the data changed: {counted(len(difference), 'gene')} {verb} ({some(sorted(difference))})"
+        else:
+            # Another machine may round the sums differently.
+            same = np.isclose(np.stack(aligned.statistics), np.stack(self.statistics), rtol=1e-11, atol=1e-11)
+            for study, changed in zip(studies, ~same.all(axis=(0, 1)), strict=True):
+                if changed.any():
+                    yield f"the data of study {study!r} changed (its values, samples or labels)"
+
+    def _group(self, prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(f"{prefix}."): x for name, x in self.arrays.items() if name.startswith(f"{prefix}.")}
+
+
+def _array_name(path: tuple) -> str:
+    return "chain" + jax.tree_util.keystr(path)
+
+
+def _setting_changes(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for name in dict.fromkeys([*old, *new]):
+        before, after = old.get(name), new.get(name)
+        if before == after or (not prefix and name in MAY_CHANGE_ON_RESUME):
+            continue
+        if not prefix and isinstance(before, Mapping) and isinstance(after, Mapping):
+            yield from _setting_changes(before, after, f"{name}.")
+        elif len(f"{before}{after}") > 300:
+            yield f"{prefix}{name} changed"
+        else:
+            was, now = ("unset" if value is None else repr(value) for value in (before, after))
+            yield f"{prefix}{name} was {was} and is now {now}"
