@@ -1,32 +1,56 @@
 """``crossde check``."""
 
-import inspect
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
-from crossde.commands import fit, shell
-from crossde.commands.reading import with_parameters
+from crossde.commands import fit, fit_flags, reading, shell
 from crossde.commands.shell import say
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ABOUT_THE_RUN = (
-    "out",
-    "resume",
-    "overwrite",
-    "device",
-    "shard_genes",
-    "distributed",
-    "coordinator",
-    "processes",
-    "process_id",
-)
+UnusedOut = Annotated[Path | None, Option(metavar="DIR", help="Accepted, so that a fit command works as it is.")]
 
 
-def check(paths: list[Path], label: str, case: str, config: Path | None, **flags: Any) -> None:
+def check(
+    context: Context,
+    paths: fit_flags.Paths,
+    label: fit_flags.Label,
+    case: fit_flags.Case,
+    out: UnusedOut = None,
+    control: fit_flags.Control = None,
+    samples: fit_flags.Samples = None,
+    model: fit_flags.Model = None,
+    moves: fit_flags.Moves = None,
+    min_studies: fit_flags.MinStudies = None,
+    min_effect: fit_flags.MinEffect = None,
+    permutations: fit_flags.Permutations = None,
+    chains: fit_flags.Chains = None,
+    warmup: fit_flags.Warmup = None,
+    draws: fit_flags.Draws = None,
+    seed: fit_flags.Seed = None,
+    config: fit_flags.Config = None,
+    precision: fit_flags.Precision = None,
+    device: fit_flags.Device = "auto",
+    shard_genes: fit_flags.ShardGenes = False,
+    distributed: fit_flags.Distributed = False,
+    coordinator: fit_flags.Coordinator = None,
+    processes: fit_flags.Processes = None,
+    process_id: fit_flags.ProcessId = None,
+    resume: fit_flags.Resume = False,
+    overwrite: shell.Overwrite = False,
+    id_column: reading.IdColumn = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    transform: reading.Transform = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    part: reading.Part = None,
+) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
         from crossde.studies.audit import check as audit_studies
@@ -35,9 +59,9 @@ def check(paths: list[Path], label: str, case: str, config: Path | None, **flags
         from crossde.xde.settings import Settings
 
         settings = Settings() if config is None else Settings.from_toml(config)
-        changes = {name: flags.pop(name) for name in list(flags) if name in vars(settings)}
-        reading = {name: value for name, value in flags.items() if name not in _ABOUT_THE_RUN}
-        audit = audit_studies(read_studies(paths, label, case, **reading), settings=settings, **changes)
+        changes = {name: value for name, value in context.params.items() if name in vars(settings)}
+        studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
+        audit = audit_studies(studies, settings=settings, **changes)
 
     fit.show_studies(audit)
     say(f"Contrast: {verdict.contrast(audit.studies)}\n\nScale, after any transformation:")
@@ -59,14 +83,3 @@ def _show_pairs(title: str, matrix: "pd.DataFrame", style: str) -> None:
     rows = [f"{number} {name}" for number, name in zip(numbers, matrix.index, strict=True)]
     say(title)
     shell.show_table(matrix.set_axis(numbers, axis=1).assign(study=rows), {"study": ""} | dict.fromkeys(numbers, style))
-
-
-def _parameters_of_fit() -> list[inspect.Parameter]:
-    unused = Annotated[Path | None, Option(metavar="DIR", help="Accepted, so that a fit command works as it is.")]
-    return [
-        parameter.replace(default=None, annotation=unused) if parameter.name == "out" else parameter
-        for parameter in inspect.signature(fit.fit).parameters.values()
-    ]
-
-
-with_parameters(check, _parameters_of_fit())

@@ -1,20 +1,19 @@
 """``crossde classify`` and ``crossde predict``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from crossde.commands import shell
-from crossde.commands.reading import reads_expression
+from crossde.commands import reading, shell
 from crossde.errors import InputError, counted
 
 TOP_GENES = 10
 
 
-@reads_expression
 def classify(
+    context: Context,
     path: Annotated[
         Path, Argument(metavar="FILE", help="An expression file, or a table with samples in rows and a label column.")
     ],
@@ -37,7 +36,15 @@ def classify(
     repeats: Annotated[int, Option(metavar="N", help="Repeat the cross-validation with other folds.")] = 1,
     seed: Annotated[int, Option(metavar="N", help="For the folds and the Bayesian method.")] = 0,
     overwrite: shell.Overwrite = False,
-    **reading: Any,
+    id_column: reading.IdColumn = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    transform: reading.Transform = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    part: reading.Part = None,
 ) -> None:
     """Train a classifier, measure it by cross-validation, and save it."""
     with shell.exit_status():
@@ -56,7 +63,7 @@ def classify(
                 folds=folds,
                 repeats=repeats,
                 seed=seed,
-                **reading,
+                **reading.keywords(context),
             )
         with shell.write_failure(out):
             result.save(out, overwrite=overwrite)
@@ -69,8 +76,8 @@ def classify(
         shell.finish(result.converged, out)
 
 
-@reads_expression
 def predict(
+    context: Context,
     model: Annotated[Path, Argument(metavar="MODEL_DIR", help="The folder that `crossde classify` wrote.")],
     path: Annotated[Path, Argument(metavar="FILE", help="New samples, with genes in rows or in columns.")],
     out: Annotated[Path, Option(metavar="FILE", help="The CSV file for the predictions.")],
@@ -78,7 +85,15 @@ def predict(
         bool, Option("--allow-missing", help="Give genes that the file lacks their means in training.")
     ] = False,
     overwrite: shell.Overwrite = False,
-    **reading: Any,
+    id_column: reading.IdColumn = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    transform: reading.Transform = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    part: reading.Part = None,
 ) -> None:
     """Apply a saved classifier to new samples, matching genes by name."""
     with shell.exit_status():
@@ -93,7 +108,7 @@ def predict(
             raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")
         classifier = load_classifier(model)
         with shell.warnings_as_notes():
-            predictions = classifier.predict(path, allow_missing=allow_missing, **reading)
+            predictions = classifier.predict(path, allow_missing=allow_missing, **reading.keywords(context))
         with shell.write_failure(out):
             out.parent.mkdir(parents=True, exist_ok=True)
             with atomically(out) as partial:

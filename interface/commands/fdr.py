@@ -1,16 +1,15 @@
 """``crossde fdr``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from crossde.commands import shell
-from crossde.commands.reading import reads_a_table
+from crossde.commands import reading, shell
 
 
-@reads_a_table
 def fdr(
+    context: Context,
     path: Annotated[Path, Argument(metavar="FILE", help="A table with a row per test.")],
     column: Annotated[str, Option(metavar="NAME", help="The column that holds the statistic.")],
     statistic: Annotated[str, Option(metavar="z|t|p", help="What that column is; p-values are two-sided.")],
@@ -32,7 +31,10 @@ def fdr(
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="For --bayes.")] = 0,
     overwrite: shell.Overwrite = False,
-    **reading: Any,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    part: reading.Part = None,
 ) -> None:
     """Say which of many tests can be trusted: FWER, FDR and local fdr."""
     with shell.exit_status():
@@ -55,7 +57,7 @@ def fdr(
                 sign=sign,
                 coordinates=axes,
                 seed=seed,
-                **reading,
+                **reading.keywords(context),
             )
         with shell.write_failure(out):
             analysis.save(out, overwrite=overwrite)

@@ -1,13 +1,12 @@
 """``crossde fit``, ``crossde demo`` and ``crossde config``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Context, Option
 
-from crossde.commands import shell
-from crossde.commands.reading import reads_expression
+from crossde.commands import fit_flags, reading, shell
 from crossde.commands.shell import say
 
 if TYPE_CHECKING:
@@ -20,54 +19,42 @@ if TYPE_CHECKING:
 TOP_GENES = 10
 
 
-@reads_expression
 def fit(
-    paths: Annotated[list[Path], Argument(metavar="STUDY...", help="Expression files, or folders of them.")],
-    label: Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")],
-    case: Annotated[str, Option(metavar="VALUE", help="The label of the cases.")],
+    context: Context,
+    paths: fit_flags.Paths,
+    label: fit_flags.Label,
+    case: fit_flags.Case,
     out: shell.Out,
-    control: Annotated[
-        str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")
-    ] = None,
-    samples: Annotated[
-        Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
-    ] = None,
-    model: Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")] = None,
-    moves: Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")] = None,
-    min_studies: Annotated[
-        int | None, Option(metavar="N", help="Fit the genes that N studies measured. Default: 2.")
-    ] = None,
-    min_effect: Annotated[
-        float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")
-    ] = None,
-    permutations: Annotated[
-        int | None, Option(metavar="N", help="Also refit N times with shuffled labels, and count the calls.")
-    ] = None,
-    chains: Annotated[int | None, Option(metavar="N", help="Default: 4.")] = None,
-    warmup: Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")] = None,
-    draws: Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Default: 0.")] = None,
-    config: Annotated[
-        Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
-    ] = None,
-    precision: Annotated[
-        str | None, Option(metavar="double|single", help="Of the arrays over genes. Default: double.")
-    ] = None,
-    device: Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.")] = "auto",
-    shard_genes: Annotated[
-        bool, Option("--shard-genes", help="Share the genes among the devices, in place of the chains.")
-    ] = False,
-    distributed: Annotated[
-        bool, Option("--distributed", help="Share the genes among the tasks of a SLURM or Open MPI job.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Without such a job: the address of process 0.")
-    ] = None,
-    processes: Annotated[int | None, Option(metavar="N", help="With --coordinator: how many there are.")] = None,
-    process_id: Annotated[int | None, Option(metavar="N", help="With --coordinator: this one's number.")] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue or extend the run in the folder.")] = False,
+    control: fit_flags.Control = None,
+    samples: fit_flags.Samples = None,
+    model: fit_flags.Model = None,
+    moves: fit_flags.Moves = None,
+    min_studies: fit_flags.MinStudies = None,
+    min_effect: fit_flags.MinEffect = None,
+    permutations: fit_flags.Permutations = None,
+    chains: fit_flags.Chains = None,
+    warmup: fit_flags.Warmup = None,
+    draws: fit_flags.Draws = None,
+    seed: fit_flags.Seed = None,
+    config: fit_flags.Config = None,
+    precision: fit_flags.Precision = None,
+    device: fit_flags.Device = "auto",
+    shard_genes: fit_flags.ShardGenes = False,
+    distributed: fit_flags.Distributed = False,
+    coordinator: fit_flags.Coordinator = None,
+    processes: fit_flags.Processes = None,
+    process_id: fit_flags.ProcessId = None,
+    resume: fit_flags.Resume = False,
     overwrite: shell.Overwrite = False,
-    **reading: Any,
+    id_column: reading.IdColumn = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    transform: reading.Transform = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    part: reading.Part = None,
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
@@ -90,7 +77,7 @@ def fit(
             "precision": precision,
             "permutations": permutations,
         }
-        studies = read_studies(paths, label, case, control=control, samples=samples, **reading)
+        studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
         plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
         with shell.silent_unless(is_leader()):
             shell.finish(_run(plan).converged, out)

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
@@ -11,6 +11,17 @@ from crossde.errors import InputError, nearest, require_choice
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 TRANSFORMS = ("auto", "none", "log2", "log-cpm")
+KEYWORDS = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "part",
+    "id_column",
+    "ignore_columns",
+    "probe_map",
+    "gene_column",
+    "transform",
+)
 
 
 @dataclass(frozen=True)
@@ -28,10 +39,8 @@ class ReadOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
         """From the keywords of a public function. None means not given."""
-        renamed = {"probe_maps": "probe_map", "transforms": "transform"}
-        known = [renamed.get(field.name, field.name) for field in fields(cls)]
-        for name in given.keys() - known:
-            raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, known)!r}?")
+        for name in given.keys() - KEYWORDS:
+            raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, KEYWORDS)!r}?")
         return cls(
             encoding=_checked_encoding(given.get("encoding")),
             delimiter=_character("delimiter", given.get("delimiter"), DELIMITERS),

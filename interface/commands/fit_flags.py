@@ -1,0 +1,38 @@
+"""The arguments of ``crossde fit``, which ``crossde check`` takes too."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Paths = Annotated[list[Path], Argument(metavar="STUDY...", help="Expression files, or folders of them.")]
+Label = Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")]
+Case = Annotated[str, Option(metavar="VALUE", help="The label of the cases.")]
+Control = Annotated[str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")]
+Samples = Annotated[
+    Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
+]
+Model = Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")]
+Moves = Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")]
+MinStudies = Annotated[int | None, Option(metavar="N", help="Fit the genes that N studies measured. Default: 2.")]
+MinEffect = Annotated[float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")]
+Permutations = Annotated[
+    int | None, Option(metavar="N", help="Also refit N times with shuffled labels, and count the calls.")
+]
+Chains = Annotated[int | None, Option(metavar="N", help="Default: 4.")]
+Warmup = Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")]
+Draws = Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Default: 0.")]
+Config = Annotated[
+    Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
+]
+Precision = Annotated[str | None, Option(metavar="double|single", help="Of the arrays over genes. Default: double.")]
+Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.")]
+ShardGenes = Annotated[bool, Option("--shard-genes", help="Share the genes among the devices, in place of the chains.")]
+Distributed = Annotated[
+    bool, Option("--distributed", help="Share the genes among the tasks of a SLURM or Open MPI job.")
+]
+Coordinator = Annotated[str | None, Option(metavar="HOST:PORT", help="Without such a job: the address of process 0.")]
+Processes = Annotated[int | None, Option(metavar="N", help="With --coordinator: how many there are.")]
+ProcessId = Annotated[int | None, Option(metavar="N", help="With --coordinator: this one's number.")]
+Resume = Annotated[bool, Option("--resume", help="Continue or extend the run in the folder.")]
