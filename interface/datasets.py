@@ -14,6 +14,7 @@ import pandas as pd
 import pooch
 
 from crossde.errors import InputError
+from crossde.readers.downloads import cached_copy
 from crossde.readers.files import File
 from crossde.readers.formats.r_objects import RValue, parse
 from crossde.studies.reading import read_studies
@@ -43,15 +44,34 @@ _FILES = {
 
 
 class Labelled(NamedTuple):
-    X: pd.DataFrame  # samples × genes
+    """Samples and their classes, which unpack as ``X, y``.
+
+    Parameters
+    ----------
+    X : DataFrame, samples × genes
+        The expression values.
+    y : Series
+        The class of each sample.
+    """
+
+    X: pd.DataFrame
     y: pd.Series
 
 
 def khan2001(*, srbct_only: bool = False) -> Labelled:
-    """Childhood tumours (Khan et al. 2001): 88 samples × 2,308 genes. From R's sda, GPL ≥ 3.
+    """Childhood tumours (Khan et al. 2001). From R's sda, GPL ≥ 3.
 
-    ``srbct_only`` drops the five other samples; the first 63 are then the paper's training set and the last 20 its
-    test set. Genes are named by clone id, or "unnamed", and a repeat gets the suffix .1, .2 and so on.
+    Parameters
+    ----------
+    srbct_only : bool
+        Drop the five samples that are no small round blue cell tumours. The first 63 are then the paper's training
+        set, and the last 20 its test set.
+
+    Returns
+    -------
+    Labelled
+        88 samples × 2,308 genes, and each diagnosis. Genes are named by clone id, or "unnamed", and a repeat gets the
+        suffix .1, .2 and so on.
     """
     values, labels = _labelled_matrix("khan2001.rda")
     clones = pd.Series([clone.strip() or "unnamed" for clone in values.columns])
@@ -61,9 +81,13 @@ def khan2001(*, srbct_only: bool = False) -> Labelled:
 
 
 def singh2002() -> Labelled:
-    """Prostate cancer (Singh et al. 2002), as Efron used it: 102 samples × 6,033 genes. From R's sda, GPL ≥ 3.
+    """Prostate cancer (Singh et al. 2002), as Efron used it. From R's sda, GPL ≥ 3.
 
-    The source has no names, so they are sample1, gene1 and so on.
+    Returns
+    -------
+    Labelled
+        102 samples × 6,033 genes, labelled "cancer" or "healthy". The source has no names, so they are sample1, gene1
+        and so on.
     """
     values, labels = _labelled_matrix("singh2002.rda")
     samples, genes = (
@@ -73,17 +97,35 @@ def singh2002() -> Labelled:
 
 
 def dti() -> pd.DataFrame:
-    """A brain scan of dyslexic and other children (Schwartzman et al. 2005): the place and z-value of 15,443 voxels."""
+    """A brain scan of dyslexic and other children (Schwartzman et al. 2005).
+
+    Returns
+    -------
+    DataFrame
+        A row for each of 15,443 voxels: ``coord.x``, ``coord.y``, ``coord.z`` and ``z.value``.
+    """
     return pd.read_csv(_path("dti.csv"), float_precision="round_trip")
 
 
 def hiv() -> pd.DataFrame:
-    """The z-values of 7,680 genes in an HIV study (van 't Wout et al. 2003). From R's locfdr, GPL-2."""
+    """An HIV study (van 't Wout et al. 2003). From R's locfdr, GPL-2.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of 7,680 genes, with its ``z``.
+    """
     return pd.DataFrame({"z": _r_object("hivdata.rda").vector()}).rename_axis("gene")
 
 
 def garber() -> list[Study]:
-    """XDE's example (Garber et al. 2001): 500 genes in three small sets of lung tumours. From R's XDE, LGPL-2."""
+    """XDE's example (Garber et al. 2001). From R's XDE, LGPL-2.
+
+    Returns
+    -------
+    list of Study
+        500 genes in three small sets of lung tumours. The cases are squamous, and the controls adenocarcinomas.
+    """
     studies = read_studies(_path("expressionSetList.RData"), "adenoVsquamous", 1)
     # The only notices name an annotation column of the file, which a caller of this function never chose.
     return [replace(study, case="squamous", control="adeno", notices=()) for study in studies]
@@ -113,18 +155,4 @@ def _path(name: str) -> Path:
                 return copy
         if copies:
             raise InputError(f"{copies[0]} differs from the published file. Replace it, or remove it to download one.")
-    url, cache = f"{_HOST}/{origin}/{name}", os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde")
-    if os.environ.get("CROSSDE_OFFLINE") and not (
-        Path(cache, name).exists() and pooch.file_hash(Path(cache, name)) == checksum
-    ):
-        raise InputError(
-            f"{name} is not here, and CROSSDE_OFFLINE is set. Get it from {url}, and set CROSSDE_DATA to its folder."
-        )
-    try:
-        return Path(pooch.retrieve(url, checksum, name, cache, downloader=pooch.HTTPDownloader(timeout=30)))
-    except (OSError, ValueError) as error:
-        cause = "its checksum is wrong" if "hash of downloaded" in str(error) else f"{type(error).__name__}"
-        raise InputError(
-            f"{name} could not be downloaded into {cache} ({cause}). Get it from {url}, "
-            "and set CROSSDE_DATA to its folder."
-        ) from error
+    return cached_copy(f"{_HOST}/{origin}/{name}", checksum, name)

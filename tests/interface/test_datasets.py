@@ -8,6 +8,7 @@ import pytest
 
 import crossde
 from crossde import InputError, datasets
+from crossde.readers import downloads
 from tests.helpers import SHARED, needs_shared
 
 CONTENT = b"coord.x,z.value\n1,-2.5\n"
@@ -18,10 +19,11 @@ def origin(tmp_path, monkeypatch):
     """The file that a server on loopback offers as the DTI data."""
     (tmp_path / "www" / "pinned").mkdir(parents=True)
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "www"))
-    threading.Thread(target=server.serve_forever, daemon=True).start()
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setitem(datasets._FILES, "dti.csv", ("pinned", hashlib.sha256(CONTENT).hexdigest()))
     monkeypatch.setenv("CROSSDE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(downloads, "PAUSES", (0,))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("CROSSDE_DATA", raising=False)
     yield tmp_path / "www" / "pinned" / "dti.csv"

@@ -1,0 +1,86 @@
+"""A published file in the cache folder: downloaded once, verified, and tried again after a passing failure."""
+
+import errno
+import os
+import time
+from pathlib import Path
+
+import pooch
+import requests
+
+from crossde.errors import InputError
+
+PAUSES = (0.5, 1.0, 2.0)  # seconds before each further attempt
+TIMEOUT = 30
+_BROKEN_TRANSFERS = (
+    requests.ConnectionError,
+    requests.Timeout,
+    requests.exceptions.ChunkedEncodingError,
+    requests.exceptions.ContentDecodingError,
+)
+
+
+def cached_copy(url: str, checksum: str, name: str) -> Path:
+    """``checksum`` is the file's SHA-256."""
+    cache = Path(os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde"))
+    by_hand = f"it from {url}, and set CROSSDE_DATA to its folder."
+    if os.environ.get("CROSSDE_OFFLINE") and not _is_intact(cache / name, checksum):
+        raise InputError(f"{name} is not here, and CROSSDE_OFFLINE is set. Get {by_hand}")
+    try:
+        return _retrieve(url, checksum, name, cache)
+    except (requests.RequestException, ValueError) as error:
+        raise InputError(f"{name} could not be downloaded into {cache} ({_cause(error)}). Get {by_hand}") from error
+    except OSError as error:
+        fix = "Set CROSSDE_CACHE to a folder that can be written"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            fix = "Free some space, or set CROSSDE_CACHE to a folder on another disk"
+        reason = error.strerror or "Permission denied"  # pooch rewords this one, and drops its number
+        raise InputError(
+            f"{name} could not be downloaded, since the cache folder {cache} cannot be written ({reason}). "
+            f"{fix}. Or get {by_hand}"
+        ) from error
+
+
+def _is_intact(path: Path, checksum: str) -> bool:
+    try:
+        return bool(pooch.file_hash(path) == checksum)
+    except OSError:
+        return False
+
+
+def _retrieve(url: str, checksum: str, name: str, cache: Path) -> Path:
+    """pooch's own retries would also repeat a lasting failure, such as a 404."""
+
+    def attempt() -> Path:
+        return Path(pooch.retrieve(url, checksum, name, cache, downloader=pooch.HTTPDownloader(timeout=TIMEOUT)))
+
+    for pause in PAUSES:
+        try:
+            return attempt()
+        except (requests.RequestException, ValueError) as error:
+            if not _may_pass(error):
+                raise
+        time.sleep(pause)
+    return attempt()
+
+
+def _may_pass(error: Exception) -> bool:
+    if (status := _status(error)) is not None:
+        return status >= 500 or status in (408, 429)
+    if isinstance(error, _BROKEN_TRANSFERS):
+        return "CERTIFICATE_VERIFY_FAILED" not in str(error)
+    return _is_wrong_checksum(error)  # the only sign that a body of unstated length was cut short
+
+
+def _cause(error: Exception) -> str:
+    if (status := _status(error)) is not None:
+        return f"the server answered {status}"
+    return "its checksum is wrong" if _is_wrong_checksum(error) else type(error).__name__
+
+
+def _status(error: Exception) -> int | None:
+    return error.response.status_code if isinstance(error, requests.HTTPError) and error.response is not None else None
+
+
+def _is_wrong_checksum(error: Exception) -> bool:
+    return "hash of downloaded" in str(error)
