@@ -136,5 +136,9 @@ class NumberReader:
 
     @property
     def notices(self) -> list[str]:
-        found = [f"Read numbers such as {self._grouped!r} as having thousands separators."] * bool(self._grouped)
-        return found + [f"Read {some(sorted(self._rare_missing))} as missing values."] * bool(self._rare_missing)
+        found = []
+        if self._grouped:
+            found.append(f"Read numbers such as {self._grouped!r} as having thousands separators.")
+        if self._rare_missing:
+            found.append(f"Read {some(sorted(self._rare_missing))} as missing values.")
+        return found

@@ -113,6 +113,6 @@ def one_row_per_gene(
     notices.append(f"{rule} for {counted(len(repeated), 'repeated id')}: {some(repeated, 20)}.")
     if average:
         return expression.groupby(level=0, sort=False).mean(), repeated
-    # The spread settles a tie, so that the order of the rows cannot.
+    # The sd settles a tie, so that the order of the rows cannot.
     order = np.lexsort((-expression.std(axis=1).round(12).to_numpy(), -expression.mean(axis=1).round(12).to_numpy()))
     return expression.iloc[np.sort(order[~expression.index[order].duplicated()])], repeated

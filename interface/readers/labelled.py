@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,6 +14,8 @@ from crossde.readers.options import ReadOptions
 from crossde.readers.sheets import ClassList, Sheet, has_label, label_key, read_sheet, sheet_beside
 from crossde.readers.sources import Source, is_path, named_table, one_table, read_tables, table_name
 from crossde.readers.table import Table
+
+_LEADING_COLUMNS = 5  # those in which the ids of samples are sought
 
 
 @dataclass(frozen=True)
@@ -36,21 +39,35 @@ def read_labelled(
         sheet = read_sheet(beside, label, options)
     everything = read_tables(source, options, sheet.is_header if isinstance(sheet, Sheet) else has_column(label))
     tables = named_table(everything, options.part)
-    inner_sheets = [table for table in everything if table.annotations is None and has_label(table, label)]
-    if len(inner_sheets) == 1 and (rest := [table for table in tables if table is not inner_sheets[0]]):
-        candidate = Sheet.of(inner_sheets[0], label)
-        if any(_share_listed(table, candidate) for table in rest):
-            tables, sheet = rest, sheet or candidate
+    if inner := _inner_sheet(everything, tables, label):
+        tables, sheet = inner.other_tables, sheet or inner.sheet
     if studies := [table for table in tables if table.in_list]:
         return [_labelled(table, table.part, label, sheet, options) for table in studies]
 
     def suits(table: Table) -> bool:
-        return _share_listed(table, sheet) if isinstance(sheet, Sheet) else has_label(table, label)
+        return _has_listed_samples(table, sheet) if isinstance(sheet, Sheet) else has_label(table, label)
 
     return [_labelled(one_table(tables, suits), name, label, sheet, options)]
 
 
-def _share_listed(table: Table, sheet: Sheet) -> bool:
+class _InnerSheet(NamedTuple):
+    sheet: Sheet
+    other_tables: list[Table]
+
+
+def _inner_sheet(everything: list[Table], tables: list[Table], label: str) -> _InnerSheet | None:
+    """A file's only table with the label is its sample sheet, if it lists the samples of another of ``tables``."""
+    labelled = [table for table in everything if table.annotations is None and has_label(table, label)]
+    if len(labelled) != 1:
+        return None
+    others = [table for table in tables if table is not labelled[0]]
+    if not others:
+        return None
+    sheet = Sheet.of(labelled[0], label)
+    return _InnerSheet(sheet, others) if any(_has_listed_samples(table, sheet) for table in others) else None
+
+
+def _has_listed_samples(table: Table, sheet: Sheet) -> bool:
     return any(len(sheet.match(names).spelling) >= 2 for names in (table.names, table.preview[0]))
 
 
@@ -93,19 +110,17 @@ def _joined(
     if sheet is None:
         _ = table.preview  # a file without values has a better message than one without labels
         if table.annotations is None or table.annotations.shape[1] == 0:
+            beside = f"{name}.samples.csv"
+            if table.read_as.startswith("GCT"):
+                beside += f" or {name}.cls"
             raise InputError(
-                f"{table.origin} has no sample sheet, and no column {label!r}. Put its labels in {name}.samples.csv "
-                f"{f'or {name}.cls ' * table.read_as.startswith('GCT')}beside it, or give a sheet with --samples."
+                f"{table.origin} has no sample sheet, and no column {label!r}. Put its labels in {beside} "
+                "beside it, or give a sheet with --samples."
             )
         sheet = Sheet.of(table, label)
     sheet = sheet.of_study(name)
-    match, ids = sheet.match(table.names), None
-    if table.annotations is None and 2 * len(match.spelling) < len(table.names) - 1:
-        # Few columns are samples, so the rows may be.
-        in_rows = {index: len(sheet.match(table.preview[index]).spelling) for index in range(min(len(table.names), 5))}
-        best = max(in_rows, key=in_rows.__getitem__)
-        if in_rows[best] > len(match.spelling) and 2 * in_rows[best] >= len(table.preview[best]):
-            ids = best
+    match = sheet.match(table.names)
+    ids = _column_of_samples(table, sheet, in_header=len(match.spelling))
     if ids is not None:
         own_label = next(iter(table.positions(label)), None)
         expression = layout.samples_in_rows(table, options, ids, own_label)
@@ -119,4 +134,15 @@ def _joined(
                 f"({some(map(trimmed, match.ids), 3)}). The sheet's ids must be the file's header or row names."
             )
     labels = sheet.labels(match, list(expression.columns), table.origin)
-    return expression.set_axis(labels.index, axis=1), labels, sheet, ", samples in rows" * (ids is not None)
+    return expression.set_axis(labels.index, axis=1), labels, sheet, "" if ids is None else ", samples in rows"
+
+
+def _column_of_samples(table: Table, sheet: Sheet, in_header: int) -> int | None:
+    """The column with the sheet's ids, if samples lie in rows. ``in_header`` counts those that head a column."""
+    most_columns_are_samples = 2 * in_header >= len(table.names) - 1
+    if table.annotations is not None or most_columns_are_samples:
+        return None
+    listed = [len(sheet.match(cells).spelling) for cells in table.preview[:_LEADING_COLUMNS]]
+    best = listed.index(max(listed))
+    most_rows_are_samples = 2 * listed[best] >= len(table.preview[best])
+    return best if most_rows_are_samples and listed[best] > in_header else None

@@ -36,20 +36,46 @@ def value_columns(table: Table, options: ReadOptions, known: Collection[str] = (
     def holds_values(index: int, name: str) -> bool:
         if own is not None:
             return index > 0 and name in own
-        if name in known:
-            return True
-        bare = _bare(name)
-        if _ANNOTATION_NAME.fullmatch(bare) or table.is_text(index):
-            return False
-        if not name:
-            return index > 0 and not all(map(is_missing, table.preview[index]))
-        return not (index == 0 and _UNNAMED.fullmatch(bare)) and not (bare and _ID_NAME.fullmatch(bare))
+        return name in known or _looks_like_values(table, index)
 
     return [index for index, name in enumerate(table.names) if index not in ignored and holds_values(index, name)]
 
 
+def _looks_like_values(table: Table, index: int) -> bool:
+    name = table.names[index]
+    if _has_annotation_name(table, index) or table.is_text(index):
+        return False
+    if not name:
+        return index > 0 and not all(map(is_missing, table.preview[index]))
+    if index == 0 and _UNNAMED.fullmatch(_bare(name)):
+        return False
+    return not _has_id_name(table, index)
+
+
+def _has_annotation_name(table: Table, index: int) -> bool:
+    return bool(_ANNOTATION_NAME.fullmatch(_bare(table.names[index])))
+
+
+def _has_id_name(table: Table, index: int) -> bool:
+    """R and pandas write row names as a first column without a name."""
+    bare = _bare(table.names[index])
+    return bool(_ID_NAME.fullmatch(bare)) if bare else index == 0
+
+
+def _lacks_annotation_name(table: Table, index: int) -> bool:
+    return not _has_annotation_name(table, index)
+
+
+def _holds_no_row_numbers(table: Table, index: int) -> bool:
+    return not _is_row_number(table.preview[index])
+
+
+# The most telling first. Each narrows the candidates, unless none would be left; of the rest the leftmost wins.
+_ID_RULES = (_holds_no_row_numbers, _has_id_name, _lacks_annotation_name)
+
+
 def id_column(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
-    """Among the columns that hold no values: one named like an id, or else the first that is not a row number."""
+    """Among the columns that hold no values: the one that the user named, or else the one that ``_ID_RULES`` favour."""
     if options.id_column is not None:
         if found := table.positions(options.id_column):
             return found[0]
@@ -59,13 +85,9 @@ def id_column(table: Table, others: Sequence[int], options: ReadOptions) -> int 
     candidates = [index for index in others if index not in ignored and any(map(str.strip, table.preview[index]))]
     if table.annotations is not None and 0 in candidates:
         return 0
-
-    def doubt(index: int) -> tuple[bool, bool, bool]:
-        bare = _bare(table.names[index])
-        is_id_name = bool(_ID_NAME.fullmatch(bare)) and (bool(bare) or index == 0)
-        return _is_row_number(table.preview[index]), not is_id_name, bool(_ANNOTATION_NAME.fullmatch(bare))
-
-    return min(candidates, key=doubt, default=None)
+    for rule in _ID_RULES:
+        candidates = [index for index in candidates if rule(table, index)] or candidates
+    return candidates[0] if candidates else None
 
 
 def _is_row_number(cells: Sequence[str]) -> bool:
@@ -77,10 +99,10 @@ def as_written(table: Table, ids: int | None, columns: Sequence[int], used: Coll
     """The values, with the ids as index, or row numbers from 1. Says which columns besides ``used`` were left out."""
     values = table.numbers(columns) if columns else np.empty((0, 0))
     if not values.size:
-        raise InputError(
-            f"{table.origin} holds no values. It needs a header, and below it a column of ids and columns of numbers."
-            + " If it has those, name their separator with --delimiter." * (len(table.names) == 1)
-        )
+        fix = "It needs a header, and below it a column of ids and columns of numbers."
+        if len(table.names) == 1:
+            fix += " If it has those, name their separator with --delimiter."
+        raise InputError(f"{table.origin} holds no values. {fix}")
     index = table.text([ids]).iloc[:, 0].tolist() if ids is not None else [str(n + 1) for n in range(len(values))]
     if len(index) > 1 and is_total(index[-1]):
         table.notices.append(f"Left out the last row, {index.pop()!r}.")
@@ -92,9 +114,11 @@ def as_written(table: Table, ids: int | None, columns: Sequence[int], used: Coll
         if number not in taken and (name or any(map(str.strip, table.preview[number])))
     ]
     if skipped:
-        named = "the row names" if ids is None or not table.names[ids] else repr(table.names[ids])
-        source = f" The ids are from {named}; --id-column picks others." * (ids is not None)
-        table.notices.append(f"Left out {counted(len(skipped), 'column')} of annotation: {some(skipped, 10)}.{source}")
+        notice = f"Left out {counted(len(skipped), 'column')} of annotation: {some(skipped, 10)}."
+        if ids is not None:
+            named = repr(table.names[ids]) if table.names[ids] else "the row names"
+            notice += f" The ids are from {named}; --id-column picks others."
+        table.notices.append(notice)
     return pd.DataFrame(
         values, pd.Index(index, dtype=str), pd.Index([table.names[c] for c in columns], dtype=str), copy=False
     )
@@ -110,9 +134,8 @@ def require_distinct_samples(samples: pd.Index, origin: str, place: str) -> None
 
 def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = ()) -> pd.DataFrame:
     columns = value_columns(table, options, known)
-    is_sample = table.names[0] in known or table.annotations is not None
-    if columns[:1] == [0] and len(columns) == len(table.names) and not is_sample and _are_whole(table.preview[0]):
-        columns = columns[1:]  # numeric ids, such as Entrez's
+    if _starts_with_numeric_ids(table, columns, known):
+        columns = columns[1:]
     ids = id_column(table, sorted(set(range(len(table.names))) - set(columns)), options)
     expression = as_written(table, ids, columns)
     if ids is None:
@@ -132,6 +155,12 @@ def samples_in_rows(
         ids = id_column(table, sorted(set(range(len(table.names))) - {*columns, label}), options)
     values = as_written(table, ids, columns, () if label is None else [label])
     return values.T
+
+
+def _starts_with_numeric_ids(table: Table, columns: Sequence[int], known: Collection[str]) -> bool:
+    """If every column passes for values, a first one of whole numbers holds the ids, such as Entrez's."""
+    first_is_sample = table.names[0] in known or table.annotations is not None
+    return len(columns) == len(table.names) and not first_is_sample and _are_whole(table.preview[0])
 
 
 def _are_whole(cells: Sequence[str]) -> bool:

@@ -59,10 +59,10 @@ def on_log_scale(
     result = transform.apply(expression, origin)
     if transform.kind == "none":
         return result, transform
-    looks = "raw counts" if transform.kind == "log-cpm" else "unlogged intensities"
-    notice = f"Took {transform}" + f", since the values look like {looks}; --transform overrides that" * (
-        asked == "auto"
-    )
+    notice = f"Took {transform}"
+    if asked == "auto":
+        looks = "raw counts" if transform.kind == "log-cpm" else "unlogged intensities"
+        notice += f", since the values look like {looks}; --transform overrides that"
     if transform.floor:
         notice += f". That raised {counted((expression < 1).to_numpy().sum(), 'value')} below 1"
     if transform.kind == "log-cpm":

@@ -52,11 +52,11 @@ class Table(ABC):
         """By the exact name, or else whatever its letter case and spaces."""
         matching = self.positions(name)
         if len(matching) != 1:
+            fix = f"Name one of its columns, which are {some(self.names, 12)}."
+            if len(self.names) == 1:
+                fix += " If those are several in one, name the separator with --delimiter."
             raise InputError(
-                f"{self.origin} has {'several columns' if matching else 'no column'} named {name!r}. "
-                f"Name one of its columns, which are {some(self.names, 12)}."
-                + " If those are several in one, name the separator with --delimiter."
-                * (len(self.names) == 1)
+                f"{self.origin} has {'several columns' if matching else 'no column'} named {name!r}. {fix}"
             )
         return matching[0]
 
@@ -83,7 +83,7 @@ class Table(ABC):
 
     @property
     def description(self) -> str:
-        return self.read_as + ", decimal commas" * (self.decimal == ",")
+        return f"{self.read_as}, decimal commas" if self.decimal == "," else self.read_as
 
 
 @dataclass(kw_only=True, eq=False)
@@ -105,11 +105,11 @@ class RowTable(Table):
     def _fitted(self, line: int, cells: Sequence[str]) -> Sequence[str]:
         width = len(self.names)
         if used_width(cells) > width or (len(cells) < width and not self.may_be_ragged):
+            fix = "Give every column a name, write NA for a missing value, and quote text that holds the separator"
+            if self.delimiter:
+                fix += ", or name that with --delimiter"
             raise InputError(
-                f"{self.origin}, line {line}: {counted(len(cells), 'cell')}, but the header has {width}. Give every "
-                "column a name, write NA for a missing value, and quote text that holds the separator"
-                + ", or name that with --delimiter." * bool(self.delimiter)
-                + "." * (not self.delimiter)
+                f"{self.origin}, line {line}: {counted(len(cells), 'cell')}, but the header has {width}. {fix}."
             )
         return [*cells[:width], *[""] * (width - len(cells))]
 

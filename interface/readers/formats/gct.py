@@ -99,9 +99,8 @@ def read_cls(text: Text) -> tuple[list[str], list[str]]:
         meaning, is_clear = dict(zip(used, names, strict=True)), False
     else:
         raise InputError(f"{text.path}: the labels {some(used)} are not the classes {some(names)}. Use those names.")
-    # GSEA names classes in their order of appearance and GenePattern by number, so say which was done.
-    pairs = ", ".join(f"{label} as {meaning[label]!r}" for label in used[:20])
-    notices = [f"{text.path.name}: read the label {pairs}. If that is wrong, write the names in line 3."] * (
-        not is_clear
-    )
-    return [meaning[label] for label in labels], text.notices + notices
+    notices = list(text.notices)
+    if not is_clear:  # GSEA names classes in their order of appearance and GenePattern by number, so say which was done
+        pairs = ", ".join(f"{label} as {meaning[label]!r}" for label in used[:20])
+        notices.append(f"{text.path.name}: read the label {pairs}. If that is wrong, write the names in line 3.")
+    return [meaning[label] for label in labels], notices
