@@ -32,20 +32,51 @@ _STATISTICS: dict[str, Callable] = {
 
 
 def centre_studies(studies: Sequence[Study]) -> list[Study]:
-    """Each study less its overall mean, as R's ``studyCenter``. ``fit`` does this itself."""
+    """Subtract each study's overall mean, as R's ``studyCenter``. ``fit`` does this itself.
+
+    Parameters
+    ----------
+    studies : sequence of Study
+        The studies, as from ``crossde.read_studies``.
+
+    Returns
+    -------
+    list of Study
+        Centred copies, in the same order.
+    """
     return [replace(study, expression=centred(study.expression, "study")) for study in studies]
 
 
 def centre_genes(studies: Sequence[Study]) -> list[Study]:
-    """Each gene less its mean in each study, as R's ``geneCenter``."""
+    """Subtract each gene's mean in each study, as R's ``geneCenter``.
+
+    Parameters
+    ----------
+    studies : sequence of Study
+        The studies, as from ``crossde.read_studies``.
+
+    Returns
+    -------
+    list of Study
+        Centred copies, in the same order.
+    """
     return [replace(study, expression=centred(study.expression, "gene")) for study in studies]
 
 
 def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> pd.DataFrame:
-    """Genes × studies, as R's ``ssStatistic``; NaN where a study has too few values, or no spread.
+    """Test each gene in each study on its own, as R's ``ssStatistic``.
 
-    ``"t"`` is Student's, ``"welch"`` is Welch's, ``"sam"`` is SAM's d, and ``"z"`` is Hedges' g over
-    its standard error.
+    Parameters
+    ----------
+    studies : sequence of Study
+        One or more, as from ``crossde.read_studies``.
+    statistic : str
+        "t" is Student's, "welch" is Welch's, "sam" is SAM's d, and "z" is Hedges' g over its standard error.
+
+    Returns
+    -------
+    DataFrame, genes × studies
+        Positive means higher in the cases. NaN where a study has too few values of a gene, or zero variance.
     """
     if statistic not in ("t", "welch", "sam", "z"):
         raise InputError(f"statistic must be 't', 'welch', 'sam' or 'z', not {statistic!r}.")
@@ -66,9 +97,20 @@ def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> p
 
 
 def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) -> pd.DataFrame:
-    """Scores of ``differential``, ``concordant`` and ``discordant`` expression, as R's ``xsScores``.
+    """Combine the studies' statistics along their first principal component, as R's ``xsScores``.
 
-    ``statistics`` is genes × studies. The method needs every study, so other genes get NaN, with a warning.
+    Parameters
+    ----------
+    statistics : DataFrame, genes × studies
+        Such as those of ``single_study_statistics``.
+    sample_sizes : sequence of int
+        The number of samples in each study, in the order of the columns.
+
+    Returns
+    -------
+    DataFrame
+        A row per gene, with scores of ``differential``, ``concordant`` and ``discordant`` expression. The method needs
+        a statistic in every study, so other genes get NaN, with a warning.
     """
     sizes = np.asarray(sample_sizes, float)
     if sizes.shape != statistics.shape[1:] or not np.all(sizes > 0):
@@ -89,7 +131,20 @@ def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) ->
 
 
 def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame:
-    """Each study's t as a normal score, summed with weights √(n₀n₁/(n₀ + n₁)) or equal ones; ``p`` is two-sided."""
+    """Stouffer's meta-analysis: each study's t as a normal score, summed over the studies.
+
+    Parameters
+    ----------
+    studies : sequence of Study
+        Two or more, as from ``crossde.read_studies``.
+    weighted : bool
+        Weight a study of n₀ controls and n₁ cases by √(n₀n₁/(n₀ + n₁)). Otherwise all count equally.
+
+    Returns
+    -------
+    DataFrame
+        A row per gene: the number of ``studies`` that could test it, the combined ``z``, and its two-sided ``p``.
+    """
     genes, data = study_statistics(checked_studies(studies))
     with jax.enable_x64(True):
         z = tails.t_to_z(np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data)))
@@ -98,7 +153,19 @@ def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame
 
 
 def random_effects(studies: Sequence[Study]) -> pd.DataFrame:
-    """Hedges' g pooled by DerSimonian and Laird's method, with the between-study variance and Cochran's Q."""
+    """Random-effects meta-analysis: Hedges' g, pooled by DerSimonian and Laird's method.
+
+    Parameters
+    ----------
+    studies : sequence of Study
+        Two or more, as from ``crossde.read_studies``.
+
+    Returns
+    -------
+    DataFrame
+        A row per gene: the number of ``studies`` that could test it; the pooled ``effect`` in sds, with its
+        ``standard_error``, ``z`` and two-sided ``p``; the between-study variance ``tau2``; and Cochran's ``q``.
+    """
     genes, data = study_statistics(checked_studies(studies))
     with jax.enable_x64(True):
         g, variance = jax.device_get(single_study.hedges_g(data))

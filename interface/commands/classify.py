@@ -68,7 +68,8 @@ def classify(
         with shell.write_failure(out):
             result.save(out, overwrite=overwrite)
         sizes = result.labels.value_counts().sort_index()
-        shell.say(f"Classes: {', '.join(f'{name} ({size})' for name, size in sizes.items())}. {verdict.model(result)}")
+        tally = ", ".join(f"{name} ({size})" for name, size in sizes.items())
+        shell.say(f"Classes: {tally}. {classification.model_in_words(result)}")
         shell.say(verdict.error(result), "green" if verdict.beats_guessing(result) else "bold red")
         shell.say(f"{verdict.probabilities(result)}\n{verdict.folds(result)}\n\nTop genes:")
         top = result.ranking.head(TOP_GENES).reset_index().rename(columns={"share_of_folds": "folds that used it"})
@@ -98,22 +99,27 @@ def predict(
     """Apply a saved classifier to new samples, matching genes by name."""
     with shell.exit_status():
         from crossde.discriminant.classifier import load_classifier
+        from crossde.output.locks import locked_file
         from crossde.output.storage import atomically, require_writable_folder
         from crossde.output.tables import write_csv
 
         require_writable_folder(out.parent)
         if out.is_dir() or out.resolve() == path.resolve():
             raise InputError(f"{out} is a folder, or the input itself. Give --out the name of a new CSV file.")
-        if out.exists() and out.stat().st_size and not overwrite:
-            raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")
+        _require_free_file(out, overwrite)
         classifier = load_classifier(model)
         with shell.warnings_as_notes():
             predictions = classifier.predict(path, allow_missing=allow_missing, **reading.keywords(context))
-        with shell.write_failure(out):
-            out.parent.mkdir(parents=True, exist_ok=True)
+        with shell.write_failure(out), locked_file(out):
+            _require_free_file(out, overwrite)  # another run may have written it meanwhile
             with atomically(out) as partial:
                 write_csv(predictions.reset_index(), partial)
         counts = predictions["predicted"].value_counts().sort_index()
         tally = ", ".join(f"{name} ({count})" for name, count in counts.items())
         shell.say(f"Predicted {counted(len(predictions), 'sample')}: {tally}. The probabilities are in {out}.")
         raise typer.Exit(0 if classifier.converged else shell.NOT_CONVERGED)
+
+
+def _require_free_file(out: Path, overwrite: bool) -> None:
+    if out.exists() and out.stat().st_size and not overwrite:
+        raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")

@@ -20,16 +20,43 @@ PREDICTIVE_DRAWS = 1000
 
 
 class BayesianLDA(ClassifierMixin, BaseEstimator):
-    """The model ``crossde.models.bayesian_lda``, fitted by NUTS in four chains until they converge.
+    """LDA whose probabilities allow for not knowing the class means and the covariance.
 
-    Fitted attributes: ``classes_``; ``converged_``; ``hyperparameters_``, a table of their means and diagnostics.
+    The model is ``crossde.models.bayesian_lda``, fitted by NUTS in four chains until they converge.
+
+    Parameters
+    ----------
+    seed : int
+        Of the sampler.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (class,)
+        The labels, sorted.
+    converged_ : bool
+        Whether the chains converged.
+    hyperparameters_ : DataFrame
+        A row each for ``dof``, ``scale`` and ``tau``: posterior mean, sd and MCMC diagnostics.
     """
 
     def __init__(self, *, seed: int = 0):
         self.seed = seed
 
     def fit(self, X: Any, y: Any) -> Self:
-        """``X`` is (sample, feature) and ``y`` is (sample,). Unconverged, it warns and returns."""
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            The values, such as log expression. None may be missing.
+        y : array-like, (sample,)
+            The class of each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator, with a ``ConvergenceWarning`` if the chains did not converge.
+        """
         require_whole("seed", self.seed, 0)
         training = Training.of(X, y, self)
         moments, basis = basis_of(*pad_training(training.x, training.codes), len(training.features))
@@ -48,21 +75,64 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each sample.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample,)
+            Labels from ``classes_``.
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Posterior predictive probabilities, as (sample, class) in the order of ``classes_``."""
+        """The posterior predictive probability of each class.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample, class)
+            In the order of ``classes_``.
+        """
         x = new_samples(self, X)
         return self._predictor.probabilities(x)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each (sample, class), of a credible interval on every probability."""
+        """A credible interval on every class probability.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+        level : float
+            The posterior probability that the interval holds.
+
+        Returns
+        -------
+        lower, upper : ndarray, (sample, class)
+            The ends, in the order of ``classes_``.
+        """
         require_between("level", level, 0, 1)
         x = new_samples(self, X)
         return self._predictor.intervals(x, level, int(self.seed))
 
     def to_arviz(self) -> Any:
+        """The draws of the hyperparameters, for ArviZ's plots and diagnostics.
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree with ArviZ 1
+            The groups ``posterior`` and ``sample_stats``.
+        """
         check_is_fitted(self)
         chains, length = self._draws["tau"].shape
         draws = xr.Dataset(
@@ -70,3 +140,8 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
             {"chain": np.arange(chains), "draw": np.arange(length)},
         )
         return to_arviz({"posterior": draws[list(HYPERPARAMETERS)], "sample_stats": draws[["diverging"]]})
+
+
+def predictor_of(fitted: BayesianLDA) -> Predictor:
+    """The posterior predictive rule, which needs neither scikit-learn nor the sampler."""
+    return fitted._predictor

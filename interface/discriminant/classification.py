@@ -1,5 +1,6 @@
 """``classify``: train a classifier, and measure it on samples that took no part in any step."""
 
+import html
 import json
 import re
 import warnings
@@ -14,12 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossde.discriminant.classifier import MODEL_FILE, Classifier
+from crossde.discriminant import verdict
+from crossde.discriminant.classifier import classifier_of
+from crossde.discriminant.findings import Findings
+from crossde.discriminant.model import MODEL_FILE, write_model
 from crossde.discriminant.parameters import require_whole
 from crossde.discriminant.ranking import rank_features
-from crossde.discriminant.recipe import METHODS, Recipe, Trained, brier_scores, held_out_sets, with_gaps_filled
+from crossde.discriminant.recipe import METHODS, Recipe, Trained, held_out_sets, with_gaps_filled
 from crossde.discriminant.samples import read_training
 from crossde.errors import InputError, counted, notify, require_choice, some
+from crossde.output.locks import locked_folder
 from crossde.output.storage import atomically, require_free_folder, write_text
 from crossde.output.tables import write_csv
 from crossde.readers.options import ReadOptions
@@ -31,47 +36,30 @@ FILES = ("summary.json", MODEL_FILE, "cross_validation.csv", "ranking.csv", "rep
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Classification:
-    """``predictions`` has a row for each held-out sample of each repeat; the error and Brier score come from it.
+class Classification(Findings):
+    """The result of ``classify``. Its ``error`` and ``brier`` score come from held-out samples only.
 
-    ``ranking`` is ``rank_features`` on all samples, with ``in_model`` and the share of folds that used each gene.
+    Attributes
+    ----------
+    classifier : Classifier
+        Trained on all samples.
+    predictions : DataFrame
+        A row for each held-out sample of each repeat: ``repeat``, ``fold``, the true ``label``, the ``predicted``
+        class, and the probability ``p_CLASS`` of each.
+    ranking : DataFrame
+        ``rank_features`` on all samples, with ``in_model`` and the ``share_of_folds`` that used each gene.
+    labels : Series
+        The class of each sample.
+    converged : bool
+        Whether the final fit and that of every fold converged.
+    notices : tuple of str
+        The warnings of reading and training.
+    options : dict
+        The choices that were used, with defaults filled in.
     """
 
-    classifier: Classifier
-    predictions: pd.DataFrame
-    ranking: pd.DataFrame
-    labels: pd.Series
-    converged: bool
-    notices: tuple[str, ...]
-    options: dict[str, Any]
     _trained: Trained
     _values: pd.DataFrame
-
-    @property
-    def probabilities(self) -> pd.DataFrame:
-        """Those of ``predictions``, under the names of the classes."""
-        classes = self.classifier.classes
-        return self.predictions[[f"p_{name}" for name in classes]].set_axis(list(classes), axis=1)
-
-    @property
-    def error(self) -> float:
-        return float((self.predictions["predicted"] != self.predictions["label"]).mean())
-
-    @property
-    def brier(self) -> float:
-        """The squared errors of the probabilities, summed over the classes: 0 is best and 2 is worst."""
-        codes = self.probabilities.columns.get_indexer(self.predictions["label"])
-        return float(brier_scores(self.probabilities.to_numpy(), codes).mean())
-
-    @property
-    def baseline_error(self) -> float:
-        """Of always guessing the largest class."""
-        return float(1 - self.predictions["label"].value_counts(normalize=True).max())
-
-    @property
-    def baseline_brier(self) -> float:
-        """Of always giving the class shares."""
-        return float(1 - (self.predictions["label"].value_counts(normalize=True) ** 2).sum())
 
     def __repr__(self) -> str:
         return (
@@ -79,23 +67,46 @@ class Classification:
             f"error {self.error:.1%} against {self.baseline_error:.1%} by guessing, Brier score {self.brier:.3f}>"
         )
 
+    def _repr_html_(self) -> str:
+        texts = [model_in_words(self), verdict.error(self), verdict.probabilities(self), verdict.folds(self)]
+        if not self.converged:
+            texts.insert(0, "A fit has NOT CONVERGED, so these results cannot be trusted.")
+        paragraphs = "".join(f"<p>{html.escape(text)}</p>" for text in texts)
+        return f"<div>{paragraphs}</div>"
+
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write model.npz, cross_validation.csv, ranking.csv, report.html and summary.json."""
-        from crossde.discriminant.report import report_page
+        """Write model.npz, cross_validation.csv, ranking.csv, report.html and summary.json.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. While another run writes to it, ``InputError`` is raised.
+        overwrite : bool
+            Replace the results that are there, which are otherwise refused.
+        """
+        from crossde.discriminant.report import report_page  # matplotlib is slow to import
 
         folder = Path(folder)
-        require_free_folder(folder, FILES, overwrite)
-        page = report_page(self)
-        self.classifier.save(folder)
-        for name, table in {"cross_validation.csv": self.predictions, "ranking.csv": self.ranking}.items():
-            with atomically(folder / name) as partial:
-                write_csv(table.reset_index(), partial)
-        write_text(folder / "report.html", page)
+        with locked_folder(folder):
+            require_free_folder(folder, FILES, overwrite)
+            page = report_page(self, self._trained, self._values)
+            write_model(self._trained.model, folder / MODEL_FILE)
+            for name, table in {"cross_validation.csv": self.predictions, "ranking.csv": self.ranking}.items():
+                with atomically(folder / name) as partial:
+                    write_csv(table.reset_index(), partial)
+            write_text(folder / "report.html", page)
+            write_text(folder / "summary.json", self._summary())
+
+    def _summary(self) -> str:
         summary = {"format_version": FORMAT_VERSION, "crossde": __version__, "options": self.options}
         figures = ("error", "brier", "baseline_error", "baseline_brier", "converged", "notices")
         summary |= {"classes": self.labels.value_counts().sort_index().to_dict(), "genes": len(self.classifier.genes)}
         summary |= {name: getattr(self, name) for name in figures}
-        write_text(folder / "summary.json", json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n")
+        return json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n"
+
+
+def model_in_words(result: Classification) -> str:
+    return verdict.model(result, result._trained)
 
 
 def classify(
@@ -111,12 +122,38 @@ def classify(
     seed: int = 0,
     **reading: Any,
 ) -> Classification:
-    """``data`` is an expression file with a sample sheet, or a file or table with samples in rows and a label column.
+    """Train a classifier, and measure it by cross-validation. This is what ``crossde classify`` runs.
 
-    ``method`` is "shrinkage", "diagonal", "fisher", "sparse" or "bayes". ``select`` is "fndr", "hc", "none" or a
-    number of genes; by default the first two methods use "fndr" and the others "none". ``loadings`` is the sparse
-    method's number of genes per direction; by default an inner cross-validation chooses it.
-    ``reading`` takes the options of docs/input.md.
+    Filling in missing values, selecting genes and tuning are all done anew in each fold.
+
+    Parameters
+    ----------
+    data : str, path, DataFrame or AnnData
+        Expression with a sample sheet, or a table with samples in rows and a label column.
+    label : str
+        The column that holds the classes.
+    samples : str, path or DataFrame, optional
+        The sample sheet. Default: NAME.samples.csv beside the file, or else the data's own labels.
+    method : str
+        "shrinkage" or "diagonal" (``ShrinkageLDA``, with or without correlations), "fisher", "sparse" or "bayes".
+    select : "fndr", "hc", "none" or int, optional
+        Keep genes by the false non-discovery rate or by higher criticism, keep all, or keep so many.
+        Default: "fndr" for "shrinkage" and "diagonal", and "none" for the others.
+    loadings : int, optional
+        For "sparse": the number of genes in each direction. Default: chosen by an inner cross-validation.
+    folds : int
+        The number of stratified folds.
+    repeats : int
+        How often to cross-validate, each time with other folds.
+    seed : int
+        Of the folds, and of the Bayesian method's sampler.
+    **reading : optional
+        How to read a file, such as ``transform`` or ``probe_map``. ``help(crossde.read_studies)`` lists the keywords.
+
+    Returns
+    -------
+    Classification
+        The classifier, its held-out predictions and the ranking of genes. Its ``save`` writes them, with a report.
     """
     recipe = _checked_recipe(method, select, loadings, seed)
     require_whole("folds", folds, 2)
@@ -137,11 +174,12 @@ def classify(
     categories: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
     categories |= dict(raised.keys())
     categories |= _fold_notices(raised_in_folds - Counter(dict.fromkeys(raised, fits)), fits)
-    converged = trained.classifier.converged and folds_converged
+    model = replace(trained.model, transform=transform)
+    converged = model.converged and folds_converged
     for notice, category in categories.items():
         notify(notice, category)
     ranking = ranking.drop(columns="position").rename_axis("gene")
-    ranking = ranking.assign(in_model=ranking.index.isin(trained.classifier.genes), share_of_folds=used / fits)
+    ranking = ranking.assign(in_model=ranking.index.isin(model.genes), share_of_folds=used / fits)
     options = {
         "label": label,
         "method": method,
@@ -150,14 +188,14 @@ def classify(
         "transform": str(transform),
     }
     return Classification(
-        classifier=replace(trained.classifier, _transform=transform),
+        classifier=classifier_of(model),
         predictions=predictions,
         ranking=ranking,
         labels=labels,
         converged=converged,
         notices=tuple(categories),
         options=options | {"folds": fits // repeats, "repeats": repeats, "seed": seed},
-        _trained=trained,
+        _trained=trained._replace(model=model),
         _values=filled,
     )
 
@@ -186,7 +224,7 @@ def _checked(values: pd.DataFrame, labels: pd.Series, notices: list[str]) -> tup
     if sizes.max() < 2 or sizes.sum() - len(sizes) < 2:
         raise InputError(
             f"{len(sizes)} classes ({some(sizes.index)}) have only {sizes.sum()} samples, too few to estimate the "
-            "spread within classes and hold one out. Check that the label is a class, and not a sample id."
+            "variance within classes and hold one out. Check that the label is a class, and not a sample id."
         )
     if len(single := sizes.index[sizes == 1]):
         notices.append(
@@ -209,13 +247,13 @@ def _cross_validate(
     parts, used, converged = [], pd.Series(0, values.columns), True
     for repeat in range(1, repeats + 1):
         for fold, held in enumerate(held_out_sets(codes, folds, generator), start=1):
-            classifier = recipe.train(values[~held], text[~held]).classifier
-            p = classifier._probabilities(values[held])
+            model = recipe.train(values[~held], text[~held]).model
+            p = model.probabilities(values[held])
             columns = {"repeat": repeat, "fold": fold, "label": text[held], "predicted": classes[p.argmax(axis=1)]}
             columns |= {f"p_{name}": column for name, column in zip(classes, p.T, strict=True)}
             parts.append(pd.DataFrame(columns, values.index[held].rename("sample")))
-            used += values.columns.isin(classifier.genes)
-            converged &= classifier.converged
+            used += values.columns.isin(model.genes)
+            converged &= model.converged
     return pd.concat(parts).sort_values(["repeat", "sample"]), used, converged
 
 
@@ -224,10 +262,12 @@ def _fold_notices(raised: Counter[tuple[str, type[Warning]]], fits: int) -> dict
     kinds: dict[str, list[tuple[str, type[Warning]]]] = {}
     for text, category in raised.elements():
         kinds.setdefault(re.sub(r"[\d,]+|s\b|:.*", "", text), []).append((text, category))
-    return {
-        f"In {len(alike)} of {fits} folds{', for example' * (len(set(alike)) > 1)}: {alike[0][0]}": alike[0][1]
-        for alike in kinds.values()
-    }
+    notices = {}
+    for alike in kinds.values():
+        text, category = alike[0]
+        example = ", for example" if len(set(alike)) > 1 else ""
+        notices[f"In {len(alike)} of {fits} folds{example}: {text}"] = category
+    return notices
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from crossde.discriminant.bayesian import BayesianLDA
+from crossde.discriminant.bayesian import BayesianLDA, predictor_of
 from crossde.discriminant.fisher import FisherLDA
 from crossde.discriminant.linear import ProjectingClassifier
 from crossde.discriminant.training import new_samples
@@ -32,7 +32,7 @@ def directions_of(model: Any, X: Any, y: Any) -> Directions:
     if isinstance(model, ProjectingClassifier):
         loadings = model.loadings_[:, model.loadings_.any(axis=0)]
     else:
-        weights = (model._predictor.linear_weights() if isinstance(model, BayesianLDA) else model.coef_).T
+        weights = (predictor_of(model).linear_weights() if isinstance(model, BayesianLDA) else model.coef_).T
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # these columns are scores, and not the user's features
             loadings = weights @ FisherLDA().fit(x @ weights, labels).loadings_ if weights.any() else weights[:, :0]

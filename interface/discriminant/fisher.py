@@ -1,4 +1,4 @@
-"""``FisherLDA``: the directions that best separate the class means, relative to the spread within classes."""
+"""``FisherLDA``: the directions that best separate the class means, relative to the variance within classes."""
 
 from typing import Any, Self
 
@@ -16,16 +16,38 @@ from crossde.models.frequentist.fisher import discriminants
 class FisherLDA(ProjectingClassifier):
     """Fisher's linear discriminant analysis, as in R's ``MASS::lda``.
 
-    ``diagonal`` ignores correlations between features. ``n_components`` keeps the first few directions, for
-    scores and predictions alike. ``priors`` replaces the class shares in predictions; equal ones give each
-    sample the class of the nearest centroid.
+    W and B are the matrices of sums of squares within and between the classes.
 
-    Fitted attributes, beside ``classes_``, ``coef_`` and ``intercept_``:
+    Parameters
+    ----------
+    diagonal : bool
+        Ignore the correlations between features.
+    n_components : int, optional
+        Keep only the first few directions, for scores and predictions alike.
+    priors : array-like, (class,), optional
+        Prior probabilities in the order of ``classes_``. Default: the class shares. Equal ones give each sample the
+        class of the nearest centroid.
 
-    - ``loadings_`` (feature, direction): scores have unit variance within the classes.
-    - ``eigenvalues_`` (direction,) of W⁻¹B, and ``singular_values_``, MASS's ``svd``.
-    - ``within_ss_``, ``between_ss_`` (feature,): the diagonals of W and B. ``rank_``: the rank of W.
-    - ``means_`` (class, feature), ``mean_`` (feature,), ``centroids_`` (class, direction), ``priors_`` (class,).
+    Attributes
+    ----------
+    classes_ : ndarray, (class,)
+        The labels, sorted.
+    coef_, intercept_ : ndarray, (class, feature) and (class,)
+        The linear rule, with a row for each class even if there are two.
+    loadings_ : ndarray, (feature, direction)
+        Scaled so that scores have unit variance within the classes.
+    eigenvalues_, singular_values_ : ndarray, (direction,)
+        The eigenvalues of W⁻¹B, and MASS's ``svd``.
+    within_ss_, between_ss_ : ndarray, (feature,)
+        The diagonals of W and B.
+    rank_ : int
+        The rank of W.
+    means_, mean_ : ndarray, (class, feature) and (feature,)
+        The mean of each class, and of all samples.
+    centroids_ : ndarray, (class, direction)
+        The mean scores of each class.
+    priors_ : ndarray, (class,)
+        The prior probabilities that were used.
     """
 
     def __init__(self, *, diagonal: bool = False, n_components: int | None = None, priors: ArrayLike | None = None):
@@ -34,7 +56,20 @@ class FisherLDA(ProjectingClassifier):
         self.priors = priors
 
     def fit(self, X: Any, y: Any) -> Self:
-        """``X`` is (sample, feature) and ``y`` is (sample,)."""
+        """Find the discriminant directions.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            The values, such as log expression. None may be missing.
+        y : array-like, (sample,)
+            The class of each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         require_whole("n_components", self.n_components, 1, optional=True)
         training = Training.of(X, y, self)
         found = training.run(discriminants, bool(self.diagonal))
@@ -59,7 +94,20 @@ class FisherLDA(ProjectingClassifier):
 
 
 def sums_of_squares(X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The matrices W and B of within and between sums of squares and products, for a few features or for scores."""
+    """The sums of squares and products within and between the classes, for a few features or for scores.
+
+    Parameters
+    ----------
+    X : array-like or DataFrame, (sample, feature)
+        The values, such as log expression. None may be missing.
+    y : array-like, (sample,)
+        The class of each sample.
+
+    Returns
+    -------
+    W, B : DataFrame, features × features
+        Within and between. More features than samples are refused, since both would be singular.
+    """
     x, codes, _, features = Training.of(X, y)
     if x.shape[1] > len(x):
         raise InputError(

@@ -20,19 +20,65 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
         return new_samples(self, X) @ self.coef_.T + self.intercept_
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """(sample, class); with two classes, the log odds of the second, as (sample,)."""
+        """The log probability of each class, up to a constant for each sample.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample, class)
+            With two classes it is (sample,): the log odds of the second.
+        """
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each sample.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample,)
+            Labels from ``classes_``.
+        """
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(sample, class), in the order of ``classes_``."""
+        """The posterior probability of each class.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample, class)
+            In the order of ``classes_``.
+        """
         return special.softmax(self._scores(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of ``predict_proba``, accurate even where that is 0.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample, class)
+            In the order of ``classes_``.
+        """
         return special.log_softmax(self._scores(X), axis=1)
 
 
@@ -43,7 +89,18 @@ class ProjectingClassifier(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Li
     mean_: np.ndarray
 
     def transform(self, X: Any) -> np.ndarray:
-        """The discriminant scores, as (sample, direction)."""
+        """Project samples on the discriminant directions.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            Samples with the features of training, in the same order.
+
+        Returns
+        -------
+        ndarray, (sample, direction)
+            The discriminant scores, about the mean of the training samples.
+        """
         return (new_samples(self, X) - self.mean_) @ self.loadings_
 
     @property

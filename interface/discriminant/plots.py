@@ -1,8 +1,4 @@
-"""The plots of the classifier's report. Each returns matplotlib axes, drawn on ``ax`` or ``figure`` if one is given.
-
-``model`` is a fitted estimator of ``crossde.discriminant``, or a pipeline that ends in one. ``X`` and ``y`` are
-the samples to show.
-"""
+"""The plots of the classifier's report. Each returns matplotlib axes, drawn on ``ax`` or ``figure`` if one is given."""
 
 from itertools import cycle
 from typing import Any
@@ -33,9 +29,27 @@ def _short(name: object, length: int = 22) -> str:
 def scores(
     model: Any, X: Any, y: Any, *, training: bool = True, pca_of: Any = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """Principal components beside the discriminant scores. Set ``training=False`` for samples new to the model.
+    """Principal components beside the discriminant scores.
 
-    ``pca_of`` gives the components other features than the model's, such as all genes.
+    Parameters
+    ----------
+    model : estimator
+        A fitted classifier of ``crossde.discriminant``, or a pipeline that ends in one.
+    X : array-like or DataFrame, (sample, feature)
+        The samples to show.
+    y : array-like, (sample,)
+        Their classes.
+    training : bool
+        Whether the model was trained on these samples. The title then warns that their separation is optimistic.
+    pca_of : array-like, (sample, feature), optional
+        Other features for the principal components, such as all genes. Default: ``X``.
+    figure : Figure, optional
+        Where to draw. Default: a new one.
+
+    Returns
+    -------
+    ndarray of Axes
+        The principal components, then the discriminant scores.
     """
     axes, everything = axes_grid(figure, 2, 2, 4.8, 3.8), np.asarray(X if pca_of is None else pca_of, float)
     pca = PCA(min(2, *everything.shape), random_state=0)
@@ -64,7 +78,24 @@ def _scatter(ax: Axes, points: np.ndarray, labels: np.ndarray, names: list[str])
 
 
 def scree(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
-    """Each direction's ratio of between to within sums of squares: for Fisher's LDA, the eigenvalues."""
+    """Each direction's ratio of between to within sums of squares: for Fisher's LDA, the eigenvalues.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted classifier of ``crossde.discriminant``, or a pipeline that ends in one.
+    X : array-like or DataFrame, (sample, feature)
+        The samples to show.
+    y : array-like, (sample,)
+        Their classes.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ratios, ax = directions_of(model, X, y).ratios, single_axes(ax)
     bars = ax.bar(np.arange(len(ratios)) + 1, ratios, 0.6, color=BLUE)
     ax.bar_label(bars, fmt="%.3g")
@@ -75,7 +106,24 @@ def scree(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def loadings(model: Any, X: Any, y: Any, *, figure: Figure | None = None) -> np.ndarray:
-    """The loadings of the first four directions, with lines at their mean and at ±2 sd. The largest are named."""
+    """The loadings of the first four directions, with lines at their mean and at ±2 sd. The largest are named.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted classifier of ``crossde.discriminant``, or a pipeline that ends in one.
+    X : array-like or DataFrame, (sample, feature)
+        The samples to show.
+    y : array-like, (sample,)
+        Their classes.
+    figure : Figure, optional
+        Where to draw. Default: a new one.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each direction.
+    """
     table = directions_of(model, X, y).loadings.iloc[:, :_MOST_PANELS]
     axes = axes_grid(figure, max(table.shape[1], 1), 2 if table.shape[1] == 4 else 3, 3.5, 3.2)
     for ax, (index, column) in zip(axes, table.items(), strict=False):
@@ -95,7 +143,22 @@ def loadings(model: Any, X: Any, y: Any, *, figure: Figure | None = None) -> np.
 
 
 def ranking(table: pd.DataFrame, top: int = 40, *, figure: Figure | None = None) -> np.ndarray:
-    """The CAT scores of the best features in each class. ``table`` is from ``rank_features``."""
+    """The CAT scores of the best features in each class.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From ``rank_features``, or a selector's ``ranking_``.
+    top : int
+        How many features to show.
+    figure : Figure, optional
+        Where to draw. Default: a new one.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each class.
+    """
     cat = table.filter(regex="^cat_").head(top)
     if cat.empty:
         raise InputError("The table has no CAT scores. Give the result of rank_features, or a selector's ranking_.")
@@ -112,7 +175,22 @@ def ranking(table: pd.DataFrame, top: int = 40, *, figure: Figure | None = None)
 
 
 def confusion(y: Any, predicted: Any, *, ax: Axes | None = None) -> Axes:
-    """Counts of true against predicted classes, shaded by their share of the true class."""
+    """Counts of true against predicted classes, shaded by their share of the true class.
+
+    Parameters
+    ----------
+    y : array-like, (sample,)
+        The true classes.
+    predicted : array-like, (sample,)
+        The predicted classes.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     classes, ax = np.union1d(y, predicted), single_axes(ax)
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, (classes.searchsorted(y), classes.searchsorted(predicted)), 1)
@@ -129,7 +207,22 @@ def confusion(y: Any, predicted: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration(y: Any, probabilities: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """How often a class was the true one, against the probability given to it. Columns are named by class."""
+    """How often a class was the true one, against the probability given to it.
+
+    Parameters
+    ----------
+    y : array-like, (sample,)
+        The true classes.
+    probabilities : DataFrame, samples × classes
+        Held-out probabilities, with columns named by class.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     if not isinstance(probabilities, pd.DataFrame) or not np.isin(y, probabilities.columns).all():
         raise InputError("probabilities must be a DataFrame with a column for each class, such as model.classes_.")
     ax, given = single_axes(ax), probabilities.to_numpy().ravel()

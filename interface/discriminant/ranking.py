@@ -32,7 +32,25 @@ def cat_scores(
     variance_shrinkage: float | None = None,
     frequency_shrinkage: float | None = None,
 ) -> pd.DataFrame:
-    """Features × classes: each centroid against the pooled mean. With ``diagonal`` they are shrinkage t-scores."""
+    """Correlation-adjusted t-scores (Zuber and Strimmer 2009) of each class mean against the pooled mean.
+
+    Parameters
+    ----------
+    X : array-like or DataFrame, (sample, feature)
+        The values, such as log expression. None may be missing.
+    y : array-like, (sample,)
+        The class of each sample.
+    diagonal : bool
+        Ignore the correlations between features, which gives shrinkage t-scores.
+    correlation_shrinkage, variance_shrinkage, frequency_shrinkage : float, optional
+        How far to shrink the correlations to 0, the variances to their median, and the class frequencies to equal
+        ones: from 0 (none) to 1 (full). Default: the analytic estimates.
+
+    Returns
+    -------
+    DataFrame, features × classes
+        Positive where a high value speaks for the class.
+    """
     given, training = intensities(correlation_shrinkage, variance_shrinkage, frequency_shrinkage), Training.of(X, y)
     found = training.run(shrink, given, bool(diagonal))
     training.usable(found.moments)
@@ -50,10 +68,30 @@ def rank_features(
     variance_shrinkage: float | None = None,
     frequency_shrinkage: float | None = None,
 ) -> pd.DataFrame:
-    """A row per feature, best first: its column's ``position``, ``score``, ``cat_CLASS``, ``lfdr`` and ``hc``.
+    """Rank the features by their CAT scores, as R's ``sda.ranking``.
 
-    ``summary`` turns the squared CAT scores into one: "entropy", "average" or "maximum". The last two columns
-    need a null fitted to the scores; where that fails they are left out, with a warning.
+    Parameters
+    ----------
+    X : array-like or DataFrame, (sample, feature)
+        The values, such as log expression. None may be missing.
+    y : array-like, (sample,)
+        The class of each sample.
+    diagonal : bool
+        Ignore the correlations between features, which ranks by shrinkage t-scores.
+    summary : str
+        How a feature's squared CAT scores become one score: "entropy" weights each class by 1 − its frequency,
+        "average" weights them equally, and "maximum" takes the largest.
+    fdr : bool
+        Fit a null to the scores, for the columns ``lfdr`` and ``hc``. If that fails they are left out, with a warning.
+    correlation_shrinkage, variance_shrinkage, frequency_shrinkage : float, optional
+        How far to shrink the correlations to 0, the variances to their median, and the class frequencies to equal
+        ones: from 0 (none) to 1 (full). Default: the analytic estimates.
+
+    Returns
+    -------
+    DataFrame
+        A row per feature, best first: its ``position`` in ``X``, its ``score``, ``cat_CLASS`` for each class, the
+        local fdr ``lfdr``, and higher criticism ``hc``.
     """
     given = intensities(correlation_shrinkage, variance_shrinkage, frequency_shrinkage)
     return _ranking(Training.of(X, y), given, diagonal, summary, fdr)
@@ -101,9 +139,29 @@ def _normal_scores(score: np.ndarray, usable: np.ndarray) -> np.ndarray:
 class CatSelector(SelectorMixin, BaseEstimator):
     """Keeps the features with the best CAT scores. Put it in a ``Pipeline``, so that it runs inside the folds.
 
-    ``select`` is "fndr" (those with lfdr below ``lfdr``), "hc" (up to the peak of higher criticism, within the
-    share ``top`` of the ranking) or a number of features. The other parameters are those of ``rank_features``,
-    whose table is kept as ``ranking_``.
+    Parameters
+    ----------
+    select : "fndr", "hc" or int
+        Cut the ranking by the false non-discovery rate, at the peak of higher criticism, or after so many features.
+    diagonal : bool
+        Ignore the correlations between features, which ranks by shrinkage t-scores.
+    summary : str
+        How a feature's squared CAT scores become one score: "entropy" weights each class by 1 − its frequency,
+        "average" weights them equally, and "maximum" takes the largest.
+    lfdr : float
+        For "fndr": keep the features whose local fdr is below this.
+    top : float
+        For "hc": seek the peak within this share of the ranking.
+    correlation_shrinkage, variance_shrinkage, frequency_shrinkage : float, optional
+        How far to shrink the correlations to 0, the variances to their median, and the class frequencies to equal
+        ones: from 0 (none) to 1 (full). Default: the analytic estimates.
+
+    Attributes
+    ----------
+    ranking_ : DataFrame
+        The table of ``rank_features``.
+    support_ : ndarray of bool, (feature,)
+        Which features are kept.
     """
 
     def __init__(
@@ -128,7 +186,20 @@ class CatSelector(SelectorMixin, BaseEstimator):
         self.frequency_shrinkage = frequency_shrinkage
 
     def fit(self, X: Any, y: Any) -> Self:
-        """``X`` is (sample, feature) and ``y`` is (sample,)."""
+        """Rank the features, and choose those to keep.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            The values, such as log expression. None may be missing.
+        y : array-like, (sample,)
+            The class of each sample.
+
+        Returns
+        -------
+        self
+            The fitted selector. It keeps at least one feature.
+        """
         if isinstance(self.select, str):
             require_choice("select", self.select, ("fndr", "hc"))
         else:

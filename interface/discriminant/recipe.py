@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crossde.discriminant.bayesian import BayesianLDA
-from crossde.discriminant.classifier import Classifier, LinearRule
+from crossde.discriminant.bayesian import BayesianLDA, predictor_of
 from crossde.discriminant.fisher import FisherLDA
+from crossde.discriminant.model import LinearRule, Model
 from crossde.discriminant.ranking import CatSelector
 from crossde.discriminant.shrinkage import ShrinkageLDA
 from crossde.discriminant.sparse import SparseLDA
@@ -36,7 +36,7 @@ def brier_scores(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 class Trained(NamedTuple):
-    classifier: Classifier
+    model: Model
     estimator: Any
     x: pd.DataFrame  # as the estimator saw it
 
@@ -56,22 +56,23 @@ class Recipe:
         estimator = self._estimator(x, labels).fit(x, labels)
         rule: LinearRule | Predictor
         if isinstance(estimator, BayesianLDA):
-            needed = estimator._predictor.basis.scale > 0
-            rule = estimator._predictor.restricted_to(needed)
+            predictor = predictor_of(estimator)
+            needed = predictor.basis.scale > 0
+            rule = predictor.restricted_to(needed)
         else:
             needed = estimator.coef_.any(axis=0)
             rule = LinearRule(estimator.coef_[:, needed], estimator.intercept_)
-        classifier = Classifier(
+        model = Model(
             method=self.method,
             classes=tuple(map(str, estimator.classes_)),
             genes=x.columns[needed],
             converged=getattr(estimator, "converged_", True),
-            _means=x.to_numpy()[:, needed].mean(axis=0),
-            _sds=x.to_numpy()[:, needed].std(axis=0, ddof=1),
-            _rule=rule,
-            _seed=self.seed,
+            means=x.to_numpy()[:, needed].mean(axis=0),
+            sds=x.to_numpy()[:, needed].std(axis=0, ddof=1),
+            rule=rule,
+            seed=self.seed,
         )
-        return Trained(classifier, estimator, x)
+        return Trained(model, estimator, x)
 
     def _estimator(self, x: pd.DataFrame, labels: np.ndarray) -> Any:
         if self.method == "sparse":
@@ -91,8 +92,8 @@ class Recipe:
         def loss(count: int) -> float:
             recipe, total = replace(self, select="none", loadings=count), 0.0
             for held in folds:
-                classifier = recipe.train(x[~held], labels[~held]).classifier
-                total += brier_scores(classifier._probabilities(x[held]), codes[held]).sum()
+                model = recipe.train(x[~held], labels[~held]).model
+                total += brier_scores(model.probabilities(x[held]), codes[held]).sum()
             return total
 
         with warnings.catch_warnings():

@@ -1,20 +1,24 @@
 """The report of ``crossde classify``."""
 
+import pandas as pd
+
 from crossde.discriminant import plots, verdict
-from crossde.discriminant.classification import Classification
+from crossde.discriminant.findings import Findings
+from crossde.discriminant.recipe import Trained
 from crossde.output.pages import embedded_image, render
 from crossde.version import __version__
 
 TOP_GENES = 30
 
 
-def report_page(result: Classification) -> str:
-    fitted = (result._trained.estimator, result._trained.x, result.labels.to_numpy(str))
+def report_page(result: Findings, trained: Trained, all_genes: pd.DataFrame) -> str:
+    """``all_genes`` is samples × genes, before any selection."""
+    fitted = (trained.estimator, trained.x, result.labels.to_numpy(str))
     truth, predicted = (result.predictions[name].to_numpy(str) for name in ("label", "predicted"))
     figures = {
         "confusion": lambda figure: plots.confusion(truth, predicted, ax=figure.add_subplot()),
         "calibration": lambda figure: plots.calibration(truth, result.probabilities, ax=figure.add_subplot()),
-        "scores": lambda figure: plots.scores(*fitted, pca_of=result._values, figure=figure),
+        "scores": lambda figure: plots.scores(*fitted, pca_of=all_genes, figure=figure),
         "scree": lambda figure: plots.scree(*fitted, ax=figure.add_subplot()).set_title("Scree plot, training set"),
         "loadings": lambda figure: plots.loadings(*fitted, figure=figure),
         "ranking": lambda figure: plots.ranking(result.ranking, TOP_GENES, figure=figure),
@@ -23,10 +27,11 @@ def report_page(result: Classification) -> str:
     return render(
         "classify.html",
         result=result,
+        trained=trained,
         words=verdict,
         figures={name: embedded_image(draw) for name, draw in figures.items()},
         classes=result.labels.value_counts().sort_index().to_frame("samples").assign(error=by_class),
         top=result.ranking.head(TOP_GENES),
-        hyperparameters=getattr(result._trained.estimator, "hyperparameters_", None),
+        hyperparameters=getattr(trained.estimator, "hyperparameters_", None),
         version=__version__,
     )

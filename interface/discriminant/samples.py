@@ -48,7 +48,7 @@ def read_new(
     tables = named_table(read_tables(data, options, lambda cells: len(matches(cells)) > 2), options.part)
     table = one_table(tables, lambda table: bool(matches(table.names) or matches(table.text([0]).iloc[:, 0])))
     in_header = [] if table.annotations is not None else matches(table.names)
-    if in_header and len(in_header) >= len(matches(table.text([0]).iloc[:, 0])) * (table.names[0] not in in_header):
+    if in_header and (table.names[0] in in_header or len(in_header) >= len(matches(table.text([0]).iloc[:, 0]))):
         expression = layout.samples_in_rows(table, options, known=set(in_header))
         expression = expression.loc[:, (expression.columns != "") | expression.notna().any()]
     else:

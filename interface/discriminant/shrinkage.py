@@ -19,14 +19,30 @@ def intensities(correlation: float | None, variance: float | None, frequency: fl
 
 
 class ShrinkageLDA(LinearClassifier):
-    """LDA with shrunk correlations, variances and class frequencies (Ahdesmäki and Strimmer 2010).
+    """LDA with shrunk correlations, variances and class frequencies (Ahdesmäki and Strimmer 2010), as in R's sda.
 
-    Each intensity runs from 0 (none) to 1 (full), and ``None`` takes the analytic estimate. ``diagonal`` ignores
-    correlations, like a ``correlation_shrinkage`` of 1.
+    Parameters
+    ----------
+    diagonal : bool
+        Ignore the correlations between features, like a ``correlation_shrinkage`` of 1.
+    correlation_shrinkage, variance_shrinkage, frequency_shrinkage : float, optional
+        How far to shrink the correlations to 0, the variances to their median, and the class frequencies to equal
+        ones: from 0 (none) to 1 (full). Default: the analytic estimates.
 
-    Fitted attributes: ``classes_``; ``coef_`` (class, feature) and ``intercept_`` (class,), sda's beta and alpha;
-    ``correlation_shrinkage_``, ``variance_shrinkage_``, ``frequency_shrinkage_``; ``priors_`` (class,), the shrunk
-    frequencies; ``means_`` (class, feature); ``variances_`` (feature,), pooled.
+    Attributes
+    ----------
+    classes_ : ndarray, (class,)
+        The labels, sorted.
+    coef_, intercept_ : ndarray, (class, feature) and (class,)
+        The linear rule: sda's beta and alpha.
+    correlation_shrinkage_, variance_shrinkage_, frequency_shrinkage_ : float
+        The intensities that were used.
+    priors_ : ndarray, (class,)
+        The shrunk class frequencies.
+    means_ : ndarray, (class, feature)
+        The class means.
+    variances_ : ndarray, (feature,)
+        The pooled variances, shrunk.
     """
 
     def __init__(
@@ -43,7 +59,20 @@ class ShrinkageLDA(LinearClassifier):
         self.frequency_shrinkage = frequency_shrinkage
 
     def fit(self, X: Any, y: Any) -> Self:
-        """``X`` is (sample, feature) and ``y`` is (sample,)."""
+        """Estimate the shrinkage intensities and the linear rule.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            The values, such as log expression. None may be missing.
+        y : array-like, (sample,)
+            The class of each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         given = intensities(self.correlation_shrinkage, self.variance_shrinkage, self.frequency_shrinkage)
         training = Training.of(X, y, self)
         found: Shrunk = training.run(shrink, given, bool(self.diagonal))
@@ -76,7 +105,27 @@ def centroids(
     variance_shrinkage: float | None = None,
     frequency_shrinkage: float | None = None,
 ) -> Centroids:
-    """Class means, with the pooled mean and the shrunk variances."""
+    """Class means, with the pooled mean and the shrunk variances, as R's ``sda::centroids``.
+
+    Parameters
+    ----------
+    X : array-like or DataFrame, (sample, feature)
+        The values, such as log expression. None may be missing.
+    y : array-like, (sample,)
+        The class of each sample.
+    group_variances : bool
+        Also estimate the variances of each class.
+    variance_shrinkage, frequency_shrinkage : float, optional
+        How far to shrink the variances to their median, and the class frequencies to equal ones: from 0 (none) to
+        1 (full). Default: the analytic estimates.
+
+    Returns
+    -------
+    named tuple
+        By class, ``samples`` and the shrunk ``frequencies``. By feature, ``pooled_mean`` and ``pooled_variance``.
+        As features × classes, ``means`` and ``group_variances`` (or None). As samples × features, ``centred``: each
+        sample less its class mean.
+    """
     given, training = intensities(None, variance_shrinkage, frequency_shrinkage), Training.of(X, y)
     found = training.run(shrink, given, True)
     training.usable(found.moments)

@@ -23,11 +23,40 @@ class SparseLDA(ProjectingClassifier):
 
     Each direction minimises ‖Yθ − Xβ‖² + ``ridge`` ‖β‖² + ``penalty`` ‖β‖₁, on centred columns of unit length.
     The penalty is lowered until it reaches ``penalty`` or ``n_nonzero`` loadings are non-zero, whichever comes first.
-    With neither given, ``n_nonzero`` is 20, or half the samples if that is fewer.
 
-    Fitted attributes, beside ``classes_``, ``coef_`` and ``intercept_``: ``loadings_`` (feature, direction), for
-    the features as given; ``unit_loadings_``, which is β; ``optimal_scores_`` (class, direction), which is θ;
-    ``rss_`` (direction,); ``support_`` (feature,); ``mean_``; ``n_iter_``; ``converged_``.
+    Parameters
+    ----------
+    n_nonzero : int, optional
+        The most features in each direction. Without ``penalty``, the default is 20, or half the samples if fewer.
+    penalty : float, optional
+        The weight of the lasso penalty.
+    ridge : float
+        The weight of the ridge penalty.
+    n_components : int, optional
+        The most directions to find. Default: one fewer than the classes.
+    max_iter : int
+        The most rounds of updating θ and β in turn, for each direction.
+
+    Attributes
+    ----------
+    classes_ : ndarray, (class,)
+        The labels, sorted.
+    coef_, intercept_ : ndarray, (class, feature) and (class,)
+        The linear rule, with a row for each class even if there are two.
+    loadings_, unit_loadings_ : ndarray, (feature, direction)
+        For the features as given, and for columns of unit length, which is β.
+    optimal_scores_ : ndarray, (class, direction)
+        θ.
+    rss_ : ndarray, (direction,)
+        The residual sums of squares.
+    support_ : ndarray of bool, (feature,)
+        Which features have a non-zero loading.
+    mean_ : ndarray, (feature,)
+        The mean of the training samples.
+    n_iter_ : int
+        The most rounds that a direction took.
+    converged_ : bool
+        Whether every direction converged within ``max_iter``.
     """
 
     def __init__(
@@ -46,7 +75,20 @@ class SparseLDA(ProjectingClassifier):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any) -> Self:
-        """``X`` is (sample, feature) and ``y`` is (sample,)."""
+        """Find the sparse directions, and the rule on their scores.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame, (sample, feature)
+            The values, such as log expression. None may be missing.
+        y : array-like, (sample,)
+            The class of each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator, with a ``ConvergenceWarning`` if ``max_iter`` was too few.
+        """
         require_whole("n_nonzero", self.n_nonzero, 1, optional=True)
         require_whole("n_components", self.n_components, 1, optional=True)
         require_whole("max_iter", self.max_iter, 1)

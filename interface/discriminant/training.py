@@ -37,7 +37,7 @@ class Training(NamedTuple):
             raise InputError(f"There is only one class, {some(classes)}. Two or more are needed.")
         if len(classes) == len(x):
             raise InputError(
-                "Every class has one sample, so the spread within classes cannot be estimated. "
+                "Every class has one sample, so the variance within classes cannot be estimated. "
                 "Check that the labels are classes, and not sample ids."
             )
         return cls(x, codes, classes, pd.RangeIndex(x.shape[1]) if names is None else pd.Index(names))

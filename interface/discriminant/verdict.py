@@ -2,7 +2,8 @@
 
 from scipy import stats
 
-from crossde.discriminant.classification import Classification
+from crossde.discriminant.findings import Findings
+from crossde.discriminant.recipe import Trained
 from crossde.errors import counted
 
 METHOD_NAMES = {
@@ -15,29 +16,29 @@ METHOD_NAMES = {
 _SELECTIONS = {"fndr": "by the false non-discovery rate", "hc": "by higher criticism"}
 
 
-def error_interval(result: Classification) -> tuple[float, float]:
+def error_interval(result: Findings) -> tuple[float, float]:
     """Wilson's, as if the held-out samples were independent. Folds share training samples, so it is rough."""
     samples = len(result.predictions) // result.options["repeats"]
     interval = stats.binomtest(round(result.error * samples), samples).proportion_ci(method="wilson")
     return min(interval.low, result.error), max(interval.high, result.error)
 
 
-def beats_guessing(result: Classification) -> bool:
+def beats_guessing(result: Findings) -> bool:
     return error_interval(result)[1] < result.baseline_error
 
 
-def model(result: Classification) -> str:
-    select, estimator = result.options["select"], result._trained.estimator
+def model(result: Findings, trained: Trained) -> str:
+    select = result.options["select"]
     chosen = "" if select == "none" else f", chosen {_SELECTIONS.get(select, 'by rank')} from their CAT scores"
     if result.classifier.method == "sparse":
-        chosen += f", with {estimator.n_nonzero} for each direction"
+        chosen += f", with {trained.estimator.n_nonzero} for each direction"
     return (
         f"{METHOD_NAMES[result.classifier.method]} uses {len(result.classifier.genes):,} of the "
         f"{counted(len(result.ranking), 'gene')}{chosen}."
     )
 
 
-def error(result: Classification) -> str:
+def error(result: Findings) -> str:
     low, high = error_interval(result)
     largest = result.predictions["label"].value_counts().idxmax()
     return (
@@ -47,7 +48,7 @@ def error(result: Classification) -> str:
     )
 
 
-def probabilities(result: Classification) -> str:
+def probabilities(result: Findings) -> str:
     sureness = result.probabilities.max(axis=1).mean()
     text = (
         f"Brier score: {result.brier:.3f}, against {result.baseline_brier:.3f} for giving the class shares (0 is best)."
@@ -60,7 +61,7 @@ def probabilities(result: Classification) -> str:
     return text
 
 
-def folds(result: Classification) -> str:
+def folds(result: Findings) -> str:
     options = result.options
     repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
     return (

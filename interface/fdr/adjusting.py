@@ -25,10 +25,26 @@ def adjust(
     pi0: str | float | None = None,
     lambda_: float | None = None,
 ) -> np.ndarray:
-    """Adjusted p-values, in the order and shape of ``p``. A NaN keeps its place and is no test.
+    """Adjust p-values for multiple testing.
 
-    ``n_tests`` is the true number of tests, if ``p`` holds only some; the share of nulls is then taken as 1.
-    For ``"storey"``, ``pi0`` is ``"smoother"`` (the default), ``"bootstrap"`` or a number, or ``lambda_`` fixes λ.
+    Parameters
+    ----------
+    p : array-like
+        P-values, of any shape. A NaN keeps its place and is no test.
+    method : str
+        "bonferroni", "sidak", "holm" and "hochberg" control the family-wise error rate. "bh" (Benjamini–Hochberg),
+        "by" (Benjamini–Yekutieli), "adaptive-bh" and "storey" (q-values) control the false discovery rate.
+    n_tests : int, optional
+        The true number of tests, if only some are given. The share of nulls is then taken as 1.
+    pi0 : "smoother", "bootstrap" or float, optional
+        For "storey": the share of nulls, or how to estimate it. Default: "smoother".
+    lambda_ : float, optional
+        For "storey", in place of ``pi0``: estimate the share from the p-values above this λ.
+
+    Returns
+    -------
+    ndarray
+        The adjusted p-values, in the order and shape of ``p``.
     """
     method = method.lower() if isinstance(method, str) else method
     require_choice("method", method, METHODS)
@@ -59,7 +75,22 @@ def adjust(
 
 
 def null_share(p: ArrayLike, method: str = "smoother", *, lambda_: float | None = None) -> float:
-    """π0 by Storey's ``"smoother"`` or ``"bootstrap"``, by adaptive BH's ``"lowest-slope"``, or at a fixed λ."""
+    """Estimate π0, the share of the tests whose null hypothesis is true.
+
+    Parameters
+    ----------
+    p : array-like
+        P-values, of any shape. A NaN keeps its place and is no test.
+    method : str
+        Storey's "smoother" or "bootstrap", or adaptive BH's "lowest-slope".
+    lambda_ : float, optional
+        In place of ``method``: estimate π0 from the p-values above this λ.
+
+    Returns
+    -------
+    float
+        At most 1. It is 1, with a warning, if the p-values are too few or look filtered.
+    """
     ordered = np.sort(Tests.of(p, "p").values)
     notify_if_coarse(ordered)
     return 1.0 if looks_filtered(len(ordered), ordered[-1]) else _null_share(ordered, method, lambda_)
@@ -83,7 +114,18 @@ def _null_share(ordered: np.ndarray, method: str, lambda_: float | None) -> floa
 
 
 def higher_criticism(p: ArrayLike) -> np.ndarray:
-    """The higher criticism score of each p-value. Tied ones share their highest rank."""
+    """Higher criticism: how many standard errors each p-value lies from its expectation under the null.
+
+    Parameters
+    ----------
+    p : array-like
+        P-values, of any shape. A NaN keeps its place and is no test.
+
+    Returns
+    -------
+    ndarray
+        The scores, in the order and shape of ``p``. Tied p-values share their highest rank.
+    """
     tests = Tests.of(p, "p")
     order, ordered = _sort(tests.values)
     scores = np.empty_like(ordered)
@@ -92,7 +134,20 @@ def higher_criticism(p: ArrayLike) -> np.ndarray:
 
 
 def higher_criticism_threshold(p: ArrayLike, top: float = 1.0) -> float:
-    """The p-value with the highest score, among the share ``top`` of smallest ones."""
+    """The cut-off for p-values at which higher criticism peaks.
+
+    Parameters
+    ----------
+    p : array-like
+        P-values, of any shape. A NaN keeps its place and is no test.
+    top : float
+        Search only this share of the p-values, from the smallest up.
+
+    Returns
+    -------
+    float
+        The p-value with the highest score.
+    """
     if not (isinstance(top, Real) and 0 < top <= 1):
         raise InputError(f"top must be above 0 and at most 1, not {top!r}.")
     ordered = np.sort(Tests.of(p, "p").values)

@@ -1,5 +1,6 @@
 """``analyse``: every method on one column of a table. This is what ``crossde fdr`` runs."""
 
+import html
 import json
 import os
 import warnings
@@ -12,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import ConvergenceWarning, InputError, counted, require_choice
-from crossde.fdr import conversions
+from crossde.fdr import conversions, verdict
 from crossde.fdr.adjusting import METHODS, adjust, null_share
 from crossde.fdr.bayes import BayesFdr, bayes_fdr
 from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
+from crossde.fdr.findings import Findings, is_called
 from crossde.fdr.inputs import Tests, is_filtered
 from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
 from crossde.models.frequentist.local_fdr import NULLS
+from crossde.output.locks import locked_folder
 from crossde.output.storage import atomically, require_free_folder, write_text
 from crossde.output.tables import write_csv
 from crossde.readers.options import ReadOptions
@@ -48,56 +51,64 @@ _METHODS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Analysis:
-    """``results`` has a row per test; ``methods`` counts each method's discoveries. A method that failed is None."""
+class Analysis(Findings):
+    """The result of ``analyse``.
 
-    source: pd.DataFrame
-    results: pd.DataFrame
-    methods: pd.DataFrame
-    local: LocalFdr | None
-    grenander: GrenanderFdr | None
-    bayes: BayesFdr | None
-    pi0: float
-    n_tests: int
-    alpha: float
-    signed: bool
-    coordinates: pd.DataFrame | None
-    notices: tuple[str, ...]
-    options: dict[str, object]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The user's columns, then the results. One whose name the user has taken gets the prefix ``crossde_``."""
-        table = self.source.copy()
-        for name, values in self.results.items():
-            while name in table.columns:
-                name = f"crossde_{name}"
-            table[name] = values.to_numpy()
-        return table
-
-    @property
-    def converged(self) -> bool:
-        return self.bayes is None or self.bayes.converged
-
-    def discoveries(self, method: str) -> np.ndarray:
-        """True for each test that a row of ``methods`` calls."""
-        require_choice("method", method, tuple(self.methods.index))
-        return _called(self.results[method], self.methods.loc[method, "threshold"])
+    Attributes
+    ----------
+    source : DataFrame
+        The table that was given.
+    results : DataFrame
+        A row per test: ``z``, ``p``, and each method's adjusted p-value or fdr.
+    methods : DataFrame
+        A row per method: its name, the error rate that it ``bounds``, its ``threshold``, and its ``discoveries``.
+    local, grenander, bayes : LocalFdr, GrenanderFdr, BayesFdr, or None
+        Efron's, Strimmer's and the Bayesian fit. None for one that failed or was not asked for.
+    pi0 : float
+        Storey's estimate of the share of nulls.
+    n_tests : int
+        The number of tests that the adjustments allow for.
+    alpha : float
+        The FWER or FDR at which discoveries are counted.
+    signed : bool
+        False for p-values that were given no direction.
+    coordinates : DataFrame or None
+        The place of each test, if columns were named for it.
+    notices : tuple of str
+        The warnings of the analysis.
+    options : dict
+        The arguments that ``analyse`` was given.
+    """
 
     def __repr__(self) -> str:
         return f"{counted(self.n_tests, 'test')}\n{self.methods.to_string()}"
 
+    def _repr_html_(self) -> str:
+        paragraphs = "".join(f"<p>{html.escape(text)}</p>" for text in verdict.paragraphs(self))
+        return f"<div>{paragraphs}{self.methods.to_html()}</div>"
+
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write tests.csv, report.html and summary.json."""
-        from crossde.fdr.report import report_page
+        """Write tests.csv, report.html and summary.json.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. While another run writes to it, ``InputError`` is raised.
+        overwrite : bool
+            Replace the results that are there, which are otherwise refused.
+        """
+        from crossde.fdr.report import report_page  # matplotlib is slow to import
 
         folder = Path(folder)
-        require_free_folder(folder, FILES, overwrite)
-        page = report_page(self)
-        folder.mkdir(parents=True, exist_ok=True)
-        with atomically(folder / "tests.csv") as partial:
-            write_csv(self.table, partial)
-        write_text(folder / "report.html", page)
+        with locked_folder(folder):
+            require_free_folder(folder, FILES, overwrite)
+            page = report_page(self)
+            with atomically(folder / "tests.csv") as partial:
+                write_csv(self.table, partial)
+            write_text(folder / "report.html", page)
+            write_text(folder / "summary.json", self._summary())
+
+    def _summary(self) -> str:
         summary = {
             "format_version": FORMAT_VERSION,
             "crossde": __version__,
@@ -108,7 +119,7 @@ class Analysis:
             "discoveries": self.methods["discoveries"].to_dict(),
             "notices": self.notices,
         }
-        write_text(folder / "summary.json", json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n")
+        return json.dumps(summary, indent=2, ensure_ascii=False, default=str) + "\n"
 
 
 def analyse(
@@ -126,11 +137,41 @@ def analyse(
     seed: int = 0,
     **reading: Any,
 ) -> Analysis:
-    """Apply every method to ``column`` of a table or file, which holds a ``"z"``, a ``"t"`` or a two-sided ``"p"``.
+    """Apply every method of multiple testing to one column of a table. This is what ``crossde fdr`` runs.
 
     A method that cannot be applied is left out with a notice, unless it was asked for by ``null`` or ``bayes``.
-    ``sign`` names a column that gives p-values their direction; ``coordinates`` names two or three.
-    ``reading`` takes the options of docs/input.md.
+
+    Parameters
+    ----------
+    table : DataFrame, str or path
+        A table or file with a row per test.
+    column : str
+        The column that holds the statistic.
+    statistic : "z", "t" or "p"
+        What that column is. P-values are two-sided.
+    df : float, optional
+        The degrees of freedom; needed for "t", and for no other.
+    null : str, optional
+        The null of ``local_fdr``. Default: "mle", or "theoretical" if that fails.
+    bayes : bool
+        Also fit ``bayes_fdr``.
+    alpha : float
+        The FWER or FDR at which discoveries are counted. A local fdr is counted below 0.2.
+    n_tests : int, optional
+        The true number of tests, if only some are given. No local fdr is then estimated.
+    sign : str, optional
+        A column whose sign gives p-values their direction, such as a log fold change.
+    coordinates : sequence of str, optional
+        Two or three columns that place each test on a grid, for a map of the voxels.
+    seed : int
+        Of the sampler, for ``bayes``.
+    **reading : optional
+        How to read a file: ``encoding``, ``delimiter``, ``decimal`` and ``part``, as ``crossde.read_studies`` explains.
+
+    Returns
+    -------
+    Analysis
+        Each method's result for each test. Its ``save`` writes the table and the report.
     """
     options: dict[str, object] = {"column": column, "statistic": statistic, "df": df, "null": null, "bayes": bayes}
     options |= {"alpha": alpha, "n_tests": n_tests, "sign": sign, "coordinates": coordinates, "seed": seed}
@@ -163,7 +204,9 @@ def analyse(
     methods = pd.DataFrame(_METHODS, columns=["column", "method", "bounds"]).set_index("column")
     methods = methods[methods.index.isin(results.columns)]
     methods["threshold"] = np.where(methods["bounds"] == "local fdr", DISCOVERY_FDR, alpha)
-    methods["discoveries"] = [int(_called(results[name], limit).sum()) for name, limit in methods["threshold"].items()]
+    methods["discoveries"] = [
+        int(is_called(results[name], limit).sum()) for name, limit in methods["threshold"].items()
+    ]
     return Analysis(
         source=source,
         results=results,
@@ -179,10 +222,6 @@ def analyse(
         notices=tuple(text for text, kind in raised.items() if kind in (UserWarning, ConvergenceWarning)),
         options=options,
     )
-
-
-def _called(values: pd.Series, threshold: float) -> np.ndarray:
-    return values.to_numpy() < threshold
 
 
 def _check_options(

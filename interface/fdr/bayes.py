@@ -33,7 +33,23 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BayesFdr:
-    """The result of ``bayes_fdr``. Intervals are central, 95%, and assume independent tests."""
+    """The result of ``bayes_fdr``. Credible intervals are central, 95%, and assume independent tests.
+
+    Attributes
+    ----------
+    fdr : ndarray
+        The posterior probability that each test is null, in the order and shape of ``z``.
+    fdr_lower, fdr_upper : ndarray
+        The ends of its interval.
+    p0, p0_lower, p0_upper : float
+        The posterior mean of the share of nulls, and its interval.
+    parameters : DataFrame
+        A row each for the null's mean ``delta``, its sd ``sigma``, and ``pi0``: mean, interval and MCMC diagnostics.
+    curve : DataFrame
+        ``z``, ``fdr``, ``fdr_lower`` and ``fdr_upper`` on a grid.
+    converged : bool
+        Whether the chains converged. If not, do not rely on the rest.
+    """
 
     fdr: np.ndarray
     fdr_lower: np.ndarray
@@ -41,8 +57,8 @@ class BayesFdr:
     p0: float
     p0_lower: float
     p0_upper: float
-    parameters: pd.DataFrame  # delta, sigma and pi0, with their diagnostics
-    curve: pd.DataFrame  # z, fdr, fdr_lower and fdr_upper, on a grid
+    parameters: pd.DataFrame
+    curve: pd.DataFrame
     converged: bool
     _z: np.ndarray
     _curve_draws: np.ndarray
@@ -56,7 +72,18 @@ class BayesFdr:
         )
 
     def false_discoveries(self, selected: ArrayLike | None = None) -> Estimate:
-        """The number of nulls in a list, given as a boolean per test. By default the list is fdr < 0.2."""
+        """Estimate how many tests of a list are null.
+
+        Parameters
+        ----------
+        selected : array-like of bool, optional
+            True for each test in the list, in the shape of ``fdr``. Default: those with fdr < 0.2.
+
+        Returns
+        -------
+        named tuple
+            The posterior ``mean`` of that number, and the ``lower`` and ``upper`` ends of its 95% interval.
+        """
         selected = self.fdr < DISCOVERY_FDR if selected is None else np.asarray(selected)
         if selected.dtype != bool or selected.shape != self.fdr.shape:
             raise InputError("selected must be True or False for each test, such as result.fdr < 0.2.")
@@ -69,11 +96,36 @@ class BayesFdr:
         )
 
     def to_arviz(self) -> Any:
+        """The draws, for ArviZ's plots and diagnostics.
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree with ArviZ 1
+            The groups ``posterior``, ``sample_stats`` and ``observed_data``, which holds the binned counts.
+        """
         return to_arviz(self._groups)
 
 
+def curve_over_tests(result: BayesFdr) -> pd.DataFrame:
+    """The grid reaches far beyond the z-values; this is the part that spans them."""
+    return result.curve[result.curve["z"].between(np.nanmin(result._z) - 0.1, np.nanmax(result._z) + 0.1)]
+
+
 def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
-    """The posterior probability that each test is null, under an empirical null. Unconverged, it warns and returns."""
+    """The local fdr of a Bayesian two-group mixture with an empirical null, with credible intervals.
+
+    Parameters
+    ----------
+    z : array-like
+        A z-value for each of 100 or more tests, of any shape. A NaN keeps its place and is no test.
+    seed : int
+        Of the sampler.
+
+    Returns
+    -------
+    BayesFdr
+        It is returned even if the chains did not converge, with a ``ConvergenceWarning``.
+    """
     if not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     tests = Tests.of(z, "z")

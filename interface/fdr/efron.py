@@ -22,7 +22,29 @@ _CHUNK = 2**15
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LocalFdr:
-    """The result of ``local_fdr``. docs/fdr.md explains each field."""
+    """The result of ``local_fdr``.
+
+    Attributes
+    ----------
+    null : str
+        The null that the results assume.
+    p0 : float
+        The share of nulls. It can exceed 1 if the null is wider than the data.
+    delta, sigma, sigma_right : float
+        The null's mean and sd. The sd to the right of the mean differs only for "split-normal".
+    efdr, efdr_left, efdr_right : float
+        The mean fdr of the non-null tests: of all, and of those on each side. Low values mean good power.
+    fdr_cdf : Series
+        By fdr threshold, the share of the non-nulls that fall below it.
+    nulls : DataFrame
+        A row for each null that could be fitted: ``p0``, ``delta``, ``sigma``, ``sigma_right``, each with its
+        standard error as ``NAME_error``.
+    bins : DataFrame
+        A row per bin of the histogram: its midpoint ``z``, its ``count``, the fitted count ``f`` with its parts
+        ``null`` and ``non_null``, ``fdr``, ``log_fdr_error``, ``fdr_left`` and ``fdr_right``.
+    fdr : ndarray
+        The probability that each test is null, in the order and shape of ``z``.
+    """
 
     null: str
     p0: float
@@ -45,7 +67,18 @@ class LocalFdr:
         )
 
     def at(self, z: ArrayLike) -> np.ndarray:
-        """The local fdr at any z."""
+        """Evaluate the fitted fdr curve.
+
+        Parameters
+        ----------
+        z : array-like
+            Any z-values.
+
+        Returns
+        -------
+        ndarray
+            Their local fdr, in the shape of ``z``.
+        """
         return self._interpolate("fdr", as_numbers(z, "z"))
 
     @cached_property
@@ -59,7 +92,18 @@ class LocalFdr:
         return self._interpolate("fdr_right", self._z)
 
     def thresholds(self, level: float = DISCOVERY_FDR) -> tuple[float | None, float | None]:
-        """The z below and above which fdr stays under ``level``; None for a side on which it does not."""
+        """Where the fdr curve crosses a level.
+
+        Parameters
+        ----------
+        level : float
+            The local fdr below which a test is called.
+
+        Returns
+        -------
+        left, right : float or None
+            The z below and above which the fdr stays under ``level``; None for a side on which it does not.
+        """
         x, fdr = self.bins["z"].to_numpy(), self.bins["fdr"].to_numpy()
 
         def crossing(x: np.ndarray, fdr: np.ndarray) -> float | None:
@@ -69,7 +113,18 @@ class LocalFdr:
         return crossing(x, fdr), crossing(x[::-1], fdr[::-1])
 
     def efdr_at(self, multiplier: float) -> float:
-        """The Efdr to expect with ``multiplier`` times as many samples."""
+        """Predict the power of a larger study.
+
+        Parameters
+        ----------
+        multiplier : float
+            How many times as many samples it has; 1 or more.
+
+        Returns
+        -------
+        float
+            The ``efdr`` to expect.
+        """
         if not 1 <= multiplier < np.inf:
             raise InputError(f"multiplier must be 1 or more, not {multiplier!r}.")
         arrays = [self.bins[name].to_numpy() for name in ("z", "null", "non_null")]
@@ -84,10 +139,23 @@ class LocalFdr:
 
 
 def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: int = 7) -> LocalFdr:
-    """The probability that each test is null, given its z.
+    """Efron's local false discovery rate: the probability that a test is null, given its z. As R's locfdr.
 
-    ``null`` is ``"theoretical"``, ``"mle"``, ``"central-matching"`` or ``"split-normal"``. The density of all
-    z is a ``"spline"`` or a ``"polynomial"`` with ``df`` degrees of freedom, on a log scale.
+    Parameters
+    ----------
+    z : array-like
+        A z-value for each of 100 or more tests, of any shape. A NaN keeps its place and is no test.
+    null : str
+        "theoretical" is N(0, 1). "mle", "central-matching" and "split-normal" are estimated from the central z-values.
+    density : "spline" or "polynomial"
+        The form of the log density of all z-values.
+    df : int
+        Its degrees of freedom, from 2 to 40.
+
+    Returns
+    -------
+    LocalFdr
+        The fdr of each test, the fitted nulls, and estimates of power.
     """
     require_choice("null", null, core.NULLS)
     require_choice("density", density, ("spline", "polynomial"))

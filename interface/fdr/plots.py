@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from crossde.errors import InputError
 from crossde.fdr.adjusting import adjust
-from crossde.fdr.analysis import Analysis
-from crossde.fdr.bayes import BayesFdr
+from crossde.fdr.bayes import BayesFdr, curve_over_tests
 from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr
+from crossde.fdr.findings import Findings
 from crossde.fdr.inputs import Tests
 from crossde.fdr.voxels import voxel_grid
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
@@ -28,7 +28,22 @@ __all__ = [
 
 
 def p_histogram(p: ArrayLike, pi0: float = 1.0, ax: Axes | None = None) -> Axes:
-    """The p-values, against the flat level of a share ``pi0`` of nulls."""
+    """A histogram of the p-values, against the flat level of the nulls.
+
+    Parameters
+    ----------
+    p : array-like
+        The p-values. A NaN is no test.
+    pi0 : float
+        The share of nulls, such as ``null_share(p)``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     values, ax = Tests.of(p, "p").values, single_axes(ax)
     ax.stairs(*np.histogram(values, 40, (0, 1)), fill=True, color="#c4c8ce")
     ax.axhline(pi0 * len(values) / 40, color=BLUE, linestyle="--", label=f"nulls, if their share is {pi0:.2f}")
@@ -38,7 +53,24 @@ def p_histogram(p: ArrayLike, pi0: float = 1.0, ax: Axes | None = None) -> Axes:
 
 
 def step_up(p: ArrayLike, alpha: float = 0.05, n_tests: int | None = None, ax: Axes | None = None) -> Axes:
-    """The smallest p-values in order. BH calls all up to the last one under its line."""
+    """The smallest p-values in order. BH calls all up to the last one under its line.
+
+    Parameters
+    ----------
+    p : array-like
+        The p-values. A NaN is no test.
+    alpha : float
+        The false discovery rate.
+    n_tests : int, optional
+        The true number of tests, if only some are given.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ordered, ax = np.sort(Tests.of(p, "p").values), single_axes(ax)
     called = int(np.sum(adjust(ordered, n_tests=n_tests) < alpha))
     last = min(len(ordered), max(2 * called, 30))
@@ -55,7 +87,20 @@ def step_up(p: ArrayLike, alpha: float = 0.05, n_tests: int | None = None, ax: A
 
 
 def mixture(result: LocalFdr, ax: Axes | None = None) -> Axes:
-    """The histogram of z with its fitted density, the null's part, and the estimated non-nulls."""
+    """The histogram of z with its fitted density, the null's part, and the estimated non-nulls.
+
+    Parameters
+    ----------
+    result : LocalFdr
+        From ``local_fdr``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     bins, ax = result.bins, single_axes(ax)
     width = bins["z"][1] - bins["z"][0]
     ax.bar(bins["z"], bins["count"], width, color="#d9dce1", label="all tests")
@@ -78,7 +123,20 @@ def mixture(result: LocalFdr, ax: Axes | None = None) -> Axes:
 
 
 def fdr_curves(result: LocalFdr, ax: Axes | None = None) -> Axes:
-    """The local fdr with ± 2 standard errors, and the Fdr of each tail."""
+    """The local fdr with ± 2 standard errors, and the Fdr of each tail.
+
+    Parameters
+    ----------
+    result : LocalFdr
+        From ``local_fdr``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     bins, ax = result.bins, single_axes(ax)
     band = np.exp(2 * bins["log_fdr_error"].clip(upper=20))
     ax.fill_between(bins["z"], bins["fdr"] / band, (bins["fdr"] * band).clip(upper=1), color="#e3e5e9", label="± 2 se")
@@ -92,7 +150,20 @@ def fdr_curves(result: LocalFdr, ax: Axes | None = None) -> Axes:
 
 
 def power_curve(result: LocalFdr, ax: Axes | None = None) -> Axes:
-    """The share of the non-nulls that each fdr threshold would find."""
+    """The share of the non-nulls that each fdr threshold would find.
+
+    Parameters
+    ----------
+    result : LocalFdr
+        From ``local_fdr``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     ax, found = single_axes(ax), result.fdr_cdf[DISCOVERY_FDR]
     ax.plot(result.fdr_cdf.index, result.fdr_cdf, color="black")
     ax.plot(
@@ -105,7 +176,20 @@ def power_curve(result: LocalFdr, ax: Axes | None = None) -> Axes:
 
 
 def non_null_density(result: LocalFdr, ax: Axes | None = None) -> Axes:
-    """Where the non-nulls lie, under the fdr curve. Power is good if they lie where it is low."""
+    """Where the non-nulls lie, under the fdr curve. Power is good if they lie where it is low.
+
+    Parameters
+    ----------
+    result : LocalFdr
+        From ``local_fdr``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     bins, ax = result.bins, single_axes(ax)
     ax.fill_between(
         bins["z"], bins["non_null"] / (bins["non_null"].max() or 1), color=ORANGE, alpha=0.6, label="non-nulls, scaled"
@@ -117,9 +201,21 @@ def non_null_density(result: LocalFdr, ax: Axes | None = None) -> Axes:
 
 
 def bayes_curve(result: BayesFdr, ax: Axes | None = None) -> Axes:
-    """The posterior mean of the fdr, with its 95% credible interval."""
-    curve, ax = result.curve, single_axes(ax)
-    curve = curve[curve["z"].between(np.nanmin(result._z) - 0.1, np.nanmax(result._z) + 0.1)]
+    """The posterior mean of the fdr, with its 95% credible interval.
+
+    Parameters
+    ----------
+    result : BayesFdr
+        From ``bayes_fdr``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
+    curve, ax = curve_over_tests(result), single_axes(ax)
     ax.fill_between(curve["z"], curve["fdr_lower"], curve["fdr_upper"], color=BLUE, alpha=0.25, label="95% interval")
     ax.plot(curve["z"], curve["fdr"], color=BLUE, label="posterior mean")
     ax.axhline(DISCOVERY_FDR, color=GREY, linewidth=0.7)
@@ -128,8 +224,21 @@ def bayes_curve(result: BayesFdr, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def methods(analysis: Analysis, ax: Axes | None = None) -> Axes:
-    """The discoveries of each method, side by side."""
+def methods(analysis: Findings, ax: Axes | None = None) -> Axes:
+    """The discoveries of each method, side by side.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        From ``analyse``.
+    ax : Axes, optional
+        Where to draw. Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        The plot.
+    """
     table, ax = analysis.methods.drop("p"), single_axes(ax)
     for bound, colour in (("FWER", GREY), ("FDR", BLUE), ("local fdr", ORANGE)):
         if len(rows := table[table["bounds"] == bound]):
@@ -143,8 +252,23 @@ def methods(analysis: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def slices(analysis: Analysis, method: str = "bh", figure: Figure | None = None) -> np.ndarray:
-    """A panel per slice of the last coordinate: z in pale colours, and the method's discoveries in strong ones."""
+def slices(analysis: Findings, method: str = "bh", figure: Figure | None = None) -> np.ndarray:
+    """A panel per slice of the last coordinate: z in pale colours, and the method's discoveries in strong ones.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        From ``analyse``, with ``coordinates``.
+    method : str
+        A row of ``analysis.methods``.
+    figure : Figure, optional
+        Where to draw. Default: a new one.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each slice.
+    """
     if analysis.coordinates is None:
         raise InputError("This analysis has no coordinates. Give analyse(..., coordinates=['x', 'y', 'z']).")
     grid, z, called = voxel_grid(analysis.coordinates), analysis.results["z"].to_numpy(), analysis.discoveries(method)

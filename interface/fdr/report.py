@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crossde.fdr import plots, verdict
-from crossde.fdr.analysis import Analysis
+from crossde.fdr.findings import Findings
 from crossde.fdr.voxels import voxel_grid
 from crossde.output.pages import embedded_image, render
 from crossde.version import __version__
@@ -17,7 +17,7 @@ TOP_TESTS = 15
 _LEADING_COLUMNS = 4
 
 
-def report_page(analysis: Analysis) -> str:
+def report_page(analysis: Findings) -> str:
     p, local, bayes = analysis.results["p"], analysis.local, analysis.bayes
 
     def image(plot: Callable[..., object], *arguments: object) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def report_page(analysis: Analysis) -> str:
     )
 
 
-def _voxel_data(analysis: Analysis) -> dict[str, Any]:
+def _voxel_data(analysis: Findings) -> dict[str, Any]:
     """Per tested voxel, little-endian 16-bit arrays: its cell, 100 z, and a bit for each method that calls it."""
     grid, z = voxel_grid(analysis.coordinates), analysis.results["z"].to_numpy()
     tested = ~np.isnan(z)

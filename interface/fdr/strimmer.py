@@ -15,23 +15,54 @@ _KINDS = {"normal": "z", "correlation": "correlation", "pvalue": "p"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GrenanderFdr:
-    """The result of ``grenander_fdr``. Arrays are in the order of the input."""
+    """The result of ``grenander_fdr``. Arrays have the order and shape of the input.
+
+    Attributes
+    ----------
+    lfdr : ndarray
+        The local fdr: the probability that each test is null.
+    qvalue : ndarray
+        The FDR of calling each test and all more significant ones.
+    fndr : ndarray
+        The false non-discovery rate: the share of non-nulls among the less significant tests.
+    pvalue : ndarray
+        The p-values under the fitted null.
+    eta0, eta0_error : float
+        The share of nulls, and its standard error.
+    scale : float or None
+        The null's sd, or its degrees of freedom κ for correlations. None for p-values.
+    cutoff : float
+        The null was fitted to the values less extreme than this.
+    """
 
     lfdr: np.ndarray
     qvalue: np.ndarray
-    fndr: np.ndarray  # the share of non-nulls among the tests less significant than this one
-    pvalue: np.ndarray  # under the fitted null
-    eta0: float  # the share of nulls
+    fndr: np.ndarray
+    pvalue: np.ndarray
+    eta0: float
     eta0_error: float
-    scale: float | None  # the null's sd, or its κ for correlations
-    cutoff: float  # the null was fitted to the values less extreme than this
+    scale: float | None
+    cutoff: float
 
     def __repr__(self) -> str:
         return f"<GrenanderFdr: eta0 {self.eta0:.3f}; {np.sum(self.qvalue < 0.05):,} with qvalue < 0.05>"
 
 
 def grenander_fdr(x: ArrayLike, statistic: str = "normal") -> GrenanderFdr:
-    """``statistic`` is ``"normal"`` (scores whose null is centred on 0), ``"correlation"`` or ``"pvalue"``."""
+    """Strimmer's local fdr and q-values, from Grenander's decreasing density of the p-values. As R's fdrtool.
+
+    Parameters
+    ----------
+    x : array-like
+        A statistic for each of 100 or more tests, of any shape. A NaN keeps its place and is no test.
+    statistic : str
+        What ``x`` holds: "normal" (scores whose null is centred on 0), "correlation" or "pvalue".
+
+    Returns
+    -------
+    GrenanderFdr
+        The rates of each test, and the fitted null.
+    """
     require_choice("statistic", statistic, tuple(_KINDS))
     tests, family = Tests.of(x, _KINDS[statistic]), NullFamily(statistic)
     tests.require_enough("The Grenander fdr")

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from crossde.fdr.analysis import Analysis
 from crossde.fdr.efron import DISCOVERY_FDR
+from crossde.fdr.findings import Findings
 
 # Smaller departures from N(0, 1) hardly change a tail probability, however sure they are.
 NEGLIGIBLE_DEPARTURE = 0.03
 GOOD_EFDR, POOR_EFDR = 0.2, 0.4
 
 
-def discoveries(analysis: Analysis) -> str:
+def discoveries(analysis: Findings) -> str:
     found, alpha = analysis.methods["discoveries"], analysis.alpha
     return (
         f"Of {analysis.n_tests:,} tests, {found['p']:,} have p < {alpha:g}, where chance alone would give about "
@@ -19,7 +19,7 @@ def discoveries(analysis: Analysis) -> str:
     )
 
 
-def theoretical_null_fits(analysis: Analysis) -> bool | None:
+def theoretical_null_fits(analysis: Findings) -> bool | None:
     if analysis.local is None or "mle" not in analysis.local.nulls.index:
         return None
     null = analysis.local.nulls.loc["mle"]
@@ -27,7 +27,7 @@ def theoretical_null_fits(analysis: Analysis) -> bool | None:
     return all(abs(departure) < max(3 * error, NEGLIGIBLE_DEPARTURE) for departure, error in departures)
 
 
-def null_fit(analysis: Analysis) -> str:
+def null_fit(analysis: Findings) -> str:
     fits = theoretical_null_fits(analysis)
     if fits is None or analysis.local is None:
         return (
@@ -53,7 +53,7 @@ def null_fit(analysis: Analysis) -> str:
     )
 
 
-def local_discoveries(analysis: Analysis) -> str | None:
+def local_discoveries(analysis: Findings) -> str | None:
     if analysis.local is None:
         return None
     rates = analysis.results["local_fdr"][analysis.discoveries("local_fdr")]
@@ -61,7 +61,7 @@ def local_discoveries(analysis: Analysis) -> str | None:
     return f"{start}, and about {rates.mean():.0%} of them should be false." if len(rates) else f"{start}."
 
 
-def power(analysis: Analysis) -> str | None:
+def power(analysis: Findings) -> str | None:
     local = analysis.local
     if local is None:
         return None
@@ -75,7 +75,7 @@ def power(analysis: Analysis) -> str | None:
     )
 
 
-def bayesian(analysis: Analysis) -> str | None:
+def bayesian(analysis: Findings) -> str | None:
     bayes = analysis.bayes
     if bayes is None:
         return None
@@ -94,6 +94,6 @@ def bayesian(analysis: Analysis) -> str | None:
     )
 
 
-def paragraphs(analysis: Analysis) -> list[str]:
+def paragraphs(analysis: Findings) -> list[str]:
     parts = (discoveries, null_fit, local_discoveries, power, bayesian)
     return [text for part in parts if (text := part(analysis))]

@@ -126,7 +126,7 @@ def test_scores_separate_concordant_from_discordant_and_flag_incomplete_genes():
         classical.cross_study_scores(statistics, [10, 10])
 
 
-def test_a_gene_without_spread_has_no_statistic():
+def test_a_gene_with_zero_variance_has_no_statistic():
     studies = small_studies()
     for study in studies:
         study.expression.loc["flat"] = 0.1

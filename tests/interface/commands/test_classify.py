@@ -62,6 +62,7 @@ def test_both_layouts_give_one_result_and_results_are_not_overwritten_unasked(tm
     assert command("predict", tmp_path / "one", path, "--out", path, "--overwrite").exit_code == 2
 
 
+@pytest.mark.slow
 def test_selection_on_pure_noise_leaves_the_error_near_chance():
     errors, leaked = [], []
     for seed in range(8):
@@ -130,6 +131,13 @@ def test_users_text_stays_text_in_the_report_and_the_tables(tmp_path, open_page)
         assert "<script>alert(1)</script>" in page.inner_text("#genes")
         assert "even pure noise separates" in page.inner_text("#training")
         assert page.locator("img").count() == 6
+
+
+def test_a_notebook_shows_the_verdict_with_labels_as_text():
+    X, y = classes((12, 10, 10))
+    shown = quiet_classify(X, y.replace("a", "<b>a</b>"), select=8, folds=2)._repr_html_()
+    assert "uses 8 of the 200 genes" in shown
+    assert "the largest class, &lt;b&gt;a&lt;/b&gt;," in shown
 
 
 def test_plots_show_the_models_own_numbers():

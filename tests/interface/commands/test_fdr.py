@@ -35,14 +35,19 @@ def mapped(tmp_path_factory):
     return folder / "out", result.stdout
 
 
-def test_results_follow_the_users_columns_and_equal_the_functions(mapped):
+@pytest.fixture(scope="module")
+def bayes():
+    return fdr.bayes_fdr(voxels()["score"])
+
+
+def test_results_follow_the_users_columns_and_equal_the_functions(mapped, bayes):
     folder, printed = mapped
     table, z = pd.read_csv(folder / "tests.csv"), voxels()["score"]
     assert list(table)[:7] == ["<img src=x>", "x", "y", "z", "score", "crossde_z", "p"]
     expected = {
         "bh": fdr.adjust(fdr.z_to_p(z)),
         "local_fdr": fdr.local_fdr(z).fdr,
-        "bayes_fdr_upper": fdr.bayes_fdr(z).fdr_upper,
+        "bayes_fdr_upper": bayes.fdr_upper,
     }
     for column, values in expected.items():
         np.testing.assert_allclose(table[column], values)
@@ -137,14 +142,18 @@ def test_the_words_follow_the_data():
     assert "Power is good" not in verdict.power(widened)
 
 
-def test_each_plot_returns_axes_with_something_on_them():
-    analysis = fdr.analyse(voxels(), "score", "z", bayes=True, coordinates=["x", "y", "z"])
+def test_a_notebook_shows_the_verdict_and_the_methods():
+    shown = fdr.analyse(voxels(), "score", "z")._repr_html_()
+    assert "have p &lt; 0.05" in shown
+    assert "<td>Holm</td>" in shown
+
+
+def test_each_plot_returns_axes_with_something_on_them(bayes):
+    analysis = fdr.analyse(voxels(), "score", "z", coordinates=["x", "y", "z"])
     inputs = dict.fromkeys(["p_histogram", "step_up"], analysis.results["p"]) | dict.fromkeys(
         ["methods", "slices"], analysis
     )
     for name in fdr.plots.__all__:
-        axes = np.atleast_1d(
-            getattr(fdr.plots, name)(inputs.get(name, analysis.bayes if "bayes" in name else analysis.local))
-        )
+        axes = np.atleast_1d(getattr(fdr.plots, name)(inputs.get(name, bayes if "bayes" in name else analysis.local)))
         assert all(ax.has_data() for ax in axes), name
         pyplot.close(axes[0].figure)
