@@ -81,6 +81,7 @@ def test_nuts_agrees_with_quadrature(x64):
     assert model.to_arviz().posterior["tau"].shape[0] == 4
 
 
+@pytest.mark.slow
 def test_noise_gives_the_class_shares_and_more_samples_give_narrower_intervals():
     X, y = classes((40, 40), 2000, informative=0)
     assert np.abs(da.BayesianLDA().fit(X[::2], y[::2]).predict_proba(X[1::2]) - 0.5).mean() < 0.15

@@ -30,12 +30,13 @@ LINEAR = [
     da.ShrinkageLDA(diagonal=True),
     da.SparseLDA(),
 ]
+SLOW_BAYES = pytest.param(da.BayesianLDA(), marks=pytest.mark.slow)  # where a test runs NUTS often, or on large data
 every_classifier = pytest.mark.parametrize("model", [*LINEAR, da.BayesianLDA()], ids=repr)
 shapes = st.tuples(st.lists(st.integers(3, 9), min_size=3, max_size=3), st.integers(2, 60), st.integers(0, 99))
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("model", [*LINEAR[::2], da.BayesianLDA(), da.CatSelector(), da.CatSelector(2)], ids=repr)
+@pytest.mark.parametrize("model", [*LINEAR[::2], SLOW_BAYES, da.CatSelector(), da.CatSelector(2)], ids=repr)
 def test_scikit_learns_checks(model):
     check_estimator(model)
     check_dataframe_column_names_consistency(type(model).__name__, model)
@@ -108,7 +109,10 @@ def test_selection_finds_the_informative_features(options, sizes):
     assert len(kept) <= 100
 
 
-@pytest.mark.parametrize(("features", "penalty", "ridge"), [(900, 1.0, 1e-6), (900, 0.5, 5.0), (8, 0.3, 1e-6)])
+@pytest.mark.parametrize(
+    ("features", "penalty", "ridge"),
+    [(900, 1.0, 1e-6), pytest.param(900, 0.5, 5.0, marks=pytest.mark.slow), (8, 0.3, 1e-6)],
+)
 def test_sparse_directions_are_elastic_nets_at_their_optimal_scores(features, penalty, ridge):
     X, y = classes(features=features)
     model = da.SparseLDA(penalty=penalty, ridge=ridge).fit(X, y)
@@ -197,7 +201,7 @@ def test_refusals(model, labels, message):
         model.fit(classes((2, 2))[0], labels)
 
 
-@pytest.mark.parametrize("model", [*LINEAR[::2], da.BayesianLDA(), da.CatSelector(5)], ids=repr)
+@pytest.mark.parametrize("model", [*LINEAR[::2], SLOW_BAYES, da.CatSelector(5)], ids=repr)
 def test_fifty_thousand_features_need_no_square_matrix(model):
     X, y = classes((20, 20), 50_000)
     tracemalloc.start()
@@ -218,14 +222,15 @@ def test_nor_do_the_compiled_programs(x64):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("method", ["shrinkage", "fisher", "sparse", "bayes"])
+@pytest.mark.parametrize("method", ["shrinkage", "fisher", "sparse", pytest.param("bayes", marks=pytest.mark.slow)])
 def test_cross_validation_does_not_compile_for_each_fold(method):
     X, y = classes((9, 10, 10), 300)
     da.classify(X.assign(kind=y), "kind", method=method, folds=2)
     compiled = []
 
     def listen(event, *_, **__):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -76,6 +76,7 @@ def test_sparse_lda():
 
 
 @on_both
+@pytest.mark.slow
 def test_bayesian_lda_converges_on_all_genes_and_predicts_as_well_as_shrinkage(name):
     X, y, new, truth = public_split(name)
     bayesian, shrinkage = da.BayesianLDA().fit(X, y), da.ShrinkageLDA().fit(X, y)

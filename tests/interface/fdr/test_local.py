@@ -105,6 +105,7 @@ def test_local_fdr_is_near_the_truth(null, density):
     assert result.efdr_at(4) < result.efdr_at(2) < result.efdr
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_spread_over_replicates():
     replicates = 200
     # The errors take the bins as given, so the range of z is held fixed.
@@ -167,12 +168,14 @@ def test_bayes_recovers_the_truth_within_its_uncertainty(mixture):
         result.false_discoveries([1, 2])
 
 
+@pytest.mark.slow
 def test_bayes_depends_on_the_seed_but_not_on_the_order(mixture):
     result, z, _, _ = mixture
     np.testing.assert_array_equal(fdr.bayes_fdr(z[::-1]).fdr[::-1], result.fdr)
     assert 0 < np.abs(fdr.bayes_fdr(z, seed=1).fdr - result.fdr).max() < 0.01
 
 
+@pytest.mark.slow
 def test_bayes_calls_nothing_in_noise_and_finds_the_null_beside_a_large_alternative():
     generator = np.random.default_rng(0)
     noise = fdr.bayes_fdr(generator.standard_normal(5000))
@@ -191,7 +194,13 @@ def test_unconverged_bayes_warns(monkeypatch, mixture):
 
 @pytest.mark.filterwarnings("ignore:.*robust sds")
 @pytest.mark.parametrize(
-    "method", [lambda z: fdr.local_fdr(z).fdr, lambda z: fdr.grenander_fdr(z).lfdr, lambda z: fdr.bayes_fdr(z).fdr]
+    "method",
+    [
+        lambda z: fdr.local_fdr(z).fdr,
+        lambda z: fdr.grenander_fdr(z).lfdr,
+        pytest.param(lambda z: fdr.bayes_fdr(z).fdr, marks=pytest.mark.slow),
+    ],
+    ids=["efron", "grenander", "bayes"],
 )
 def test_extreme_and_missing_values_keep_their_rows_and_spoil_nothing(method):
     z = two_groups()[0]
@@ -233,6 +242,7 @@ def test_too_few_or_constant_values_are_refused(method):
         method(np.full(500, 2.0))
 
 
+@pytest.mark.slow
 def test_a_new_length_compiles_nothing(mixture, caplog):
     def every_method(tests):
         z = two_groups(tests)[0]
