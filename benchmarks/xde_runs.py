@@ -18,7 +18,7 @@ from crossde.inference.xde import convergence
 from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock
 from crossde.inference.xde.normal_layers import shift_evidence
-from crossde.xde.fitting import prepare
+from crossde.xde.planning import prepare
 
 
 @dataclass
@@ -53,8 +53,8 @@ class Timed:
 
         def likelihood(parameters, data):
             layer, block = parameters.Delta, CovarianceBlock(config, config.Delta, data.n_studies)
-            loading = layer.sigma_power(parameters.sigma2.log_values)
-            target = CollapsedTarget(block, layer, parameters.xi, shift_evidence(parameters, data), loading)
+            relative_sd = layer.sigma_power(parameters.sigma2.log_values)
+            target = CollapsedTarget(block, layer, parameters.xi, shift_evidence(parameters, data), relative_sd)
             return target.posterior(block.decode(block.encode(layer, parameters.xi), layer, parameters.xi))[2].sum()
 
         with jax.enable_x64(True):

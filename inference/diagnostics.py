@@ -1,6 +1,11 @@
 """The rule that decides whether the chains of one parameter have converged, in any model."""
 
+import os
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,13 +17,30 @@ SPIKE_SHARE = 0.95
 MAX_SPIKE_MCSE = 0.005
 
 
+@cache
 def import_arviz() -> ModuleType:
     """It takes seconds, so it waits until it is needed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
-
+        try:
+            import arviz
+        except OSError:  # it notes that in the user's cache folder, which a cluster or a container may not allow
+            with _scratch_cache_folder():
+                import arviz
     return arviz
+
+
+@contextmanager
+def _scratch_cache_folder() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory(prefix="crossde-") as scratch:
+        os.environ["XDG_CACHE_HOME"] = scratch
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            if before is not None:
+                os.environ["XDG_CACHE_HOME"] = before
 
 
 class Diagnosis(NamedTuple):
@@ -28,7 +50,7 @@ class Diagnosis(NamedTuple):
     ess_bulk: float
     ess_tail: float
     r_hat: float
-    status: str  # "converged", "on spike", "frozen" or "lagging"
+    status: str  # "converged", "on spike", "frozen" or "lagging", the stored word for not converged
 
 
 def diagnose(draws: np.ndarray, frozen: bool = False, has_spikes: bool = False) -> Diagnosis:

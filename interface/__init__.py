@@ -7,10 +7,11 @@ from crossde.errors import ConvergenceWarning, InputError
 from crossde.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from crossde.studies.audit import Audit, check
+    from crossde.studies.audit import Audit
     from crossde.studies.reading import read_studies
     from crossde.studies.simulation import simulate_studies
     from crossde.studies.study import Study
+    from crossde.xde.checking import check
     from crossde.xde.fitting import fit
     from crossde.xde.replication import replication
     from crossde.xde.results.fit import Fit, load
@@ -37,7 +38,7 @@ _HOMES = {
     "Fit": "xde.results.fit",
     "Settings": "xde.settings",
     "Study": "studies.study",
-    "check": "studies.audit",
+    "check": "xde.checking",
     "fit": "xde.fitting",
     "load": "xde.results.fit",
     "read_studies": "studies.reading",

@@ -1,4 +1,6 @@
 import ast
+import dataclasses
+import graphlib
 import shutil
 import subprocess
 import sys
@@ -6,6 +8,7 @@ import zipfile
 
 import pytest
 
+import crossde
 from tests.helpers import ROOT
 
 PACKAGE_OF = {"interface": "crossde", "inference": "crossde/inference", "models": "crossde/models"}
@@ -32,6 +35,8 @@ MAY_IMPORT = {
         *PURE,
         "concurrent",
         "os",
+        "contextlib",
+        "tempfile",  # for the cache folder that ArviZ wants on import
         "types",
         "warnings",
         "arviz",
@@ -52,6 +57,70 @@ def test_lower_layers_import_only_what_the_architecture_allows(files):
             for module in [node.module] if isinstance(node, ast.ImportFrom) else modules:
                 assert f"{module}.".startswith(allowed), (file, module)
             assert not (isinstance(node, ast.Name) and node.id in ("print", "open")), file
+
+
+def import_graph(sources):
+    """Of every import, inside functions and under TYPE_CHECKING too. ``sources`` maps modules to their text."""
+    graph = {}
+    for module, text in sources.items():
+        imported = set()
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import, which this test cannot follow"
+                parts = (f"{node.module}.{alias.name}" for alias in node.names)
+                imported |= {part if part in sources else node.module for part in parts}
+        graph[module] = imported & sources.keys()
+    return graph
+
+
+def package_sources():
+    return {
+        ".".join([*package.split("/"), *file.relative_to(ROOT / folder).with_suffix("").parts]).removesuffix(
+            ".__init__"
+        ): file.read_text(encoding="utf-8")
+        for folder, package in PACKAGE_OF.items()
+        for file in (ROOT / folder).rglob("*.py")
+    }
+
+
+def test_there_is_no_import_circle():
+    graph = import_graph(package_sources())
+    assert "crossde.xde.results.report" in graph["crossde.xde.results.fit"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize("hidden", ["def f():\n    from p import a", "if TYPE_CHECKING:\n    from p.a import A"])
+def test_a_hidden_circle_would_be_found(hidden):
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph({"p": "", "p.a": "import p.b", "p.b": hidden})).prepare()
+
+
+@pytest.mark.parametrize(
+    ("shared", "above"),
+    [
+        ("readers", ("studies", "xde", "fdr", "discriminant", "commands")),
+        ("output", ("readers", "studies", "xde", "fdr", "discriminant", "commands")),
+        ("studies", ("xde", "fdr", "discriminant", "commands")),
+    ],
+)
+def test_the_shared_parts_know_no_product(shared, above):
+    for module, imported in import_graph(package_sources()).items():
+        if module.startswith(f"crossde.{shared}."):
+            assert not [name for name in imported if name.split(".")[1:2] in ([part] for part in above)], module
+
+
+def test_few_modules_lie_loose_and_only_its_own_module_opens_a_fit():
+    assert len(list((ROOT / "interface").glob("*.py"))) <= 12
+    private = {field.name for field in dataclasses.fields(crossde.Fit) if field.name.startswith("_")}
+    touching = {
+        module
+        for module, text in package_sources().items()
+        for node in ast.walk(ast.parse(text))
+        if getattr(node, "attr" if isinstance(node, ast.Attribute) else "arg", None) in private
+    }
+    assert touching == {"crossde.xde.results.fit"}
 
 
 def test_importing_is_light_and_leaves_jax_alone():

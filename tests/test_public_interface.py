@@ -3,9 +3,12 @@
 import dataclasses
 import importlib
 import inspect
+import re
 
+import pytest
 import typer
 
+import crossde
 from crossde.cli import app
 from tests.helpers import ROOT
 
@@ -71,3 +74,37 @@ def test_the_manual_lists_every_public_name():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [name for suffix in MODULES for name in importlib.import_module(f"crossde{suffix}").__all__]
     assert [name for name in names if f"`{name}`" not in manual and f".{name}`" not in manual] == []
+
+
+def explained(text):
+    """The names that have an entry, as "name : type" or "first, second : type"."""
+    return {name.strip("* ") for line in re.findall(r"^([\w*, ]+) :", text or "", re.M) for name in line.split(",")}
+
+
+def documented_things():
+    for module in (importlib.import_module(f"crossde{suffix}") for suffix in MODULES):
+        for attribute in module.__all__:
+            name, value = f"{module.__name__}.{attribute}", getattr(module, attribute)
+            if callable(value):
+                yield pytest.param(value, id=name)
+            for line in members(name, value) if inspect.isclass(value) else ():
+                if "(" not in line and inspect.isroutine(method := getattr(value, line.rpartition(".")[2], None)):
+                    yield pytest.param(method, id=line)
+
+
+@pytest.mark.parametrize("thing", documented_things())
+def test_help_explains_every_parameter_and_the_result(thing):
+    text = inspect.getdoc(thing)
+    assert text
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        return
+    signature = inspect.signature(thing)
+    assert {name for name in signature.parameters if name[0] != "_" and name != "self"} <= explained(text)
+    if not inspect.isclass(thing) and signature.return_annotation not in (None, "None"):
+        assert "\nReturns\n" in text
+
+
+def test_every_setting_is_a_keyword_of_fit():
+    assert {field.name for field in dataclasses.fields(crossde.Settings)} <= set(
+        inspect.signature(crossde.fit).parameters
+    )

@@ -20,13 +20,22 @@ def predictive_check(
     """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
     chains, length = draws["c2"].shape
     picks = zip(generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True)
-    replicated = [_replicate(generator, {name: x[pick] for name, x in draws.items()}, data.count) for pick in picks]
-    observed = _quantiles(data.count, data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
-    return observed, np.stack(replicated)
+    replicated = [
+        _quantiles(replicated_statistics(generator, {name: x[pick] for name, x in draws.items()}, data.count))
+        for pick in picks
+    ]
+    return _quantiles(observed_statistics(data)), np.stack(replicated)
 
 
-def _replicate(generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray) -> np.ndarray:
-    """Both statistics are within a study and free of ν, so neither ν nor r is needed."""
+def observed_statistics(data: StudyStatistics) -> np.ndarray:
+    """(2, study, gene): t and the log pooled variance, or NaN where there are too few values."""
+    return _statistics(data.count, data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
+
+
+def replicated_statistics(
+    generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray
+) -> np.ndarray:
+    """The same of new genes. Both statistics are within a study and free of ν, so neither ν nor r is needed."""
     shape = count.shape[1:]
     z = {name: np.reshape(value, (-1, 1)) for name, value in draw.items()}
 
@@ -38,16 +47,18 @@ def _replicate(generator: np.random.Generator, draw: Mapping[str, np.ndarray], c
     shift_variance = (generator.random(shape) < z["xi"]) * z["c2"] * z["tau2R"] * sigma2 ** z["b"]
     difference = generator.normal(0, np.sqrt(4 * shift_variance + np.sum(variance / count.clip(1), axis=0)))
     squares = variance * generator.gamma((count - 1).clip(0) / 2, 2)
-    return _quantiles(count, difference, squares.sum(axis=0))
+    return _statistics(count, difference, squares.sum(axis=0))
 
 
-def _quantiles(count: np.ndarray, difference: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    result = np.full((2, len(difference), len(QUANTILES)), np.nan)
-    for study, (controls, cases) in enumerate(count.swapaxes(0, 1)):
-        usable = (controls * cases > 1) & (squares[study] > 0)
+def _statistics(count: np.ndarray, difference: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    controls, cases = np.where((count[0] * count[1] > 1) & (squares > 0), count, np.nan)
+    variance = squares / (controls + cases - 2)
+    return np.stack([difference / np.sqrt(variance * (1 / controls + 1 / cases)), np.log(variance)])
+
+
+def _quantiles(statistics: np.ndarray) -> np.ndarray:
+    result = np.full((*statistics.shape[:2], len(QUANTILES)), np.nan)
+    for study, usable in enumerate(~np.isnan(statistics[0])):
         if usable.any():
-            controls, cases = controls[usable], cases[usable]
-            variance = squares[study, usable] / (controls + cases - 2)
-            t = difference[study, usable] / np.sqrt(variance * (1 / controls + 1 / cases))
-            result[:, study] = np.quantile([t, np.log(variance)], QUANTILES, axis=1).T
+            result[:, study] = np.quantile(statistics[:, study, usable], QUANTILES, axis=1).T
     return result

@@ -53,7 +53,7 @@ def check(
 ) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
-        from crossde.studies.audit import check as audit_studies
+        from crossde.xde.checking import check as audit_studies
         from crossde.studies.reading import read_studies
         from crossde.xde.results import verdict
         from crossde.xde.settings import Settings

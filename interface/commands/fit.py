@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from crossde.studies.audit import Audit
-    from crossde.xde.fitting import Plan
+    from crossde.xde.planning import Plan
     from crossde.xde.results.fit import Fit
 
 TOP_GENES = 10
@@ -61,7 +61,7 @@ def fit(
         from crossde.studies.reading import read_studies
         from crossde.xde.compile_cache import use_compile_cache
         from crossde.xde.devices import is_leader, join_processes
-        from crossde.xde.fitting import prepare
+        from crossde.xde.planning import claimed, prepare
         from crossde.xde.settings import Settings
 
         if distributed or (coordinator, processes, process_id) != (None, None, None):
@@ -78,8 +78,8 @@ def fit(
             "permutations": permutations,
         }
         studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
-        plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
-        with shell.silent_unless(is_leader()):
+        with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
+            plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
             shell.finish(_run(plan).converged, out)
 
 
@@ -91,13 +91,14 @@ def demo(
     with shell.exit_status():
         from crossde.studies.simulation import simulate_studies
         from crossde.xde.compile_cache import use_compile_cache
-        from crossde.xde.fitting import prepare
+        from crossde.xde.planning import claimed, prepare
 
         use_compile_cache()
         studies, truth = simulate_studies()
-        plan = prepare(studies, None, {"notes": "Simulated data, from crossde demo."}, out, False, overwrite)
-        say("Three simulated studies, with absent genes and missing values:\n")
-        result = _run(plan)
+        with shell.write_failure(out), claimed(out):
+            plan = prepare(studies, None, {"notes": "Simulated data, from crossde demo."}, out, False, overwrite)
+            say("Three simulated studies, with absent genes and missing values:\n")
+            result = _run(plan)
         _show_score(result, truth)
         shell.finish(result.converged, out)
 
@@ -112,7 +113,7 @@ def print_config() -> None:
 def _run(plan: "Plan") -> "Fit":
     from jax.errors import JaxRuntimeError
 
-    from crossde.xde.fitting import execute
+    from crossde.xde.execution import execute
 
     _show_input(plan)
     advice = " Add --resume to the fit command to go on from the last checkpoint." if plan.folder else ""

@@ -32,3 +32,17 @@ def axes_grid(figure: Figure | None, panels: int, columns: int, width: float, he
 def literal(text: str) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return text.replace("$", r"\$")
+
+
+def shared_legend(axes: np.ndarray, markerscale: float = 1) -> None:
+    handles, labels = axes[0].get_legend_handles_labels()
+    axes[0].figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=3,
+        frameon=False,
+        markerscale=markerscale,
+        columnspacing=0.8,
+        handletextpad=0.3,
+    )

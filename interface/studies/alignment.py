@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,21 @@ from crossde.errors import InputError, counted, some
 from crossde.models.statistics import StudyStatistics, summarise_study
 from crossde.readers import limits
 from crossde.studies.study import Study
-from crossde.xde.settings import Settings
 
 MIN_GENES = 20
-SPREAD_FLOOR_QUANTILE = 0.01
+VARIANCE_FLOOR_QUANTILE = 0.01
 LARGEST_LOG_VALUE = 100
+
+
+class Matching(Protocol):
+    """The settings that decide how studies are matched."""
+
+    @property
+    def study_names(self) -> Sequence[str] | None: ...
+    @property
+    def centre(self) -> str: ...
+    @property
+    def min_studies(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -23,7 +34,7 @@ class Aligned:
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
     genes_as_read: pd.Index  # the same genes, in the order they first appear
     statistics: StudyStatistics
-    no_spread: np.ndarray  # (study, gene)
+    zero_variance: np.ndarray  # (study, gene)
     studies: pd.DataFrame  # what was read, a row per study
     left_out: pd.DataFrame
     notices: tuple[str, ...]
@@ -75,18 +86,17 @@ def study_statistics(studies: dict[str, Study], centre: str = "none") -> tuple[p
     return genes, StudyStatistics(*arrays)
 
 
-def align(studies: Sequence[Study], settings: Settings) -> Aligned:
+def align(studies: Sequence[Study], settings: Matching) -> Aligned:
     named = checked_studies(studies, settings.study_names)
-    for name in ("min_studies", "n_diff", "n_conc"):
-        if getattr(settings, name) > len(named):
-            raise InputError(f"{name} is {getattr(settings, name)}, but there are only {len(named)} studies. Lower it.")
+    if settings.min_studies > len(named):
+        raise InputError(f"min_studies is {settings.min_studies}, but there are only {len(named)} studies. Lower it.")
     genes, everything = study_statistics(named, settings.centre)
     _require_overlap(named, everything.measured, settings.min_studies)
 
     measured_in = everything.measured.sum(axis=0)
     fitted = measured_in >= settings.min_studies
     statistics = StudyStatistics(*(np.ascontiguousarray(array[..., fitted]) for array in everything))
-    statistics, no_spread = _floor_spread(statistics, list(named))
+    statistics, zero_variance = _floor_variance(statistics, list(named))
     reasons = [
         f"has values for both classes in {count} of the {settings.min_studies} studies needed"
         for count in measured_in[~fitted]
@@ -96,7 +106,7 @@ def align(studies: Sequence[Study], settings: Settings) -> Aligned:
     )
 
     notices = [f"{name}: {notice}" for name, study in named.items() for notice in study.notices]
-    for (name, study), floored in zip(named.items(), no_spread.sum(axis=1), strict=True):
+    for (name, study), floored in zip(named.items(), zero_variance.sum(axis=1), strict=True):
         if (largest := study.expression.max(axis=None)) > LARGEST_LOG_VALUE:
             notices.append(
                 f"{name}: Values reach {largest:,.0f}, which does not look like a log scale. "
@@ -104,17 +114,17 @@ def align(studies: Sequence[Study], settings: Settings) -> Aligned:
             )
         if floored:
             notices.append(
-                f"{name}: In {counted(floored, 'gene')} a class has no spread. Its variance was raised to the "
+                f"{name}: In {counted(floored, 'gene')} a class has zero variance. That was raised to the "
                 "study's first percentile; the column no_spread marks them."
             )
     as_read = pd.Index(np.concatenate([study.expression.index for study in named.values()])).unique()
     as_read = as_read[as_read.isin(genes[fitted])]
     return Aligned(
-        named, genes[fitted], as_read, statistics, no_spread, _describe(named, statistics), left_out, tuple(notices)
+        named, genes[fitted], as_read, statistics, zero_variance, _describe(named, statistics), left_out, tuple(notices)
     )
 
 
-def relabelled(aligned: Aligned, settings: Settings, generator: np.random.Generator) -> Aligned:
+def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Generator) -> Aligned:
     """The same genes, with the labels shuffled within each study."""
     shuffled = {}
     for name, study in aligned.named.items():
@@ -122,8 +132,8 @@ def relabelled(aligned: Aligned, settings: Settings, generator: np.random.Genera
         shuffled[name] = replace(study, is_case=pd.Series(generator.permutation(labels.to_numpy()), labels.index))
     genes, everything = study_statistics(shuffled, settings.centre)
     fitted = StudyStatistics(*(np.ascontiguousarray(array[..., genes.isin(aligned.genes)]) for array in everything))
-    statistics, no_spread = _floor_spread(fitted, list(shuffled))
-    return replace(aligned, named=shuffled, statistics=statistics, no_spread=no_spread)
+    statistics, zero_variance = _floor_variance(fitted, list(shuffled))
+    return replace(aligned, named=shuffled, statistics=statistics, zero_variance=zero_variance)
 
 
 def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studies: int) -> None:
@@ -148,7 +158,7 @@ def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studie
             )
 
 
-def _floor_spread(statistics: StudyStatistics, names: list[str]) -> tuple[StudyStatistics, np.ndarray]:
+def _floor_variance(statistics: StudyStatistics, names: list[str]) -> tuple[StudyStatistics, np.ndarray]:
     """A class whose values are all equal would let its variance fall to 0, and the posterior be improper."""
     count, mean, sum_squares = statistics
     degrees = (count - 1).clip(1)
@@ -163,7 +173,7 @@ def _floor_spread(statistics: StudyStatistics, names: list[str]) -> tuple[StudyS
             raise InputError(
                 f"Study {name!r}: no gene varies within a class. Check for copied columns, or leave it out."
             )
-        floor = np.quantile(varying, SPREAD_FLOOR_QUANTILE) * degrees[:, study]
+        floor = np.quantile(varying, VARIANCE_FLOOR_QUANTILE) * degrees[:, study]
         sum_squares[:, study] = np.where(flat[:, study], floor, sum_squares[:, study])
     return StudyStatistics(count, mean, sum_squares), flat.any(axis=0)
 

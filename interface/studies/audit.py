@@ -1,7 +1,6 @@
-"""``crossde.check``: what the studies hold and how they fit together, known before any sampling."""
+"""The audit: what the studies hold and how they fit together, known before any sampling."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.models.statistics import StudyStatistics
-from crossde.studies.alignment import Aligned, align
+from crossde.studies.alignment import Aligned
 from crossde.studies.same_samples import same_samples
-from crossde.studies.study import Study
-from crossde.xde.results import verdict
-from crossde.xde.settings import Settings, with_defaults_filled
 
 _OPPOSED_STANDARD_ERRORS = 3
 _TABLES = ("studies", "overlap", "agreement")
@@ -21,9 +17,22 @@ _TABLES = ("studies", "overlap", "agreement")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Audit:
-    """``overlap`` counts the genes that two studies share; ``agreement`` correlates their t statistics over those.
+    """What ``crossde.check`` found. Every fit has one too, as ``fit.audit``.
 
-    ``notices`` say what was changed or left out, and ``warnings`` what may spoil the fit.
+    Attributes
+    ----------
+    studies : DataFrame
+        A row per study: its size, how it was read and transformed, and quantiles of its values.
+    overlap : DataFrame
+        Studies × studies: the number of genes that two have in common.
+    agreement : DataFrame
+        Studies × studies: the correlation of their t statistics over those genes.
+    merged_ids : dict of list of str
+        Per study, the gene ids that stood on several rows.
+    notices : tuple of str
+        What was changed or left out.
+    warnings : tuple of str
+        What may spoil the fit, such as a sample that is in two studies.
     """
 
     studies: pd.DataFrame
@@ -38,27 +47,23 @@ class Audit:
         remarks = [*(f"Note: {text}" for text in self.notices), *(f"Warning: {text}" for text in self.warnings)]
         return "\n".join([*tables, "Correlation of effects:", self.agreement.round(2).to_string(), *remarks])
 
-    def _to_record(self) -> dict[str, Any]:
-        tables = {name: getattr(self, name).astype(object) for name in _TABLES}
-        record = {name: table.where(table.notna(), None).to_dict("split") for name, table in tables.items()}
-        return record | {"merged_ids": self.merged_ids, "notices": self.notices, "warnings": self.warnings}
 
-    @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "Audit":
-        return cls(
-            studies=pd.DataFrame(**record["studies"]),
-            overlap=pd.DataFrame(**record["overlap"]),
-            agreement=pd.DataFrame(**record["agreement"], dtype=float),
-            merged_ids=record["merged_ids"],
-            notices=tuple(record["notices"]),
-            warnings=tuple(record["warnings"]),
-        )
+def audit_record(found: Audit) -> dict[str, Any]:
+    """As JSON holds it."""
+    tables = {name: getattr(found, name).astype(object) for name in _TABLES}
+    record = {name: table.where(table.notna(), None).to_dict("split") for name, table in tables.items()}
+    return record | {"merged_ids": found.merged_ids, "notices": found.notices, "warnings": found.warnings}
 
 
-def check(studies: Sequence[Study], *, settings: Settings | None = None, **changes: Any) -> Audit:
-    """Audit studies as ``fit`` would, with the same settings, and raise what it would raise about them."""
-    changes = {name: value for name, value in changes.items() if value is not None}
-    return audit(align(studies, with_defaults_filled((settings or Settings()).replace(**changes))))
+def audit_from_record(record: dict[str, Any]) -> Audit:
+    return Audit(
+        studies=pd.DataFrame(**record["studies"]),
+        overlap=pd.DataFrame(**record["overlap"]),
+        agreement=pd.DataFrame(**record["agreement"], dtype=float),
+        merged_ids=record["merged_ids"],
+        notices=tuple(record["notices"]),
+        warnings=tuple(record["warnings"]),
+    )
 
 
 def audit(aligned: Aligned) -> Audit:
@@ -81,8 +86,17 @@ def audit(aligned: Aligned) -> Audit:
         agreement=pd.DataFrame(correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
         notices=aligned.notices,
-        warnings=(*same_samples(studies), *verdict.opposed_studies(names, opposed)),
+        warnings=(*same_samples(studies), *opposed_studies(names, opposed)),
     )
+
+
+def opposed_studies(names: list[str], opposed: np.ndarray) -> list[str]:
+    return [
+        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
+        "to go down here. Check whether its labels are swapped."
+        for name, against in zip(names, opposed, strict=True)
+        if against.sum() >= len(names) / 2
+    ]
 
 
 def _agreement(statistics: StudyStatistics) -> tuple[np.ndarray, np.ndarray]:

@@ -27,12 +27,37 @@ def read_studies(
     samples: Source | None = None,
     **reading: Any,
 ) -> list[Study]:
-    """Read expression files, or folders of them, in the order given; a folder's by name.
+    """Read expression files and their labels.
 
-    AnnData objects and DataFrames can stand for files, and a dict names its studies. The labels are the column
-    ``label`` of the sheet ``samples``, of ``NAME.samples.csv`` beside a file, or of the file's own annotations.
-    Samples labelled ``case`` are the cases. ``control`` picks the reference among several others.
-    ``reading`` takes the options of docs/input.md, such as ``transform`` and ``probe_map``.
+    Parameters
+    ----------
+    paths : path, DataFrame or AnnData; or a list or dict of them
+        Files or folders of them, in the order given; a folder's files by name. A dict names its studies.
+    label : str
+        The column that holds the classes: of the sheet ``samples``, of ``NAME.samples.csv`` beside a file, or of the
+        file's own annotations.
+    case : str or number
+        The label of the cases.
+    control : str or number, optional
+        The label of the controls, if there are several others. Samples with further labels are left out.
+    samples : path or DataFrame, optional
+        One sample sheet for all studies.
+    **reading : any
+        What a file leaves open:
+
+        - ``transform``: "auto", "none", "log2" or "log-cpm"; or a dict of those by study.
+        - ``id_column``: the column of gene ids, if there are several.
+        - ``ignore_columns``: columns of numbers that are no samples.
+        - ``probe_map``, ``gene_column``: tables of probes and their genes, and the column of genes in them.
+        - ``part``: the worksheet, R object or AnnData layer.
+        - ``delimiter``: "comma", "tab", "semicolon", "pipe" or "space". Detected by default.
+        - ``decimal``: "point" or "comma". Detected by default.
+        - ``encoding``: that of text that is not Unicode; cp1252 by default.
+
+    Returns
+    -------
+    list of Study
+        On a log scale, with one row per gene. Each one's ``notices`` say what was changed or left out.
     """
     options = ReadOptions.of(reading)
     side_files = [Path(path) for path in (samples, *options.probe_maps) if path is not None and is_path(path)]

@@ -27,9 +27,10 @@ def same_samples(studies: dict[str, Study]) -> list[str]:
         pairs |= _alike(first.expression, second.expression)
         if pairs:
             examples = ", ".join(f"{one!r} and {other!r}" for one, other in sorted(pairs)[:10])
+            others = " and others" if len(pairs) > 10 else ""
             warnings.append(
                 f"Studies {first_name!r} and {second_name!r} seem to share {counted(len(pairs), 'sample')}: {examples}"
-                f"{' and others' * (len(pairs) > 10)}. The model takes studies as independent, and would count that "
+                f"{others}. The model takes studies as independent, and would count that "
                 "evidence twice. Leave each out of one study, by a blank label."
             )
     return warnings

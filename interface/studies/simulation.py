@@ -10,10 +10,26 @@ from crossde.studies.study import Study
 def simulate_studies(
     genes: int = 1000, studies: int = 3, samples: int = 20, *, changed: float = 0.15, seed: int = 0
 ) -> tuple[list[Study], pd.Series]:
-    """Studies of ``samples`` samples each, half of them cases, and each gene's true effect in sds.
+    """Simulate studies with a known truth.
 
-    A share ``changed`` of the genes differ between the classes. Every study lacks a tenth of the genes and
-    2% of the remaining values, and has its own level, scale and noise.
+    Every study lacks a tenth of the genes and 2% of the remaining values, and has its own level, scale and noise.
+
+    Parameters
+    ----------
+    genes, studies : int
+        How many of each.
+    samples : int
+        Per study; half of them are cases.
+    changed : float
+        The share of the genes that differ between the classes.
+    seed : int
+        The same seed gives the same studies.
+
+    Returns
+    -------
+    studies : list of Study
+    effect : Series
+        Each gene's true effect, in sds.
     """
     if min(genes, studies) < 1 or samples < 4 or not 0 <= changed <= 1:
         raise InputError(

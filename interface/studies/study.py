@@ -24,10 +24,20 @@ _IN_MEMORY = History()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """``expression`` is genes × samples on a log scale, with NaN for missing; ``is_case`` is boolean by sample.
+    """One study: its expression values, and which of its samples are cases.
 
-    The two are joined by sample id, and ids become text. ``case`` and ``control`` name the classes in
-    reports, and ``notices`` say what was changed or left out on the way here.
+    Parameters
+    ----------
+    name : str
+        Names the study in tables and plots.
+    expression : DataFrame
+        Genes × samples on a log scale, with NaN for missing. Ids become text.
+    is_case : Series
+        True for a case and False for a control, indexed by sample id. Each class needs two samples.
+    case, control : str
+        The names of the classes in reports.
+    notices : tuple of str
+        What was changed or left out on the way here. A fit repeats them.
     """
 
     name: str

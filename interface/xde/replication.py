@@ -16,11 +16,23 @@ from crossde.xde.fitting import fit
 
 
 def replication(studies: Sequence[Study], top: int = 300, **fit_options: Any) -> pd.DataFrame:
-    """Leave each study out, rank the genes on the others, and score the ``top`` by their mean z in the one left out.
+    """Leave each study out, rank the genes on the others, and score the top ones in the study that was left out.
 
-    Each z is signed by the direction that was predicted, so 0 is chance and higher is better. There is a row per
-    study, and the columns ``xde``, ``stouffer``, ``random_effects`` and ``best_single_study``; the last is chosen
-    with hindsight. All rank the same genes. ``converged`` is that of the fit, which gets ``fit_options``.
+    Parameters
+    ----------
+    studies : list of Study
+        Three or more.
+    top : int
+        How many genes each method chooses. All methods rank the same genes.
+    **fit_options : any
+        Any keyword of ``crossde.fit``.
+
+    Returns
+    -------
+    DataFrame
+        A row per study left out. ``xde``, ``stouffer``, ``random_effects`` and ``best_single_study`` (chosen with
+        hindsight) are the chosen genes' mean z there, signed by the predicted direction: 0 is chance, and higher is
+        better. ``converged`` is that of the fit.
     """
     named = checked_studies(studies)
     if len(named) < 3:

@@ -1,52 +1,88 @@
 """Everything that controls a fit, in one immutable object."""
 
 import dataclasses
-import math
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from crossde.errors import InputError, nearest
-from crossde.inference.xde.config import MOVE_SETS, PRECISIONS, KernelConfig, Tuning, Updates, move_name
-from crossde.inference.xde.fast.iteration import documented_stand_ins
-from crossde.inference.xde.parameters import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
+from crossde.errors import InputError
+from crossde.inference.xde.config import KernelConfig, Tuning, Updates, move_name
+from crossde.inference.xde.fast.iteration import documented_fallbacks
+from crossde.inference.xde.parameters import HYPERPARAMETERS, PARAMETERS
 from crossde.models.priors import Priors
-from crossde.models.xde import MODELS
-
-SECTIONS = {"hyperparameters": Priors, "tuning": Tuning, "updates": Updates}
-GENE_CHAINS = (*GENE_PARAMETERS, "probDelta")
-START_METHODS = ("empirical", "prior")
+from crossde.xde.setting_values import (
+    GENE_CHAINS,
+    SECTIONS,
+    START_METHODS,
+    checked_value,
+    frozen,
+    named_start_values,
+    setting_named,
+    thawed,
+    updated_section,
+)
+from crossde.xde.settings_file import read_values, settings_text
 
 _DEFAULT_WARMUP = {"fast": 400, "documented": 5_000}
 _DEFAULT_MAX_DRAWS = {"fast": 20_000, "documented": 50_000}
-_LEAST = {
-    "chains": 1,
-    "warmup": 0,
-    "draws": 1,
-    "max_draws": 1,
-    "thin": 1,
-    "seed": 0,
-    "min_studies": 1,
-    "permutations": 0,
-    "n_diff": 1,
-    "n_conc": 1,
-}
-_CHOICES = {"model": MODELS, "moves": MOVE_SETS, "precision": PRECISIONS, "centre": ("study", "gene", "none")}
 _GIBBS_MOVES = ("nu", "Delta", "c2", "gamma2", "delta", "xi")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The settings of a fit; docs/settings.md explains each. ``crossde config`` prints them as TOML.
+    """The settings of a fit. ``crossde.fit`` takes each as a keyword too, and ``crossde config`` prints them as TOML.
 
-    ``hyperparameters``, ``tuning`` and ``updates`` also take a mapping, in R's spelling or ours.
+    Parameters
+    ----------
+    model : {"shared", "per-study"}
+        Whether a gene differs in all studies or none, or has an indicator δ in each.
+    moves : {"fast", "documented"}
+        The sampler: moves that tune themselves, or the 17 of R's XDE. Both have the same posterior.
+    precision : {"double", "single"}
+        Of the arrays over genes. Single is faster.
+    chains : int
+        Convergence can be judged only with two or more.
+    warmup : int, optional
+        Iterations discarded from each chain. Unset: 400, or 5,000 for the documented moves.
+    draws : int, optional
+        Draws kept per chain. Unset: sample until converged, or until ``max_draws``.
+    max_draws : int, optional
+        Unset: 20,000, or 50,000 for the documented moves.
+    thin : int
+        Iterations per kept draw.
+    seed : int
+        The same seed gives the same result.
+    min_studies : int
+        Fit the genes that this many studies measured.
+    centre : {"study", "gene", "none"}
+        Subtract each study's overall mean, each gene's mean in each study, or nothing.
+    min_effect : float
+        Calls and tail probabilities are about a pooled effect larger than this, in sds.
+    n_diff, n_conc : int
+        ``prob_de`` needs a difference in ``n_diff`` studies, and ``prob_concordant`` needs ``n_conc`` that agree.
+    permutations : int
+        Refit this often with shuffled labels, to see how many calls chance alone gives.
+    start : str
+        "empirical", "prior", or the folder of an earlier run, to start from its last state.
+    keep : list of str
+        The chains to store. Unless changed, the 13 hyperparameters. "nu", "Delta", "delta", "sigma2", "phi" and
+        "probDelta" are per gene, and go to the disk.
+    logs : bool
+        Also write the kept chains as text, with the names and layout of R's logs.
+    notes : str
+        Free text, shown in the report.
+    study_names : list of str, optional
+        Unset: the studies' own.
+    hyperparameters : crossde.models.Priors or dict
+        The priors. A dict names the entries to change, in R's spelling (alpha.a) or ours (alpha_a).
+    tuning : crossde.inference.Tuning or dict
+        The step size of each documented move.
+    updates : crossde.inference.Updates or dict
+        How often each documented move runs. Under both move sets, 0 freezes a parameter at its start.
+    start_values : dict
+        Starting values by parameter, such as ``{"b": 1}``. They replace those of ``start`` in every chain.
     """
 
     model: str = "shared"
@@ -76,38 +112,79 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
-            object.__setattr__(self, name, _checked(name, _plain(value)))
+            object.__setattr__(self, name, checked_value(name, frozen(value)))
 
     def __reduce__(self) -> tuple:
         return _from_plain, (self.to_dict(),)  # a mapping proxy cannot be copied or sent to a process
 
     def replace(self, **changes: Any) -> "Settings":
-        """A copy with these settings changed. A mapping changes only the entries that it names."""
+        """A copy with some settings changed.
+
+        Parameters
+        ----------
+        **changes : any
+            Any field of ``Settings``. A dict changes only the entries that it names.
+
+        Returns
+        -------
+        Settings
+        """
         names = [entry.name for entry in dataclasses.fields(self)]
         merged = {}
         for key, value in changes.items():
-            name = _resolve_setting(key, names)
+            name = setting_named(key, names)
             if name in SECTIONS and isinstance(value, Mapping):
-                value = _section(name, value, getattr(self, name))
+                value = updated_section(name, value, getattr(self, name))
             elif name == "start_values" and isinstance(value, Mapping):
-                value = {**self.start_values, **_start_values(_plain(value))}
+                value = {**self.start_values, **named_start_values(frozen(value))}
             merged[name] = value
         return dataclasses.replace(self, **merged)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, as TOML or JSON holds them. Settings that are None are left out."""
-        return _thawed(self)
+        """The settings as plain values, such as TOML or JSON holds.
+
+        Returns
+        -------
+        dict
+            By field. Those that are None are left out.
+        """
+        return thawed(self)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Settings":
-        from crossde.xde.settings_file import read_settings
+        """Read a settings file, such as ``crossde config`` prints and every run stores.
 
-        return read_settings(Path(path))
+        Parameters
+        ----------
+        path : path
+            A TOML file. Every key is optional, and a folder in ``start`` is relative to the file.
+
+        Returns
+        -------
+        Settings
+        """
+        path = Path(path)
+        values = read_values(path)
+        try:
+            settings = Settings().replace(**values)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return settings if settings.start in START_METHODS else settings.replace(start=path.parent / settings.start)
 
     def to_toml(self) -> str:
-        from crossde.xde.settings_file import settings_text
+        """The settings as a file for ``from_toml`` and ``crossde fit --config``.
 
-        return settings_text(self)
+        Returns
+        -------
+        str
+            TOML, with a comment on each setting.
+        """
+        return settings_text(list(vars(self)), self.to_dict())
+
+
+def gene_chains(settings: Settings) -> tuple[str, ...]:
+    """The kept chains that have a value per gene."""
+    return tuple(name for name in settings.keep if name in GENE_CHAINS)
 
 
 def kernel_config(settings: Settings) -> KernelConfig:
@@ -129,7 +206,7 @@ def with_defaults_filled(settings: Settings) -> Settings:
 def ignored_settings(settings: Settings) -> list[str]:
     """A notice for each setting that differs from its default but has no effect, or an unexpected one."""
     config, default = kernel_config(settings), KernelConfig()
-    documented = PARAMETERS if settings.moves == "documented" else documented_stand_ins(config)
+    documented = PARAMETERS if settings.moves == "documented" else documented_fallbacks(config)
     notices = []
     if settings.moves == "fast" and (slow := [name for name in documented if config.free(name)]):
         notices.append(
@@ -154,117 +231,3 @@ def ignored_settings(settings: Settings) -> list[str]:
 
 def _from_plain(values: dict[str, Any]) -> Settings:
     return Settings(**values)
-
-
-def _checked(name: str, value: Any) -> Any:
-    if value is None and name in ("warmup", "draws", "max_draws", "study_names"):
-        return None
-    if name in _LEAST:
-        return _require(
-            name, value, type(value) is int and _LEAST[name] <= value < 2**63, f"a whole number, {_LEAST[name]} or more"
-        )
-    if name in _CHOICES:
-        return _require(name, value, value in _CHOICES[name], " or ".join(map(repr, _CHOICES[name])))
-    if name == "min_effect":
-        return float(
-            _require(name, value, type(value) in (int, float) and 0 <= value < math.inf, "a number, 0 or more")
-        )
-    if name == "logs":
-        return _require(name, value, type(value) is bool, "true or false")
-    if name in ("start", "notes"):
-        return _require(name, value, isinstance(value, str), "text")
-    if name in ("keep", "study_names"):
-        _require(
-            name,
-            value,
-            isinstance(value, tuple) and all(isinstance(x, str) and x.strip() for x in value),
-            "a list of names",
-        )
-        if name == "study_names":
-            return value
-        kept = {_resolve(key, HYPERPARAMETERS + GENE_CHAINS, "keep") for key in value}
-        return tuple(chain for chain in HYPERPARAMETERS + GENE_CHAINS if chain in kept)
-    if name in SECTIONS and isinstance(value, SECTIONS[name]):
-        return value
-    _require(name, value, isinstance(value, Mapping), "a table of names and values")
-    return _section(name, value, SECTIONS[name]()) if name in SECTIONS else MappingProxyType(_start_values(value))
-
-
-def _require(name: str, value: Any, holds: bool, wanted: str) -> Any:
-    if not holds:
-        raise InputError(f"{name} must be {wanted}, not {value!r}.")
-    return value
-
-
-def _section(section: str, values: Mapping[str, Any], base: Any) -> Any:
-    fields = {name.rstrip("_"): name for name in vars(base)}
-    changes = _renamed(values, fields, section)
-    try:
-        return dataclasses.replace(base, **{fields[name]: _plain(value) for name, value in changes.items()})
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _start_values(values: Mapping[str, Any]) -> dict[str, Any]:
-    if "DDelta" in values:  # R's list, in which Delta is the indicator
-        values = {"delta" if name == "Delta" else name: value for name, value in values.items()}
-    return _renamed(values, PARAMETERS, "start_values")
-
-
-def _renamed(values: Mapping[str, Any], valid: Iterable[str], where: str) -> dict[str, Any]:
-    renamed = {}
-    for key, value in values.items():
-        name = _resolve(key, valid, where)
-        if name in renamed:
-            raise InputError(f"{where} sets {name} twice, the second time as {key!r}. Remove one.")
-        renamed[name] = value
-    return renamed
-
-
-def _resolve(key: str, valid: Iterable[str], where: str) -> str:
-    """Letter case, dots and underscores do not matter, except between Delta and delta."""
-    valid = list(valid)
-    spelt = {"DDelta": "Delta"}.get(key, str(key))
-    matches = [name for name in valid if name == spelt] or [name for name in valid if _bare(name) == _bare(spelt)]
-    if len(matches) != 1:
-        raise InputError(f"{where} has no {key!r}. Did you mean {nearest(spelt, valid)!r}?")
-    return matches[0]
-
-
-def _resolve_setting(key: str, names: list[str]) -> str:
-    spelt = {"center": "centre", "firstmcmc": "start_values"}.get(_bare(key), key)
-    if _bare(spelt) in map(_bare, names):
-        return _resolve(spelt, names, "Settings")
-    r_names = {"iterations": "draws", "burnin": "warmup", "output": "keep", "one.delta": "model"}
-    in_sections = {
-        name.rstrip("_"): f"{section}.{name.rstrip('_')}"
-        for section, kind in reversed(SECTIONS.items())
-        for name in vars(kind())
-    }
-    suggestions = in_sections | r_names | {name: name for name in names}
-    raise InputError(f"There is no setting {key!r}. Did you mean {suggestions[nearest(key, suggestions)]!r}?")
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"[._\- ]", "", name).lower()
-
-
-def _plain(value: Any) -> Any:
-    """Immutable built-in values. A table indexed by gene becomes a mapping from gene to row."""
-    if isinstance(value, pd.DataFrame | pd.Series):
-        value = dict(zip(value.index.astype(str), value.to_numpy(), strict=True))
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return MappingProxyType({key: _plain(entry) for key, entry in value.items()})
-    if isinstance(value, list | tuple):
-        return tuple(map(_plain, value))
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _thawed(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        value = {name.rstrip("_"): entry for name, entry in vars(value).items() if entry is not None}
-    if isinstance(value, Mapping):
-        return {key: _thawed(entry) for key, entry in value.items()}
-    return [_thawed(entry) for entry in value] if isinstance(value, tuple) else value

@@ -9,9 +9,10 @@ from typing import Any
 import tomli_w
 
 from crossde.errors import InputError, notify
+from crossde.models.priors import Priors
 from crossde.output.storage import require_version
 from crossde.readers.files import File, Text
-from crossde.xde.settings import SECTIONS, START_METHODS, Settings
+from crossde.xde.setting_values import SECTIONS, thawed
 
 FORMAT_VERSION = 1
 _LARGEST_FILE = 10**8  # start values can have a number per gene and study
@@ -62,21 +63,19 @@ _EXAMPLES = {
 }
 
 
-def settings_text(settings: Settings) -> str:
-    values = settings.to_dict()
-    examples = (
-        _EXAMPLES | Settings(hyperparameters=settings.hyperparameters.with_stand_ins()).to_dict()["hyperparameters"]
-    )
+def settings_text(names: list[str], values: Mapping[str, Any]) -> str:
+    """A setting that has no value stands as a comment, with an example."""
+    examples = _EXAMPLES | thawed(Priors().with_stand_ins())
 
     def entry(name: str, table: Mapping[str, Any]) -> str:
         comment = f"# {_COMMENTS[name]}\n" if name in _COMMENTS else ""
         return comment + (_assignment(name, table[name]) if name in table else f"# {_assignment(name, examples[name])}")
 
     lines = ["# Settings for crossde fit --config. Every key is optional.", f"format_version = {FORMAT_VERSION}", ""]
-    lines += [entry(name, values) for name in vars(settings) if name not in (*SECTIONS, "start_values")]
+    lines += [entry(name, values) for name in names if name not in (*SECTIONS, "start_values")]
     for section in SECTIONS:
         lines += ["", f"# {_COMMENTS[section]}", f"[{section}]"]
-        lines += [entry(name.rstrip("_"), values[section]) for name in vars(getattr(settings, section))]
+        lines += [entry(name.rstrip("_"), values[section]) for name in vars(SECTIONS[section]())]
     lines += ["", f"# {_COMMENTS['start_values']}", tomli_w.dumps({"start_values": values["start_values"]})]
     return "\n".join(lines)
 
@@ -90,7 +89,8 @@ def _assignment(name: str, value: Any) -> str:
     return f"{name} = {literal(value)}"
 
 
-def read_settings(path: Path) -> Settings:
+def read_values(path: Path) -> dict[str, Any]:
+    """Not yet checked."""
     try:
         values = tomllib.loads(_toml_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -99,11 +99,7 @@ def read_settings(path: Path) -> Settings:
     for section in SECTIONS:
         if isinstance(values.get(section), dict):
             values[section] = _undotted(values[section])
-    try:
-        settings = Settings().replace(**values)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return settings if settings.start in START_METHODS else settings.replace(start=path.parent / settings.start)
+    return values
 
 
 def _toml_text(path: Path) -> str:

@@ -90,8 +90,8 @@ function drawGene() {
   drawForest(panel, row);
   const key = `Difference ${cases} − ${controls}, in each study's own units, with 95% intervals. `;
   add(panel, "p", key + "● The model's estimate, which draws on all studies. □ The raw difference.", { class: "key" });
-  if (row in data.noSpread) {
-    add(panel, "p", `One class has no spread in ${data.noSpread[row]}, so its variance there was raised to a floor.`, { class: "key" });
+  if (row in data.zeroVariance) {
+    add(panel, "p", `One class has zero variance in ${data.zeroVariance[row]}, so that was raised to a floor.`, { class: "key" });
   }
 }
 

@@ -1,183 +1,145 @@
-"""A fit, and its run folder."""
+"""``Fit``: the results, with what a user can do with them."""
 
-import json
 import os
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
 from crossde.errors import InputError
 from crossde.output.arviz_groups import to_arviz
-from crossde.output.storage import atomically, require_version, write_text
-from crossde.output.tables import read_csv, write_csv
-from crossde.studies.audit import Audit
+from crossde.output.locks import locked_folder
 from crossde.xde.results import verdict
-from crossde.xde.settings import GENE_CHAINS, Settings
+from crossde.xde.results.data import Results
+from crossde.xde.results.files import read_results, write_results
+from crossde.xde.results.pointwise import log_likelihood_group, predictive_groups, thinned
+from crossde.xde.results.report import notebook_summary
+from crossde.xde.settings import gene_chains
 from crossde.xde.start_values import EarlierStates
-from crossde.xde.store.checkpoints import Checkpoint
-from crossde.xde.store.gene_chains import chain_path, open_chain
-from crossde.xde.store.r_logs import write_logs
-from crossde.xde.store.run_folder import START_FILE, RunFolder
-
-FORMAT_VERSION = 1
-_TEXT_COLUMNS = {
-    "genes": ("gene", "no_spread"),
-    "hyperparameters": ("parameter", "status"),
-    "left_out": ("gene", "reason"),
-}
+from crossde.xde.store.run_folder import RunFolder
+from crossde.xde.store.sampler_state import SamplerState
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
-    """What ``crossde.fit`` and ``crossde.load`` return. docs/outputs.md explains the tables."""
+class Fit(Results):
+    """The results of an XDE fit, as ``crossde.fit`` and ``crossde.load`` return them.
 
-    genes: pd.DataFrame
-    hyperparameters: pd.DataFrame
-    studies: pd.DataFrame
-    left_out: pd.DataFrame
-    converged: bool
-    draws: int  # per chain
-    settings: Settings
-    notices: tuple[str, ...]
-    permuted_calls: tuple[int, ...] = ()  # the number of calls under each shuffle of the labels
-    audit: Audit | None = None  # a run folder need not have one
-    _groups: dict[str, xr.Dataset]
-    _provenance: dict[str, Any]
-    _checkpoint: Checkpoint | None
-    _earlier: EarlierStates | None = None
-    _chains_folder: Path = Path()
-    _keep_alive: object = None
+    Attributes
+    ----------
+    genes : DataFrame
+        A row per gene, by falling |z|: its pooled ``effect`` in sds, ``s_value``, and each study's difference.
+        docs/outputs.md explains every column.
+    hyperparameters : DataFrame
+        A row per scalar hyperparameter: its posterior summary, R-hat, ESS and ``status``.
+    studies : DataFrame
+        A row per study: its numbers of genes, cases, controls and missing values, and the classes' names.
+    left_out : DataFrame
+        The genes that were not fitted, each with the reason.
+    converged : bool
+        Whether the chains met the convergence rule. ``verdict`` says it in words.
+    draws : int
+        The draws kept per chain.
+    settings : Settings
+        Those of the run, with the defaults filled in.
+    notices : tuple of str
+        What was changed, left out or ignored on the way.
+    permuted_calls : tuple of int
+        The number of calls under each shuffle of the labels, if ``permutations`` was set.
+    audit : Audit or None
+        The audit of the input.
+    groups : dict of xarray.Dataset
+        The groups of posterior.nc, without ArviZ: posterior, sample_stats, constant_data and predictive_check.
+    provenance : dict
+        The ``seconds`` that sampling took, the ``versions`` of the packages, and the ``device``.
+    """
+
+    _state: SamplerState
 
     @property
     def verdict(self) -> str:
-        """Whether the run converged and, if not, what lags and what to do."""
+        """Whether the run converged and, if not, which parameters did not and what to do."""
         return verdict.convergence(self)
 
-    def to_arviz(self) -> Any:
-        """An ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x. Gene-level chains stay on the disk."""
-        return to_arviz(self._groups | {"posterior": self._posterior()})
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False, draws: int = 50) -> Any:
+        """The draws, for ArviZ. Kept gene-level chains stay on the disk.
+
+        ``az.loo`` and ``az.plot_ppc`` need a value per draw and gene, so their groups are computed only on request::
+
+            az.loo(fit.to_arviz(log_likelihood=True))
+            az.plot_ppc(fit.to_arviz(posterior_predictive=True))
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Add each gene's log likelihood given the hyperparameters, for leave-one-gene-out cross-validation.
+        posterior_predictive : bool
+            Add the t statistics and log variances of new genes from the model, and the observed ones.
+        draws : int
+            With either of those, all groups are thinned evenly to at most this many draws per chain.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first under ArviZ 0.x, the second under 1.x.
+        """
+        posterior = self._state.with_gene_chains(
+            self.groups["posterior"], self.groups["constant_data"]["gene"], self.draws
+        )
+        groups = self.groups | {"posterior": posterior}
+        if log_likelihood or posterior_predictive:
+            groups = thinned(groups, draws)
+        if log_likelihood:
+            groups["log_likelihood"] = log_likelihood_group(groups, self.settings)
+        if posterior_predictive:
+            groups |= predictive_groups(groups, self.settings)
+        return to_arviz(groups)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a run folder, which ``load`` opens and ``resume`` can extend."""
+        """Write a run folder, which ``crossde.load`` opens and ``crossde.fit(resume=True)`` can extend.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        overwrite : bool
+            Replace the results that are there. Other files are never touched.
+        """
         target = RunFolder(Path(folder))
-        target.require_usable(overwrite)
-        if self._gene_chains and target.chains.resolve() == self._chains_folder.resolve():
-            raise InputError(f"This fit reads its gene-level chains from {folder}, and is saved there already.")
-        target.clear()
-        target.write_settings(self.settings, self._earlier)
-        for name in self._gene_chains:
-            target.chains.mkdir(exist_ok=True)
-            shutil.copyfile(chain_path(self._chains_folder, name), chain_path(target.chains, name))
-        if self._checkpoint is not None:
-            self._checkpoint.write(target.checkpoint)
-        self._write_results(target)
+        with locked_folder(target.path):
+            target.require_usable(overwrite)
+            self._state.write(target, self.settings)
+            write_results(target, self, self._state)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [
-                f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies.",
-                verdict.calls(self),
-                *verdict.chance(self),
-                self.verdict,
-            ]
-        )
+        size = f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
+        return "\n".join([size, verdict.calls(self), *verdict.chance(self), self.verdict])
 
     def _repr_html_(self) -> str:
-        from crossde.xde.results.report import notebook_summary
-
         return notebook_summary(self)
 
-    @property
-    def _gene_chains(self) -> list[str]:
-        return [name for name in self.settings.keep if name in GENE_CHAINS]
 
-    def _posterior(self) -> xr.Dataset:
-        posterior = self._groups["posterior"].copy()
-        for name in self._gene_chains:
-            values = open_chain(self._chains_folder, name, self.draws)
-            posterior = posterior.assign_coords(gene=self._groups["constant_data"]["gene"])
-            posterior[name] = (("chain", "draw", "gene", "study")[: values.ndim], values)
-        return posterior
+def as_fit(results: Results, state: SamplerState) -> Fit:
+    return Fit(**vars(results), _state=state)
 
-    def _write_results(self, folder: RunFolder) -> None:
-        from crossde.xde.results.report import report_page
 
-        page = report_page(self)
-        # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
-        (folder.path / "run.json").unlink(missing_ok=True)
-        for name in _TEXT_COLUMNS:
-            with atomically(folder.path / f"{name}.csv") as partial:
-                write_csv(getattr(self, name), partial)
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **self._groups})
-        with atomically(folder.path / "posterior.nc") as partial:
-            partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
-        write_text(folder.path / "report.html", page)
-        if self.settings.logs:
-            write_logs(folder.logs, self._posterior(), self._groups["sample_stats"], self.settings)
-        record = {
-            "format_version": FORMAT_VERSION,
-            "converged": self.converged,
-            "verdict": self.verdict,
-            "draws": self.draws,
-            "studies": self.studies.to_dict("records"),
-            "notices": self.notices,
-            "permuted_calls": self.permuted_calls,
-            "audit": self.audit and self.audit._to_record(),
-            **self._provenance,
-            "settings": self.settings.to_dict(),
-        }
-        write_text(folder.path / "run.json", json.dumps(record, indent=2, ensure_ascii=False) + "\n")
+def last_states(fit: Fit) -> EarlierStates:
+    """Where each chain ended, for another fit to start from."""
+    if fit._state.checkpoint is None:
+        raise InputError("start: that fit was loaded without its checkpoint.npz, which holds its last state.")
+    return fit._state.checkpoint.last_states()
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:
-    """Open the run folder that ``crossde fit`` or ``Fit.save`` wrote."""
+    """Open a stored run.
+
+    Parameters
+    ----------
+    folder : path
+        A run folder that ``crossde fit``, ``crossde.fit(out=...)`` or ``Fit.save`` wrote, in any version.
+
+    Returns
+    -------
+    Fit
+    """
     source = RunFolder(Path(folder))
-    path = source.path / "run.json"
-    if not path.exists():
-        advice = (
-            "Its run is unfinished; continue it with --resume." if source.settings.exists() else "Give a run folder."
-        )
-        raise InputError(f"{source.path} has no run.json. {advice}")
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        require_version(record["format_version"], FORMAT_VERSION, path)
-        settings = Settings(**record["settings"])
-        fields = {name: record[name] for name in ("converged", "draws")}
-        fields |= {"studies": pd.DataFrame(record["studies"]), "notices": tuple(record["notices"])}
-        fields["permuted_calls"] = tuple(record.get("permuted_calls", ()))
-        fields["audit"] = Audit._from_record(record["audit"]) if record.get("audit") else None
-        provenance = {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")}
-        for name, text_columns in _TEXT_COLUMNS.items():
-            path = source.path / f"{name}.csv"
-            fields[name] = read_csv(path, text_columns)
-        path = source.path / "posterior.nc"
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it, or write it again with --resume."
-        ) from None
-    if list(fields["genes"]["gene"].sort_values()) != sorted(groups["constant_data"]["gene"].values):
-        raise InputError(f"{source.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
-    fields["genes"] = labelled_by(fields["genes"], "gene")
-    fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
-    return Fit(
-        **fields,
-        settings=settings,
-        _groups=groups,
-        _provenance=provenance,
-        _checkpoint=Checkpoint.read(source.checkpoint) if source.checkpoint.exists() else None,
-        _earlier=EarlierStates.read(source.start) if settings.start == START_FILE else None,
-        _chains_folder=source.chains.absolute(),
-    )
-
-
-def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The column is the index too, so that both ``table[column]`` and ``table.loc[label]`` work."""
-    return table.set_index(column, drop=False).rename_axis(None)
+    results = read_results(source)
+    return as_fit(results, SamplerState.read(source, results.settings, gene_chains(results.settings)))

@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from crossde.xde.results.fit import Fit
+from crossde.xde.results.data import Results
 
 
-def observed_differences(fit: Fit) -> xr.Dataset:
+def observed_differences(fit: Results) -> xr.Dataset:
     """(study, gene): the difference of the class means, its 95% margin by Student's t, and it over the pooled sd."""
-    data = fit._groups["constant_data"]
+    data = fit.groups["constant_data"]
     count, mean, sum_squares = (data[name].values for name in ("count", "mean", "sum_squares"))
     count = np.where(np.all(count > 0, axis=0), count, np.nan)
     difference = np.where(np.isnan(count[0]), np.nan, mean[1] - mean[0])

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from crossde import plots
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.pages import embedded_image, render
-from crossde.xde.results import verdict
-from crossde.xde.results.fit import Fit
+from crossde.xde.results import diagnostic_plots, gene_plots, verdict
+from crossde.xde.results.data import Results
 from crossde.xde.results.observed import observed_differences
 from crossde.xde.settings import Settings
 
@@ -17,18 +16,18 @@ MAX_PAIRWISE_STUDIES = 6
 _TABLE_COLUMNS = ("studies", "effect", "effect_sd", "z", "s_value", "prob_concordant", "prob_discordant")
 
 
-def report_page(fit: Fit) -> str:
+def report_page(fit: Results) -> str:
     largest = (fit.studies["cases"] + fit.studies["controls"]).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
     compared = list(fit.studies["study"][largest])
     side = 2.6 + 0.42 * len(fit.studies)
     figures = {
-        "correlations": embedded_image(lambda figure: plots.correlations(fit, figure.add_subplot()), (side, side)),
-        "pairwise": embedded_image(lambda figure: plots.pairwise_effects(fit, compared, figure)),
-        "traces": embedded_image(lambda figure: plots.traces(fit, figure)),
-        "ranks": embedded_image(lambda figure: plots.ranks(fit, figure)),
-        "convergence": embedded_image(lambda figure: plots.convergence(fit, figure.add_subplot())),
-        "acceptance": embedded_image(lambda figure: plots.acceptance(fit, figure.add_subplot())),
-        "predictive": embedded_image(lambda figure: plots.predictive_check(fit, figure)),
+        "correlations": embedded_image(lambda figure: gene_plots.correlations(fit, figure.add_subplot()), (side, side)),
+        "pairwise": embedded_image(lambda figure: gene_plots.pairwise_effects(fit, compared, figure)),
+        "traces": embedded_image(lambda figure: diagnostic_plots.traces(fit, figure)),
+        "ranks": embedded_image(lambda figure: diagnostic_plots.ranks(fit, figure)),
+        "convergence": embedded_image(lambda figure: diagnostic_plots.convergence(fit, figure.add_subplot())),
+        "acceptance": embedded_image(lambda figure: diagnostic_plots.acceptance(fit, figure.add_subplot())),
+        "predictive": embedded_image(lambda figure: diagnostic_plots.predictive_check(fit, figure)),
     }
     return _render(
         "report.html",
@@ -39,15 +38,15 @@ def report_page(fit: Fit) -> str:
         tails=_tail_check(fit),
         changed_settings=_changed_model_settings(fit.settings),
         limits={"MAX_R_HAT": MAX_R_HAT, "MIN_ESS": MIN_ESS, "MAX_GENE_R_HAT": MAX_GENE_R_HAT},
-        provenance=fit._provenance,
+        provenance=fit.provenance,
     )
 
 
-def notebook_summary(fit: Fit) -> str:
+def notebook_summary(fit: Results) -> str:
     return _render("summary.html", fit)
 
 
-def _render(template: str, fit: Fit, **values: Any) -> str:
+def _render(template: str, fit: Results, **values: Any) -> str:
     case, control = verdict.class_names(fit.studies)
     direction = verdict.directions(fit.genes)
     return render(
@@ -63,7 +62,7 @@ def _render(template: str, fit: Fit, **values: Any) -> str:
     )
 
 
-def _gene_data(fit: Fit) -> dict[str, Any]:
+def _gene_data(fit: Results) -> dict[str, Any]:
     """What the page's script needs, column by column."""
     genes, names = fit.genes, list(fit.studies["study"])
     raw = observed_differences(fit).sel(gene=genes.index.to_numpy())
@@ -71,7 +70,7 @@ def _gene_data(fit: Fit) -> dict[str, Any]:
         "gene": list(genes["gene"]),
         "direction": verdict.directions(genes).tolist(),
         "columns": {name: _rounded(genes[name], 4) for name in _TABLE_COLUMNS},
-        "noSpread": {row: flags for row, flags in enumerate(genes["no_spread"]) if flags},
+        "zeroVariance": {row: flags for row, flags in enumerate(genes["no_spread"]) if flags},
         "studies": [
             {
                 "name": name,
@@ -91,9 +90,9 @@ def _rounded(values: Any, digits: int = 3) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in np.asarray(values, float)]
 
 
-def _tail_check(fit: Fit) -> list[dict[str, Any]]:
+def _tail_check(fit: Results) -> list[dict[str, Any]]:
     """Per study, the width of the central 98% of t: observed, and the model's range."""
-    check = fit._groups["predictive_check"].sel(statistic="t")
+    check = fit.groups["predictive_check"].sel(statistic="t")
     width = check.sel(quantile=0.99, drop=True) - check.sel(quantile=0.01, drop=True)
     lows, highs = np.quantile(width["replicated"], [0.025, 0.975], axis=0)
     return [

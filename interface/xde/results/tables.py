@@ -1,8 +1,6 @@
-"""From a finished run's arrays to the named tables of a ``Fit``."""
+"""From a finished run's arrays to the named tables."""
 
 import itertools
-import platform
-from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -16,19 +14,16 @@ from crossde.inference.xde.potential import POTENTIAL_TERMS
 from crossde.inference.xde.predictive import QUANTILES, predictive_check
 from crossde.inference.xde.summaries import GeneTotals, s_values, standard_deviation
 from crossde.studies.alignment import Aligned
-from crossde.version import __version__
-from crossde.xde.results.fit import Fit, labelled_by
+from crossde.xde.results.data import labelled_by
 from crossde.xde.settings import Settings
-from crossde.xde.store.checkpoints import Checkpoint
 
 
-def assemble(
-    run: Run, convergence: Convergence, aligned: Aligned, settings: Settings, notices: list[str], seconds: float
-) -> Fit:
-    names = list(aligned.studies["study"])
-    everything = _hyperparameter_draws(run, names)
-    posterior = everything.drop_vars([name for name in HYPERPARAMETERS if name not in settings.keep])
-    groups = {
+def arviz_groups(run: Run, aligned: Aligned, settings: Settings) -> dict[str, xr.Dataset]:
+    names = list(aligned.named)
+    posterior = _hyperparameter_draws(run, names).drop_vars(
+        [name for name in HYPERPARAMETERS if name not in settings.keep]
+    )
+    return {
         "posterior": posterior,
         "sample_stats": _sample_stats(run).assign_coords(chain=posterior.chain, draw=posterior.draw),
         "constant_data": xr.Dataset(
@@ -37,26 +32,9 @@ def assemble(
         ),
         "predictive_check": _predictive_group(run, aligned, settings),
     }
-    return Fit(
-        genes=_gene_table(run, convergence, aligned),
-        hyperparameters=_hyperparameter_table(everything, convergence),
-        studies=aligned.studies,
-        left_out=aligned.left_out,
-        converged=convergence.converged,
-        draws=run.n_draws,
-        settings=settings,
-        notices=tuple(notices),
-        _groups=groups,
-        _provenance={
-            "seconds": round(seconds, 1),
-            "versions": {"crossde": __version__, "python": platform.python_version()}
-            | {package: version(package) for package in ("jax", "numpyro", "arviz")},
-        },
-        _checkpoint=Checkpoint.of(run, aligned, settings),
-    )
 
 
-def _gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataFrame:
+def gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataFrame:
     mean = GeneTotals._make(by_chain.mean(axis=0) for by_chain in run.gene_means)
     names, measured = aligned.studies["study"].to_numpy(), aligned.statistics.measured
     effect_sd = standard_deviation(mean.effect, mean.effect_squared)
@@ -82,7 +60,7 @@ def _gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.Data
     for study, name in enumerate(names):
         columns |= {f"{kind}_{name}": np.where(measured[study], x[study], np.nan) for kind, x in per_study.items()}
     columns["r_hat"] = convergence.gene_r_hat
-    columns["no_spread"] = ["; ".join(names[flags]) for flags in aligned.no_spread.T]
+    columns["no_spread"] = ["; ".join(names[flags]) for flags in aligned.zero_variance.T]
     return labelled_by(pd.DataFrame(columns).iloc[np.argsort(-np.abs(z), kind="stable")], "gene")
 
 
@@ -118,8 +96,8 @@ def _predictive_group(run: Run, aligned: Aligned, settings: Settings) -> xr.Data
     )
 
 
-def _hyperparameter_table(draws: xr.Dataset, convergence: Convergence) -> pd.DataFrame:
-    rows = []
+def hyperparameter_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataFrame:
+    draws, rows = _hyperparameter_draws(run, list(aligned.named)), []
     for name, diagnoses in convergence.hyperparameters.items():
         variable = draws[name]
         labels = [f"{name}[{label}]" for label in variable[variable.dims[2]].values] if variable.ndim == 3 else [name]

@@ -1,17 +1,13 @@
 """What a fit found and whether to trust it, in words. The terminal, the notebook and the report share them."""
 
-import itertools
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from crossde.errors import counted
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
-
-if TYPE_CHECKING:
-    from crossde.xde.results.fit import Fit
+from crossde.studies.audit import opposed_studies
+from crossde.xde.results.data import Results, correlation_matrix, rows_of
 
 S_VALUE_LIMIT = 0.05
 LARGE_XI = 0.5
@@ -32,7 +28,7 @@ def directions(genes: pd.DataFrame) -> pd.Series:
     return (genes["s_value"] < S_VALUE_LIMIT) * np.sign(genes["prob_up"] - genes["prob_down"]).astype(int)
 
 
-def calls(fit: "Fit") -> str:
+def calls(fit: Results) -> str:
     direction, size = directions(fit.genes), fit.settings.min_effect
     margin = f" by more than {size:g} sd" if size else ""
     return (
@@ -41,7 +37,7 @@ def calls(fit: "Fit") -> str:
     )
 
 
-def chance(fit: "Fit") -> list[str]:
+def chance(fit: Results) -> list[str]:
     """What shuffling the labels showed, if that was asked for."""
     if not fit.permuted_calls:
         return []
@@ -59,13 +55,13 @@ def chance(fit: "Fit") -> list[str]:
     ]
 
 
-def is_overconfident(fit: "Fit") -> bool:
+def is_overconfident(fit: Results) -> bool:
     """Shuffled labels gave more calls, on average, than the s-value allows to be wrong."""
     allowed = S_VALUE_LIMIT * (directions(fit.genes) != 0).sum()
     return bool(fit.permuted_calls) and float(np.mean(fit.permuted_calls)) > max(allowed, 1)
 
 
-def convergence(fit: "Fit") -> str:
+def convergence(fit: Results) -> str:
     table, chains = fit.hyperparameters, fit.settings.chains
     length = f"{counted(chains, 'chain')} of {counted(fit.draws, 'draw')}"
     if fit.converged:
@@ -78,11 +74,11 @@ def convergence(fit: "Fit") -> str:
     sentences = [f"NOT CONVERGED after {length}: do not rely on these results yet."]
     if chains == 1:
         return f"{sentences[0]} One chain has no other to be compared with. Fit again with two or more (--chains 4)."
-    lagging = table[table["status"] == "lagging"].sort_values("ess_bulk", na_position="first")
-    if len(lagging):
-        worst = ", ".join(_shortfall(row) for _, row in lagging.head(5).iterrows())
-        others = f" and {len(lagging) - 5} more" if len(lagging) > 5 else ""
-        sentences.append(f"Lagging, where R-hat <= {MAX_R_HAT} and ESS >= {MIN_ESS} are needed: {worst}{others}.")
+    unconverged = table[table["status"] == "lagging"].sort_values("ess_bulk", na_position="first")
+    if len(unconverged):
+        worst = ", ".join(_shortfall(row) for _, row in unconverged.head(5).iterrows())
+        others = f" and {len(unconverged) - 5} more" if len(unconverged) > 5 else ""
+        sentences.append(f"Short of R-hat <= {MAX_R_HAT} and ESS >= {MIN_ESS}: {worst}{others}.")
     if unsettled := int((~(fit.genes["r_hat"] <= MAX_GENE_R_HAT)).sum()):
         sentences.append(
             f"The chains disagree on the effect of {counted(unsettled, 'gene')} (R-hat > {MAX_GENE_R_HAT})."
@@ -101,36 +97,12 @@ def _shortfall(row: pd.Series) -> str:
     return f"{row['parameter']} (R-hat {row['r_hat']:.3f}, ESS {min(row['ess_bulk'], row['ess_tail']):,.0f})"
 
 
-def rows_of(fit: "Fit", name: str) -> pd.DataFrame:
-    """The rows of one hyperparameter in ``fit.hyperparameters``."""
-    return fit.hyperparameters[fit.hyperparameters["parameter"].str.split("[").str[0] == name]
-
-
-def correlation_matrix(fit: "Fit", column: str = "mean") -> np.ndarray:
-    """A summary of r, as a (study, study) matrix."""
-    matrix = np.eye(len(fit.studies))
-    for (first, second), value in zip(
-        itertools.combinations(range(len(matrix)), 2), rows_of(fit, "r")[column], strict=True
-    ):
-        matrix[first, second] = matrix[second, first] = value
-    return matrix
-
-
-def contrary_studies(fit: "Fit") -> list[str]:
+def contrary_studies(fit: Results) -> list[str]:
     """A warning for each study whose r is surely negative with at least half of the others."""
     return opposed_studies(list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0)
 
 
-def opposed_studies(names: list[str], opposed: np.ndarray) -> list[str]:
-    return [
-        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
-        "to go down here. Check whether its labels are swapped."
-        for name, against in zip(names, opposed, strict=True)
-        if against.sum() >= len(names) / 2
-    ]
-
-
-def large_xi(fit: "Fit") -> str | None:
+def large_xi(fit: Results) -> str | None:
     xi = rows_of(fit, "xi")["mean"].mean()
     if xi < LARGE_XI or not directions(fit.genes).any():
         return None

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from crossde.errors import InputError, some
 from crossde.output.storage import require_writable_folder, write_text
-from crossde.xde.settings import GENE_CHAINS, Settings
+from crossde.xde.setting_values import GENE_CHAINS
+from crossde.xde.settings import Settings
 from crossde.xde.start_values import EarlierStates
 from crossde.xde.store.gene_chains import chain_path
 
@@ -15,6 +16,10 @@ START_FILE = "start.npz"
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+
+    @property
+    def record(self) -> Path:
+        return self.path / "run.json"
 
     @property
     def checkpoint(self) -> Path:

@@ -1,4 +1,8 @@
+import errno
+import os
 import re
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -6,6 +10,7 @@ from typer.testing import CliRunner
 
 import crossde
 from crossde.cli import app
+from crossde.xde import execution
 from tests.helpers import small_studies, write_studies
 
 RESULTS = {"genes.csv", "hyperparameters.csv", "posterior.nc", "run.json", "report.html"}
@@ -73,3 +78,44 @@ def test_demo_counts_its_right_calls(tmp_path):
     right, calls = map(int, re.search(r"(\d+) of the (\d+) calls were right", result.stdout).groups())
     assert calls == (crossde.load(tmp_path).genes["s_value"] < 0.05).sum() > 50
     assert calls - right <= 0.05 * calls + 3 * (0.05 * 0.95 * calls) ** 0.5
+
+
+def test_a_second_run_cannot_write_to_the_same_folder(fit_command, small_fit, tmp_path, monkeypatch):
+    execute, refusals = execution.execute, []
+
+    def after_others_have_tried(plan, progress):
+        """The first run has passed its checks, and has written nothing yet."""
+        monkeypatch.undo()
+        refusals.extend(fit_command("--seed", 1, *flags) for flags in ([], ["--overwrite"]))
+        for write in (small_fit.save, lambda out: crossde.fit(small_studies(), out=out)):
+            with pytest.raises(crossde.InputError, match="Another crossde run"):
+                write(tmp_path / "run")
+        return execute(plan, progress)
+
+    monkeypatch.setattr(execution, "execute", after_others_have_tried)
+    assert fit_command("--warmup", 10, "--draws", 20).exit_code == 3
+    assert [(one.exit_code, "Another crossde run" in one.stderr) for one in refusals] == [(2, True)] * 2
+    assert crossde.load(tmp_path / "run").settings.seed == 0
+    assert not list((tmp_path / "run").glob(".*"))
+
+
+@pytest.mark.parametrize(("code", "is_full"), [(errno.ENOSPC, True), (errno.EACCES, False), (errno.EIO, False)])
+def test_only_a_full_disk_is_told_to_free_space(fit_command, monkeypatch, code, is_full):
+    def fail(descriptor):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", fail)
+    result = fit_command()
+    assert (result.exit_code, os.strerror(code) in result.stderr) == (1, True)
+    assert ("Free some space" in result.stderr) == is_full
+
+
+def test_a_fit_finishes_when_the_home_folder_cannot_be_written(small_fit, tmp_path):
+    (tmp_path / "file").touch()  # nothing can be made below a file, even by root
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPLCONFIG"))}
+    environment["HOME"] = str(tmp_path / "file" / "home")
+    flags = ["--label", "tissue", "--case", "tumour", "--out", tmp_path / "run"]
+    command = [sys.executable, "-m", "crossde", "fit", write_studies(tmp_path / "data", small_studies()), *flags]
+    finished = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    pd.testing.assert_frame_equal(crossde.load(tmp_path / "run").genes, small_fit.genes)

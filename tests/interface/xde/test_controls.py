@@ -14,7 +14,8 @@ from crossde import InputError, Settings
 from crossde.inference.xde.parameters import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
 from crossde.models import xde
 from crossde.studies.alignment import align
-from crossde.xde.fitting import prepare
+from crossde.xde.planning import prepare
+from crossde.xde.results.fit import last_states
 from crossde.xde.start_values import chain_starts
 from tests.helpers import SMALL_GENES, has_r_package, short_fit, small_studies, standard_errors_apart
 
@@ -190,7 +191,7 @@ def test_sample_stats_hold_acceptance_and_the_potential(small_fit):
     rates = {name: float(x.mean()) for name, x in stats.data_vars.items() if name.startswith("acceptance_")}
     assert len(rates) == 10
     assert all(0.05 < rate < 0.99 for rate in rates.values())
-    last, data = small_fit._checkpoint.last_states().sites, small_fit._checkpoint.statistics
+    last, data = last_states(small_fit).sites, align(small_studies(), Settings()).statistics
     with jax.enable_x64(True):
         densities = jax.jit(jax.vmap(lambda sites: log_density(xde, (data,), {}, sites)[0]))(last)
     assert np.ptp(np.asarray(densities) + stats["potential"].values[:, -1]) < 1e-8

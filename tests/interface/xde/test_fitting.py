@@ -70,7 +70,7 @@ def test_one_chain_never_counts_as_converged():
     assert "two or more" in fit.verdict
 
 
-@pytest.mark.filterwarnings("ignore:.*no spread")
+@pytest.mark.filterwarnings("ignore:.*zero variance")
 def test_extreme_genes_are_found_and_flagged():
     studies = small_studies()
     switched, shifted, constant = sorted(set.intersection(*(set(s.expression.index) for s in studies)))[:3]

@@ -107,6 +107,7 @@ def test_a_write_that_fails_for_lack_of_space(uninterrupted, launch, tmp_path, l
     message = process.communicate()[1]
     assert process.returncode == 1
     assert "could not write" in message and "--resume" in message and "Traceback" not in message
+    assert "Free some space" not in message  # the disk is not full
     assert not list((tmp_path / "run").glob(".*"))
     assert_same(short_fit(out=tmp_path / "run", resume=True, warmup=None, draws=None), uninterrupted)
 

@@ -1,0 +1,129 @@
+"""Carry out a plan: sample, assemble the results, and write them."""
+
+import platform
+import shutil
+import tempfile
+import time
+import weakref
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from crossde.errors import InputError, notify
+from crossde.inference.xde.driver import Driver, Run, SamplingError
+from crossde.models.correlation import to_matrix
+from crossde.output.progress import progress_bar
+from crossde.version import __version__
+from crossde.xde import devices
+from crossde.xde.permutations import calls_when_shuffled
+from crossde.xde.planning import Plan
+from crossde.xde.results import tables
+from crossde.xde.results.data import Results
+from crossde.xde.results.files import write_results
+from crossde.xde.results.fit import Fit, as_fit
+from crossde.xde.sampling import sample
+from crossde.xde.settings import Settings
+from crossde.xde.store.checkpoints import Checkpoint
+from crossde.xde.store.gene_chains import GeneChainWriter
+from crossde.xde.store.sampler_state import SamplerState
+
+_LEAST_EIGENVALUE_IN_SINGLE = 1e-3  # there rounding errs by about 10⁻⁴ per gene
+
+
+def execute(plan: Plan, progress: bool) -> Fit:
+    settings, driver, folder, began = plan.settings, plan.driver, plan.folder, time.monotonic()
+    scratch = tempfile.mkdtemp(prefix="crossde-") if folder is None and driver.gene_chains else None
+    chains_folder = folder.chains if folder else Path(scratch or ".")
+    written = driver.gene_chains
+    if folder is not None and not devices.is_leader():
+        folder, written = None, ()
+    writer = GeneChainWriter(chains_folder, written, settings.chains, driver.config.shared, driver.data)
+    # The fit holds on to the writer, so a scratch folder lasts as long as the fit.
+    if scratch:
+        weakref.finalize(writer, shutil.rmtree, scratch, ignore_errors=True)
+
+    def save(run: Run) -> None:
+        if folder is not None:
+            Checkpoint.of(run, plan.aligned, settings).write(folder.checkpoint)
+
+    if folder is not None:
+        if not plan.resumed:
+            folder.clear()
+        folder.write_settings(settings, plan.earlier)
+    writer.rewind(plan.run.n_draws)
+    save(plan.run)
+    with progress_bar(progress and devices.is_leader()) as bar:
+        if plan.resumed:
+            bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
+        if written:
+            bar.say(_size_announcement(writer, settings))
+        try:
+            run, convergence = sample(driver, plan.run, settings, writer, save, bar)
+            permuted_calls = []
+            for calls in calls_when_shuffled(driver, plan.aligned, settings, plan.earlier):
+                permuted_calls.append(calls)
+                bar.show("Shuffling the labels", len(permuted_calls), settings.permutations)
+        except SamplingError as error:
+            advice = "Check that the data are on a log scale, and any start values or frozen parameters."
+            if settings.precision == "single":
+                advice += " Or use double precision."
+            raise InputError(f"{error} {advice}") from None
+
+    doubts = _precision_notices(run, settings)
+    for doubt in doubts:
+        notify(doubt)
+    results = Results(
+        genes=tables.gene_table(run, convergence, plan.aligned),
+        hyperparameters=tables.hyperparameter_table(run, convergence, plan.aligned),
+        studies=plan.aligned.studies,
+        left_out=plan.aligned.left_out,
+        converged=convergence.converged,
+        draws=run.n_draws,
+        settings=settings,
+        notices=(*plan.notices, *doubts),
+        permuted_calls=tuple(permuted_calls),
+        audit=plan.audit,
+        groups=tables.arviz_groups(run, plan.aligned, settings),
+        provenance=_provenance(driver, time.monotonic() - began),
+    )
+    checkpoint = Checkpoint.of(run, plan.aligned, settings)
+    state = SamplerState(checkpoint, plan.earlier, driver.gene_chains, chains_folder, keep_alive=writer)
+    if folder is not None:
+        write_results(folder, results, state)
+    return as_fit(results, state)
+
+
+def _provenance(driver: Driver, seconds: float) -> dict[str, Any]:
+    versions = {"crossde": __version__, "python": platform.python_version()}
+    versions |= {package: version(package) for package in ("jax", "numpyro", "arviz")}
+    return {"seconds": round(seconds, 1), "versions": versions, "device": driver.placement.describe()}
+
+
+def _precision_notices(run: Run, settings: Settings) -> list[str]:
+    if settings.precision != "single":
+        return []
+    with jax.enable_x64(True):
+        least = {name: np.linalg.eigvalsh(to_matrix(run.draws[name][:, ::10]))[..., 0] for name in ("r", "rho")}
+    return [
+        f"The correlations {name} are too near ±1 for single precision. Fit again in double precision."
+        for name, eigenvalues in least.items()
+        if np.median(eigenvalues) < _LEAST_EIGENVALUE_IN_SINGLE
+    ]
+
+
+def _size_announcement(writer: GeneChainWriter, settings: Settings) -> str:
+    def size(draws: int) -> str:
+        total = writer.bytes_per_draw * draws
+        return f"{total / 1e9:,.1f} GB" if total >= 1e9 else f"{total / 1e6:,.1f} MB"
+
+    amount = (
+        size(settings.draws)
+        if settings.draws
+        else f"{size(1000)} per 1,000 draws, and at most {size(settings.max_draws or 0)},"
+    )
+    free = shutil.disk_usage(writer.folder).free / 1e9
+    logs = " Their text logs take about twice as much again." if settings.logs else ""
+    return f"The chains of {', '.join(writer.names)} will take {amount} in {writer.folder} ({free:,.1f} GB free).{logs}"

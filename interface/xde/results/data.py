@@ -1,0 +1,49 @@
+"""A fit's results as plain data. Words, plots and reports take this, and it knows none of them."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from crossde.studies.audit import Audit
+from crossde.xde.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Results:
+    """The fields of ``crossde.Fit``, which explains them."""
+
+    genes: pd.DataFrame
+    hyperparameters: pd.DataFrame
+    studies: pd.DataFrame
+    left_out: pd.DataFrame
+    converged: bool
+    draws: int
+    settings: Settings
+    notices: tuple[str, ...]
+    permuted_calls: tuple[int, ...] = ()
+    audit: Audit | None = None
+    groups: dict[str, xr.Dataset]
+    provenance: dict[str, Any]
+
+
+def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The column is the index too, so that both ``table[column]`` and ``table.loc[label]`` work."""
+    return table.set_index(column, drop=False).rename_axis(None)
+
+
+def rows_of(fit: Results, name: str) -> pd.DataFrame:
+    """The rows of one hyperparameter in ``fit.hyperparameters``."""
+    return fit.hyperparameters[fit.hyperparameters["parameter"].str.split("[").str[0] == name]
+
+
+def correlation_matrix(fit: Results, column: str = "mean") -> np.ndarray:
+    """A summary of r, as a (study, study) matrix."""
+    matrix = np.eye(len(fit.studies))
+    pairs = itertools.combinations(range(len(matrix)), 2)
+    for (first, second), value in zip(pairs, rows_of(fit, "r")[column], strict=True):
+        matrix[first, second] = matrix[second, first] = value
+    return matrix

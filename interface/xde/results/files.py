@@ -1,0 +1,93 @@
+"""The result files of a run folder: the tables, posterior.nc, the report and run.json."""
+
+import json
+
+import pandas as pd
+import xarray as xr
+
+from crossde.errors import InputError
+from crossde.output.storage import atomically, require_version, write_text
+from crossde.output.tables import read_csv, write_csv
+from crossde.studies.audit import audit_from_record, audit_record
+from crossde.xde.results import verdict
+from crossde.xde.results.data import Results, labelled_by
+from crossde.xde.results.report import report_page
+from crossde.xde.settings import Settings
+from crossde.xde.store.r_logs import write_logs
+from crossde.xde.store.run_folder import RunFolder
+from crossde.xde.store.sampler_state import SamplerState
+
+FORMAT_VERSION = 1
+_TEXT_COLUMNS = {
+    "genes": ("gene", "no_spread"),
+    "hyperparameters": ("parameter", "status"),
+    "left_out": ("gene", "reason"),
+}
+
+
+def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
+    page = report_page(fit)
+    # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
+    folder.record.unlink(missing_ok=True)
+    for name in _TEXT_COLUMNS:
+        with atomically(folder.path / f"{name}.csv") as partial:
+            write_csv(getattr(fit, name), partial)
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **fit.groups})
+    with atomically(folder.path / "posterior.nc") as partial:
+        partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
+    write_text(folder.path / "report.html", page)
+    if fit.settings.logs:
+        posterior = state.with_gene_chains(fit.groups["posterior"], fit.groups["constant_data"]["gene"], fit.draws)
+        write_logs(folder.logs, posterior, fit.groups["sample_stats"], fit.settings)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "converged": fit.converged,
+        "verdict": verdict.convergence(fit),
+        "draws": fit.draws,
+        "studies": fit.studies.to_dict("records"),
+        "notices": fit.notices,
+        "permuted_calls": fit.permuted_calls,
+        "audit": fit.audit and audit_record(fit.audit),
+        **fit.provenance,
+        "settings": fit.settings.to_dict(),
+    }
+    write_text(folder.record, json.dumps(record, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_results(folder: RunFolder) -> Results:
+    path = folder.record
+    if not path.exists():
+        advice = (
+            "Its run is unfinished; continue it with --resume." if folder.settings.exists() else "Give a run folder."
+        )
+        raise InputError(f"{folder.path} has no run.json. {advice}")
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        require_version(record["format_version"], FORMAT_VERSION, path)
+        fields = {
+            "settings": Settings(**record["settings"]),
+            "converged": record["converged"],
+            "draws": record["draws"],
+            "studies": pd.DataFrame(record["studies"]),
+            "notices": tuple(record["notices"]),
+            "permuted_calls": tuple(record.get("permuted_calls", ())),
+            "audit": audit_from_record(record["audit"]) if record.get("audit") else None,
+            "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
+        }
+        for name, text_columns in _TEXT_COLUMNS.items():
+            path = folder.path / f"{name}.csv"
+            fields[name] = read_csv(path, text_columns)
+        path = folder.path / "posterior.nc"
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it, or write it again with --resume."
+        ) from None
+    if list(fields["genes"]["gene"].sort_values()) != sorted(groups["constant_data"]["gene"].values):
+        raise InputError(f"{folder.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
+    fields["genes"] = labelled_by(fields["genes"], "gene")
+    fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
+    return Results(**fields, groups=groups)
