@@ -43,12 +43,12 @@ class NutsRun(NamedTuple):
 
     @property
     def shortfall(self) -> str:
-        lagging = [
+        unconverged = [
             f"{name} has R-hat {one.r_hat:.3f} and ESS {min(one.ess_bulk, one.ess_tail):,.0f}"
             for name, one in self.diagnoses.items()
             if one.status != "converged"
         ]
-        return "; ".join([*lagging, f"{self.draws['diverging'].mean():.1%} of the draws diverged"])
+        return "; ".join([*unconverged, f"{self.draws['diverging'].mean():.1%} of the draws diverged"])
 
 
 def _kernel(target: Target, data: tuple[Any, ...]) -> NUTS:

@@ -10,6 +10,8 @@ from crossde.models.xde import MODELS
 MOVE_SETS = ("fast", "documented")
 PRECISIONS = ("double", "single")
 
+_FLAT = (-1.0, 0.0)  # as the shape and scale of an inverse gamma
+
 # R names four moves after their block; every other move has the name of its parameter.
 _BLOCK_MOVES = {"r": "rAndC2", "rho": "rhoAndGamma2", "t": "tAndL", "theta": "thetaAndLambda"}
 
@@ -21,7 +23,25 @@ def move_name(parameter: str) -> str:
 
 @dataclass(frozen=True)
 class Tuning:
-    """The ε of each documented move, with R's names and defaults. Gibbs moves have one too, and ignore it."""
+    """The step size ε of each documented move, with R's names and defaults. The fast moves tune themselves.
+
+    Parameters
+    ----------
+    a, b : float
+        Half the width of the uniform step in one study's power of σ, for ν and for Δ. Between 0 and 1.
+    rAndC2, rhoAndGamma2 : float
+        The weight of the random correlation matrix that r, or ρ, steps towards or away from. Between 0 and 1.
+    sigma2, phi : float
+        A step multiplies one gene's σ², or φ, in one study by a factor between 1/(1 + ε) and 1 + ε.
+    l, tAndL : float
+        Likewise for the mean l and the variance t of a study's σ².
+    lambda_, thetaAndLambda : float
+        Likewise for the mean λ and the variance θ of a study's φ.
+    tau2R, tau2Rho : float
+        Likewise for one study's relative scale τ², of Δ and of ν; another study's is divided by that factor.
+    nu, Delta, c2, gamma2, delta, xi : float
+        Without effect, since these moves have no step size. They are accepted as in R.
+    """
 
     nu: float = 0.01
     Delta: float = 0.01
@@ -52,7 +72,32 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Updates:
-    """How often each documented move runs in an iteration. Under both move sets, 0 freezes its parameter."""
+    """How often each documented move runs in an iteration, with R's names and defaults.
+
+    Under both move sets, 0 freezes a parameter at its start. The fast moves treat all other counts alike.
+
+    Parameters
+    ----------
+    nu, Delta : int
+        Updates of the genes' mean expression ν, and of Δ, half the difference of their class means.
+    a, b : int
+        Updates of the powers of σ in the prior sds of ν and of Δ.
+    c2, gamma2 : int
+        Updates of the overall prior variances, c² of Δ and γ² of ν.
+    rAndC2, rhoAndGamma2 : int
+        Updates of the correlations between studies: r of Δ, jointly with c², and ρ of ν, jointly with γ².
+        0 freezes only the correlations.
+    delta, xi : int
+        Updates of the indicators δ of differential expression, and of their probability ξ.
+    sigma2, phi : int
+        Updates of the genes' variances σ², and of φ, by which the classes' variances differ.
+    l, tAndL : int
+        Updates of the mean l, and of the variance t, of each study's σ².
+    lambda_, thetaAndLambda : int
+        Updates of the mean λ, and of the variance θ, of each study's φ.
+    tau2R, tau2Rho : int
+        Updates of the studies' relative scales τ², of Δ and of ν.
+    """
 
     nu: int = 1
     Delta: int = 1
@@ -87,11 +132,25 @@ class NormalSpec(NamedTuple):
     correlation: str
     tau2: str
     power: str
-    variance_prior: tuple[float, float]  # inverse gamma (shape, scale); (−1, 0) is flat
+    variance_prior: tuple[float, float]  # inverse gamma (shape, scale)
     variance_max: float
     correlation_nu: float | None
     log_tau2_sd: float | None
     power_prior: PowerPrior
+    indicator: str | None  # the δ that switches the layer on: "shared", "per-study", or None for ν
+
+    @property
+    def has_indicator(self) -> bool:
+        return self.indicator is not None
+
+    @property
+    def has_shared_indicator(self) -> bool:
+        """One δ per gene, which makes the layer's marginal likelihood a mixture of two."""
+        return self.indicator == "shared"
+
+    @property
+    def has_study_indicators(self) -> bool:
+        return self.indicator == "per-study"
 
 
 class GammaSpec(NamedTuple):
@@ -138,12 +197,13 @@ class KernelConfig:
     def nu(self) -> NormalSpec:
         p = self.priors
         names = ("nu", "gamma2", "rho", "tau2Rho", "a")
-        return NormalSpec(*names, p.gamma2_prior or (-1.0, 0.0), math.inf, p.nu_rho, p.log_tau2_sd, p.a)
+        return NormalSpec(*names, p.gamma2_prior or _FLAT, math.inf, p.nu_rho, p.log_tau2_sd, p.a, indicator=None)
 
     @property
     def Delta(self) -> NormalSpec:
         p = self.priors
-        return NormalSpec("Delta", "c2", "r", "tau2R", "b", (-1.0, 0.0), p.c2max, p.nu_r, p.log_tau2_sd, p.b)
+        names = ("Delta", "c2", "r", "tau2R", "b")
+        return NormalSpec(*names, _FLAT, p.c2max, p.nu_r, p.log_tau2_sd, p.b, indicator=self.model)
 
     @property
     def sigma2(self) -> GammaSpec:

@@ -53,27 +53,27 @@ class Conditional(NamedTuple):
         return draw_normal(seed, self.mean, self.covariance)
 
 
-def condition(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
-    """Combine the prior of a standardised vector with evidence about ``loading`` times that vector."""
-    return _condition(correlation, evidence, loading)[0]
+def condition(correlation: Correlation, evidence: Evidence, prior_sd: Array) -> Conditional:
+    """Combine the prior of a standardised vector with evidence about ``prior_sd`` times that vector."""
+    return _condition(correlation, evidence, prior_sd)[0]
 
 
-def condition_nu(correlation: Correlation, evidence: Evidence, loading: Array) -> Conditional:
+def condition_nu(correlation: Correlation, evidence: Evidence, prior_sd: Array) -> Conditional:
     """Like ``condition``, but with the marginal likelihood relative to a perfect fit of each study's mean.
 
     Relative to ν = 0 it runs into the thousands, and single precision would lose the digits that matter.
     """
-    conditional, log_det = _condition(correlation, evidence, loading)
-    own = jnp.diagonal(evidence.precision).T * loading
+    conditional, log_det = _condition(correlation, evidence, prior_sd)
+    own = jnp.diagonal(evidence.precision).T * prior_sd
     estimate = evidence.information / jnp.where(own > 0, own, 1)
-    pull = inner(like(loading, correlation.inverse)[:, :, None], conditional.mean)
+    pull = inner(like(prior_sd, correlation.inverse)[:, :, None], conditional.mean)
     return conditional._replace(log_bayes_factor=-0.5 * (inner(estimate, pull) + log_det))
 
 
-def _condition(correlation: Correlation, evidence: Evidence, loading: Array) -> tuple[Conditional, Array]:
-    loading, correlation = lax.optimization_barrier(loading), correlation.like(loading)
-    covariance, log_det = invert(correlation.inverse[:, :, None] + outer(loading) * evidence.precision)
-    information = lax.optimization_barrier(loading * evidence.information)
+def _condition(correlation: Correlation, evidence: Evidence, prior_sd: Array) -> tuple[Conditional, Array]:
+    prior_sd, correlation = lax.optimization_barrier(prior_sd), correlation.like(prior_sd)
+    covariance, log_det = invert(correlation.inverse[:, :, None] + outer(prior_sd) * evidence.precision)
+    information = lax.optimization_barrier(prior_sd * evidence.information)
     mean, log_det = lax.optimization_barrier(inner(covariance, information)), log_det + correlation.log_det
     return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det)), log_det
 

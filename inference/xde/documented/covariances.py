@@ -80,7 +80,7 @@ def update_variance(
 ) -> tuple[NormalLayer, Array]:
     """Moves 5 and 6. The Δ of genes with no δ = 1 are integrated out of c², and drawn from their prior after it."""
     layer, log_sigma2 = getattr(parameters, spec.name), parameters.sigma2.log_values
-    redraws = spec.name == "Delta" and config.free("Delta")
+    redraws = spec.has_indicator and config.free(spec.name)
     kept = parameters.delta.any(axis=0) | (not redraws)
     variance_seed, values_seed = random.split(seed)
     conditional = variance_conditional(layer, scatter_matrix(layer, log_sigma2, kept), kept.sum(), spec)

@@ -21,8 +21,8 @@ def nu_conditional(parameters: Parameters, data: StudyStatistics) -> Conditional
 
 
 def Delta_conditional(parameters: Parameters, data: StudyStatistics) -> Conditional:
-    loading = parameters.delta * parameters.Delta.sd(parameters.sigma2.log_values)
-    return condition(Correlation.of(parameters.Delta), shift_evidence(parameters, data), loading)
+    prior_sd = parameters.delta * parameters.Delta.sd(parameters.sigma2.log_values)
+    return condition(Correlation.of(parameters.Delta), shift_evidence(parameters, data), prior_sd)
 
 
 def update_nu(seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig) -> tuple[Parameters, Array]:

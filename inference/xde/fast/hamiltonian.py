@@ -65,7 +65,7 @@ class CovarianceBlock:
 
     @property
     def is_mixture(self) -> bool:
-        return self.spec.name == "Delta" and self.config.shared
+        return self.spec.has_shared_indicator
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -132,7 +132,10 @@ class CollapsedTarget(NamedTuple):
     layer: NormalLayer
     xi: Array
     evidence: Evidence
-    loading: Array  # (study, gene): σ^power, times δ in the per-study model
+    relative_sd: Array  # (study, gene): the prior sd over the study's scale; σ^power, times δ in the per-study model
+
+    def prior_sd(self, layer: NormalLayer) -> Array:
+        return like(self.relative_sd, layer.scale[:, None]) * self.relative_sd
 
     def natural(self, position: Array) -> tuple[tuple[Array, Array, Array], Decoded]:
         """The complete-data log density, as coefficients of the scatter, of the count of δ = 1, and of 1."""
@@ -141,17 +144,17 @@ class CollapsedTarget(NamedTuple):
         constant = point.log_prior
         if self.block.is_mixture:
             per_member += logit(point.xi[0])
-            constant += self.loading.shape[1] * jnp.log1p(-point.xi[0])
+            constant += self.relative_sd.shape[1] * jnp.log1p(-point.xi[0])
         return (-0.5 * point.correlation.inverse / outer(point.layer.scale), per_member, constant), point
 
     def posterior(self, point: Decoded) -> tuple[Conditional, Array, Array]:
         """Each gene's conditional, its probability of δ = 1, and its marginal log likelihood less log(1 − ξ)."""
-        loading = like(self.loading, point.layer.scale[:, None]) * self.loading
-        combine = condition_nu if self.block.spec.name == "nu" else condition
-        conditional = combine(point.correlation, self.evidence, loading)
+        prior_sd = self.prior_sd(point.layer)
+        combine = condition if self.block.spec.has_indicator else condition_nu
+        conditional = combine(point.correlation, self.evidence, prior_sd)
         if not self.block.is_mixture:
             return conditional, jnp.ones_like(conditional.log_bayes_factor), conditional.log_bayes_factor
-        log_odds = conditional.log_bayes_factor + like(loading, logit(point.xi[0]))
+        log_odds = conditional.log_bayes_factor + like(prior_sd, logit(point.xi[0]))
         return conditional, jax.nn.sigmoid(log_odds), softplus(log_odds)
 
     def evaluate(self, position: Array) -> Point:

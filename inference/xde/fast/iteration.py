@@ -17,30 +17,52 @@ from crossde.inference.xde.fast.adaptation import Clock, Preconditioner
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock, HamiltonianTuning, move_covariance
 from crossde.inference.xde.fast.prior_redraw import redraw_correlation
 from crossde.inference.xde.fast.rescaling import rescale
-from crossde.inference.xde.fast.study_sweep import StudySweep, Sweep, SweepTuning
+from crossde.inference.xde.fast.study_sweep import FreeParts, StudySweep, Sweep, SweepAcceptance, SweepTuning
 from crossde.inference.xde.fast.wishart import redraw_covariance
 from crossde.inference.xde.normal_layers import Evidence, marginal_shift_evidence, nu_evidence, shift_evidence
 from crossde.inference.xde.parameters import NormalLayer, Parameters
 from crossde.models.statistics import StudyStatistics
 
-Acceptance = dict[str, Array]
+Acceptance = dict[str, Array]  # by the name under which a move's rate is recorded
 
-MANY_STUDIES = 8
+# Iterations from one move of a layer's hyperparameters to the next, by the layer's indicator.
+PERIODS = {None: 4, "shared": 2, "per-study": 1}
+MANY_STUDIES = 8  # from here on, the periods are halved
 
 
-def period(spec: NormalSpec, config: KernelConfig, studies: int) -> int:
+def period(spec: NormalSpec, studies: int) -> int:
     """A layer's hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
 
     With many studies each move does less, and in the per-study model r and ξ must wait for δ.
     """
-    of_few = 4 if spec.name == "nu" else 2 if config.shared else 1
+    of_few = PERIODS[spec.indicator]
     return of_few if studies < MANY_STUDIES else max(of_few // 2, 1)
+
+
+class LayerAcceptance(NamedTuple):
+    """The mean acceptance probability of each move of a layer's hyperparameters, when it last ran."""
+
+    covariance: Array  # the Hamiltonian move
+    power: Array
+    scale: Array  # with ξ, if the layer has one
+
+    def recorded(self, block: CovarianceBlock) -> Acceptance:
+        """Those of the moves that are not frozen."""
+        spec, free = block.spec, FreeParts.of(block.config, block.spec)
+        rates = {}
+        if block.sizes:
+            rates[f"{spec.name}_covariance"] = self.covariance
+        if free.power:
+            rates[spec.power] = self.power
+        if free.scale or free.xi:
+            rates["xi_and_scale" if spec.has_indicator else f"{spec.name}_scale"] = self.scale
+        return rates
 
 
 class LayerTuning(NamedTuple):
     hamiltonian: HamiltonianTuning
     sweep: SweepTuning
-    acceptance: Array  # of the Hamiltonian, power and scale moves, when they last ran
+    acceptance: Array  # a LayerAcceptance, stacked as checkpoints store it
 
 
 class Adaptation(NamedTuple):
@@ -56,7 +78,7 @@ class Adaptation(NamedTuple):
         def for_layer(layer: NormalLayer, spec: NormalSpec) -> LayerTuning:
             position = CovarianceBlock(config, spec, data.n_studies).encode(layer, parameters.xi)
             sweep = jax.vmap(lambda scale, xi: SweepTuning.start(scale, xi, genes))(layer.scale, xi)
-            return LayerTuning(HamiltonianTuning.start(position, genes), sweep, jnp.ones(3))
+            return LayerTuning(HamiltonianTuning.start(position, genes), sweep, jnp.ones(len(LayerAcceptance._fields)))
 
         return cls(
             for_layer(parameters.nu, config.nu),
@@ -66,7 +88,7 @@ class Adaptation(NamedTuple):
         )
 
 
-def documented_stand_ins(config: KernelConfig) -> tuple[str, ...]:
+def documented_fallbacks(config: KernelConfig) -> tuple[str, ...]:
     """The parameters left to documented moves: a frozen ν, Δ or δ cannot be integrated out."""
     of_nu = () if config.free("nu") else ("a", "gamma2", "rho", "tau2Rho")
     of_Delta = () if config.free("Delta", "delta") else ("Delta", "b", "c2", "r", "delta", "xi", "tau2R")
@@ -81,15 +103,15 @@ def iterate(
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
-    effects_seed, stand_in_seed, variances_seed, rescale_seed = random.split(seed, 4)
+    effects_seed, fallback_seed, variances_seed, rescale_seed = random.split(seed, 4)
     parameters, adaptation, of_effects = _update_effects(effects_seed, parameters, adaptation, data, config, clock)
-    parameters, of_stand_ins = run_moves(stand_in_seed, parameters, data, config, documented_stand_ins(config))
+    parameters, of_fallbacks = run_moves(fallback_seed, parameters, data, config, documented_fallbacks(config))
     parameters, adaptation, of_variances = _update_variances(
         variances_seed, parameters, adaptation, data, config, clock
     )
     if config.free("sigma2", "Delta"):
         parameters = rescale(rescale_seed, parameters, data)
-    return parameters, adaptation, of_effects | of_stand_ins | of_variances
+    return parameters, adaptation, of_effects | of_fallbacks | of_variances
 
 
 def _update_effects(
@@ -119,7 +141,7 @@ def _update_effects(
         adaptation, acceptance = adaptation._replace(Delta=tuning), acceptance | of_Delta
 
     if config.free("nu"):
-        values = nu.loading * nu.conditional(nu_evidence(parameters, data)).draw(draw_seed)
+        values = nu.prior_sd * nu.conditional(nu_evidence(parameters, data)).draw(draw_seed)
         layer = nu.layer._replace(values=values)
         if config.free("gamma2", "rho", "tau2Rho"):
             layer = redraw_covariance(wishart_seed, layer, parameters.sigma2.log_values, config.nu)
@@ -138,23 +160,24 @@ def _update_layer(
 ) -> tuple[Sweep, LayerTuning, Acceptance]:
     """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
     hamiltonian_seed, sweep_seed, redraw_seed = random.split(seed, 3)
-    due, clock = clock.every(period(spec, config, len(evidence.information)))
+    due, clock = clock.every(period(spec, len(evidence.information)))
     layer: NormalLayer = getattr(parameters, spec.name)
     log_sigma2 = parameters.sigma2.log_values
-    loading = layer.sigma_power(log_sigma2)
-    if spec.name == "Delta" and not config.shared:
-        loading = loading * parameters.delta
+    relative_sd = layer.sigma_power(log_sigma2)
+    if spec.has_study_indicators:
+        relative_sd = relative_sd * parameters.delta
 
-    target = CollapsedTarget(CovarianceBlock(config, spec, len(loading)), layer, parameters.xi, evidence, loading)
-    position, of_block = target.block.encode(layer, parameters.xi), tuning.acceptance[0]
-    hamiltonian = tuning.hamiltonian
+    block = CovarianceBlock(config, spec, len(relative_sd))
+    target = CollapsedTarget(block, layer, parameters.xi, evidence, relative_sd)
+    position, last = block.encode(layer, parameters.xi), LayerAcceptance(*tuning.acceptance)
+    hamiltonian, of_block = tuning.hamiltonian, last.covariance
     if position.size:
         position, of_block, hamiltonian = lax.cond(
             due,
             lambda: move_covariance(hamiltonian_seed, target, position, hamiltonian, clock),
             lambda: (position, of_block, hamiltonian),
         )
-    point = target.block.decode(position, layer, parameters.xi)
+    point = block.decode(position, layer, parameters.xi)
     conditional, _, log_likelihood = target.posterior(point)
     if position.size:
         information = lax.cond(
@@ -165,27 +188,21 @@ def _update_layer(
         hamiltonian = lax.cond(
             due & clock.adapting, lambda: hamiltonian.learn(clock, position, of_block, information), lambda: hamiltonian
         )
-    if spec.name == "Delta":
+    if spec.has_indicator:
         point, conditional = redraw_correlation(redraw_seed, target, point, conditional, log_likelihood, due)
 
+    prior_sd = target.prior_sd(point.layer)
     state = Sweep(
-        point.layer, point.xi, parameters.delta, like(loading, point.layer.scale[:, None]) * loading, *conditional[1:]
+        point.layer, point.xi, parameters.delta, prior_sd, conditional.covariance, conditional.log_bayes_factor
     )
     sweep = StudySweep(config, spec, point.correlation, evidence, log_sigma2)
-    state, sweep_tuning, (of_power, of_scale) = lax.cond(
+    state, sweep_tuning, of_sweep = lax.cond(
         due,
         lambda: sweep.run(sweep_seed, state, tuning.sweep, clock),
-        lambda: (state, tuning.sweep, tuning.acceptance[1:]),
+        lambda: (state, tuning.sweep, SweepAcceptance(last.power, last.scale)),
     )
-
-    acceptance = {f"{spec.name}_covariance": of_block} if target.block.sizes else {}
-    if config.free(spec.power):
-        acceptance[spec.power] = of_power
-    if spec.name == "Delta" and (config.free("xi") or config.free("c2", "tau2R")):
-        acceptance["xi_and_scale"] = of_scale
-    if spec.name == "nu" and config.free("gamma2", "tau2Rho"):
-        acceptance["nu_scale"] = of_scale
-    return (state, LayerTuning(hamiltonian, sweep_tuning, jnp.stack([of_block, of_power, of_scale])), acceptance)
+    acceptance = LayerAcceptance(covariance=of_block, power=of_sweep.power, scale=of_sweep.scale)
+    return state, LayerTuning(hamiltonian, sweep_tuning, jnp.stack(acceptance)), acceptance.recorded(block)
 
 
 def draw_shift(
@@ -195,12 +212,12 @@ def draw_shift(
     delta_seed, Delta_seed = random.split(seed)
     conditional, delta = state.conditional(evidence), state.delta
     if config.shared:
-        probability = jax.nn.sigmoid(conditional.log_bayes_factor + like(state.loading, logit(state.xi)))
+        probability = jax.nn.sigmoid(conditional.log_bayes_factor + like(state.prior_sd, logit(state.xi)))
         delta = (random.uniform_like(delta_seed, probability) < probability)[None]
         conditional = conditional._replace(
             mean=delta * conditional.mean,
             covariance=jnp.where(
-                delta, conditional.covariance, like(state.loading, state.layer.correlation[:, :, None])
+                delta, conditional.covariance, like(state.prior_sd, state.layer.correlation[:, :, None])
             ),
         )
     values = state.layer.sd(parameters.sigma2.log_values) * conditional.draw(Delta_seed)
@@ -222,10 +239,10 @@ def _update_variances(
         layer, tuning = getattr(parameters, spec.name), getattr(adaptation, spec.name)
         if config.free(spec.name):
             layer, rates = update_cells(cells_seed, parameters, data, tuning, config)
-            acceptance[spec.name] = rates[:, 0].mean()
+            acceptance[spec.name] = rates.cells.mean()
             if config.free(spec.mean) or config.free(spec.variance):
-                acceptance[f"{spec.mean}_and_{spec.variance}"] = rates[:, 1].mean()
-                tuning = variances.learn(tuning, clock, layer, rates[:, 1])
+                acceptance[f"{spec.mean}_and_{spec.variance}"] = rates.moments.mean()
+                tuning = variances.learn(tuning, clock, layer, rates.moments)
         layer = variances.update_moments(moments_seed, layer, data.present, spec, config)
         parameters = parameters.with_layer(spec.name, layer)
         adaptation = adaptation._replace(**{spec.name: tuning})

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from crossde.inference import random
 from crossde.inference.random import Seed
-from crossde.inference.xde.arithmetic import like, over_genes
+from crossde.inference.xde.arithmetic import over_genes
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, Decoded
 from crossde.inference.xde.fast.wishart import InverseWishart
 from crossde.inference.xde.metropolis import decide
@@ -22,8 +22,7 @@ LITTLE_INFORMATION = 10.0
 
 def information_on_correlation(target: CollapsedTarget, point: Decoded) -> Array:
     """Roughly, summed over the pairs of studies. It must not depend on r, since it decides whether r moves."""
-    loading = like(target.loading, point.layer.scale[:, None]) * target.loading
-    signal = loading**2 * jnp.diagonal(target.evidence.precision).T
+    signal = target.prior_sd(point.layer) ** 2 * jnp.diagonal(target.evidence.precision).T
     share = signal / (1 + signal)
     information = over_genes(share.sum(axis=0) ** 2 - (share**2).sum(axis=0)) / 2
     return point.xi[0] * information if target.block.is_mixture else information

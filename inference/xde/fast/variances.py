@@ -126,10 +126,16 @@ class StudyCells:
         return log_values, over_genes(cells) + self.present.sum() * centred_log_constant(*moments) + log_prior
 
 
+class GammaAcceptance(NamedTuple):
+    """Mean acceptance probabilities in one study, or stacked over studies."""
+
+    cells: Array
+    moments: Array  # of the steps that carry the cells along
+
+
 def _update_study(
     seed: Seed, cells: StudyCells, row: GammaLayer, tuning: Preconditioner, config: KernelConfig
-) -> tuple[GammaLayer, Array]:
-    """Returns the acceptance of the cells and of the carrying steps."""
+) -> tuple[GammaLayer, GammaAcceptance]:
     propose_seed, accept_seed, carry_seed = random.split(seed, 3)
     moments, spec = Moments(row.mean, row.variance), cells.spec
     proposed, log_ratio = cells.propose(propose_seed, row.log_values, moments)
@@ -145,13 +151,13 @@ def _update_study(
 
     start = (moments, cells.carried(residuals, moments)[1])
     (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS[spec.name])
-    return GammaLayer(cells.carried(residuals, moments)[0], *moments), jnp.stack([cell_acceptance, acceptance])
+    return GammaLayer(cells.carried(residuals, moments)[0], *moments), GammaAcceptance(cell_acceptance, acceptance)
 
 
 def update_sigma2(
     seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
-) -> tuple[GammaLayer, Array]:
-    def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[GammaLayer, Array]]:
+) -> tuple[GammaLayer, GammaAcceptance]:
+    def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[GammaLayer, GammaAcceptance]]:
         study, row, present, tuning = item
         likelihood = joint.in_study(study)
         cells = StudyCells(config.sigma2, likelihood, without_priors(likelihood, present), present)
@@ -164,8 +170,8 @@ def update_sigma2(
 
 def update_phi(
     seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
-) -> tuple[GammaLayer, Array]:
-    def visit(item: tuple) -> tuple[GammaLayer, Array]:
+) -> tuple[GammaLayer, GammaAcceptance]:
+    def visit(item: tuple) -> tuple[GammaLayer, GammaAcceptance]:
         seed, likelihood, row, present, tuning = item
         return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
 

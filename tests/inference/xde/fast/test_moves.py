@@ -32,28 +32,28 @@ each_variance = pytest.mark.parametrize("name", ["sigma2", "phi"])
 SEED = np.uint64(3)
 
 
-def evidence_and_loading(parameters, config, name):
+def evidence_and_relative_sd(parameters, config, name):
     log_sigma2 = parameters.sigma2.log_values
-    evidence, loading = nu_evidence(parameters, DATA), getattr(parameters, name).sigma_power(log_sigma2)
+    evidence, relative_sd = nu_evidence(parameters, DATA), getattr(parameters, name).sigma_power(log_sigma2)
     if name == "nu":
-        return evidence, loading
+        return evidence, relative_sd
     of_nu = condition(Correlation.of(parameters.nu), evidence, parameters.nu.sd(log_sigma2))
-    return marginal_shift_evidence(parameters, DATA, of_nu.covariance), loading * (parameters.delta | config.shared)
+    return marginal_shift_evidence(parameters, DATA, of_nu.covariance), relative_sd * (parameters.delta | config.shared)
 
 
 def collapsed_target(parameters, config, name):
     block = CovarianceBlock(config, getattr(config, name), STUDIES)
     return CollapsedTarget(
-        block, getattr(parameters, name), parameters.xi, *evidence_and_loading(parameters, config, name)
+        block, getattr(parameters, name), parameters.xi, *evidence_and_relative_sd(parameters, config, name)
     )
 
 
 def start_sweep(parameters, config, name):
-    layer, (evidence, loading) = getattr(parameters, name), evidence_and_loading(parameters, config, name)
-    loading = layer.scale[:, None] * loading
+    layer, (evidence, relative_sd) = getattr(parameters, name), evidence_and_relative_sd(parameters, config, name)
+    prior_sd = layer.scale[:, None] * relative_sd
     sweep = StudySweep(config, getattr(config, name), Correlation.of(layer), evidence, parameters.sigma2.log_values)
     return sweep, Sweep(
-        layer, parameters.xi, parameters.delta, loading, *condition(sweep.correlation, evidence, loading)[1:]
+        layer, parameters.xi, parameters.delta, prior_sd, *condition(sweep.correlation, evidence, prior_sd)[1:]
     )
 
 
