@@ -19,6 +19,7 @@ def executed(path, folder, monkeypatch, data):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     outputs = executed(path, tmp_path, monkeypatch, SHARED / "data")

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::crossde.ConvergenceWarning")
 LEAST_P = 0.001  # for a whole table of ranks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["shared", "per-study"])
 @pytest.mark.parametrize("moves", ["fast", "documented"])
 def test_the_joint_distribution_holds_unless_a_term_is_removed(model, moves):
@@ -28,6 +29,7 @@ def assert_uniform(ranks):
     assert p.min(skipna=False) > LEAST_P / len(p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["shared", "per-study"])
 def test_xde_is_calibrated_on_its_own_data(model):
     ranks, covered, wrong = calibration.xde(model, data_sets=30)
@@ -36,6 +38,7 @@ def test_xde_is_calibrated_on_its_own_data(model):
     assert wrong.mean() <= 0.05 + 3 * stats.sem(wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [calibration.mixture, calibration.lda])
 def test_the_nuts_models_are_calibrated(check):
     assert_uniform(check(20))
@@ -47,6 +50,7 @@ def test_a_biased_or_wrongly_wide_posterior_fails_calibration(shift, width):
         assert_uniform(pd.DataFrame(stats.norm.cdf(np.random.default_rng(0).normal(shift, width, (20, 3)))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [name for name in false_calls.SCENARIOS if name != "correlated genes"])
 def test_wrong_signs_stay_within_the_s_value(scenario):
     table = false_calls.measure(scenario, SMALL_GENES, data_sets=10)
@@ -68,6 +72,7 @@ def test_shuffling_exposes_genes_that_move_together(monkeypatch):
     assert "too optimistic" in verdict.chance(short_fit(studies, permutations=10))[0]
 
 
+@pytest.mark.slow
 def test_top_genes_replicate_but_not_in_a_study_with_swapped_labels():
     studies = [false_calls.simulate("normal noise", SMALL_GENES, np.random.default_rng(0))[0] for _ in range(2)]
     first, swapped = studies[0], studies[1][0]
@@ -81,3 +86,12 @@ def test_top_genes_replicate_but_not_in_a_study_with_swapped_labels():
     assert (table.loc["swapped", ["xde", "stouffer", "random_effects", "best_single_study"]] < -1).all()
     assert (table.loc["study0", ["xde", "best_single_study"]] > 1).all()
     assert not table["converged"].any()
+
+
+def test_replication_scores_each_method_in_each_study(monkeypatch, small_fit):
+    """Every round gets the same fit, which spares compiling for fewer studies."""
+    given = []
+    monkeypatch.setattr("crossde.xde.replication.fit", lambda others: given.append(others) or small_fit)
+    table = crossde.replication(small_studies(), top=5)
+    assert [[study.name[-1] for study in others] for others in given] == [["2", "3"], ["1", "3"], ["1", "2"]]
+    assert (table[["xde", "stouffer", "random_effects", "best_single_study"]] > 1).all(axis=None)

@@ -10,6 +10,7 @@ from tests.helpers import SHARED, needs_shared, reference, short_fit, small_stud
 MODELS = ["shared", "per-study"]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("model", MODELS)
 def test_garber_agrees_with_the_reference(model):
@@ -28,6 +29,7 @@ def test_garber_agrees_with_the_reference(model):
         assert fit.genes[column].mean() == pytest.approx(genes[column].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_documented_and_fast_moves_agree(model):
     # With ten samples the per-study posterior has a second mode, in which a study has no δ = 1 and any

@@ -72,6 +72,7 @@ def test_bad_input_exits_with_2_and_one_line_before_anything_is_written(fit_comm
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_demo_counts_its_right_calls(tmp_path):
     result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path)], catch_exceptions=False)
     assert result.exit_code == 0

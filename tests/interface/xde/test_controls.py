@@ -113,7 +113,9 @@ def freezing(moves, model, frozen):
 
 
 @pytest.mark.filterwarnings("ignore:A frozen")
-@pytest.mark.parametrize(("moves", "model", "frozen"), FROZEN)
+@pytest.mark.parametrize(
+    ("moves", "model", "frozen"), [*(pytest.param(*case, marks=pytest.mark.slow) for case in FROZEN[:-1]), FROZEN[-1]]
+)
 def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model, frozen):
     settings = freezing(moves, model, frozen)
     fit = short_fit(settings=settings, draws=200)
@@ -127,6 +129,7 @@ def test_frozen_parameters_stay_at_their_start_and_all_others_move(moves, model,
     assert set(status.index[status == "frozen"].str.split("[").str[0]) == set(frozen) & set(HYPERPARAMETERS)
 
 
+@pytest.mark.slow
 def test_freezing_a_hyperparameter_gives_both_move_sets_one_posterior():
     fast = short_fit(settings=freezing(*FROZEN[0]), warmup=400, draws=1000).hyperparameters
     slow = short_fit(settings=freezing(*FROZEN[-1]), warmup=1500, draws=1000, thin=8).hyperparameters

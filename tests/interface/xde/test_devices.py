@@ -39,7 +39,7 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("model", ["shared", "per-study"])
+@pytest.mark.parametrize("model", ["shared", pytest.param("per-study", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("moves", "precision"), [("fast", "double"), ("fast", "single"), ("documented", "double")])
 def test_a_batch_of_chains_lowers_for_cuda(model, moves, precision):
     plan = planned(model=model, moves=moves, precision=precision)
@@ -65,6 +65,7 @@ def test_the_nuts_models_lower_for_cuda(target, size, data):
     assert_lowers_for_cuda(lambda state, data: nuts.advance(target, state, data), shapes, data)
 
 
+@pytest.mark.slow
 def test_a_batch_makes_the_draws_of_separate_chains():
     plan = planned()
     in_batch = replace(plan.driver, placement=Placement(plan.driver.placement.devices, "chains"))
@@ -107,6 +108,7 @@ def test_a_damaged_program_is_traced_again(tmp_path):
     assert store.get("one") is None
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_genes_and_resume_after_one_is_lost(tmp_path):
     studies = small_studies()
     dropped = studies[0].expression.index[0]  # an odd number of genes, which two cannot share evenly

@@ -97,6 +97,7 @@ def test_ctrl_c_in_warm_up_then_kill_9_in_sampling(uninterrupted, launch, tmp_pa
     assert_same(crossde.load(run), uninterrupted)
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("limit", [300_000, 3_000_000], ids=["in a checkpoint", "in a gene chain"])
 def test_a_write_that_fails_for_lack_of_space(uninterrupted, launch, tmp_path, limit):
