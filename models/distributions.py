@@ -1,4 +1,4 @@
-"""The priors of the powers a and b, and of the study scales τ²."""
+"""The priors of the powers a and b and of the study scales τ², and the flat prior of a positive parameter."""
 
 import math
 from typing import Any
@@ -7,9 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions import Distribution, ImproperUniform, constraints, transforms
 
 from crossde.models.priors import LOG_TAU2_BOUND, PowerPrior
+
+
+def _cannot_draw(parameter: str) -> NotImplementedError:
+    """Of this type, since NumPyro and ArviZ catch it to find another initial value."""
+    return NotImplementedError(
+        f"The prior of {parameter} is flat, so it cannot be drawn from. For prior draws, pass "
+        "`priors=Priors().with_stand_ins()`, which puts a proper prior in place of each flat one. "
+        f"For posterior predictive draws, pass samples that include {parameter}."
+    )
+
+
+class FlatPositive(ImproperUniform):
+    """The improper flat prior of the positive parameter ``name``."""
+
+    pytree_aux_fields = ("name",)
+
+    def __init__(self, name: str, shape: tuple[int, ...]) -> None:
+        self.name = name
+        super().__init__(constraints.positive, (), shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        raise _cannot_draw(self.name)
 
 
 def power_log_density(power: Array, prior: PowerPrior) -> Array:
@@ -130,7 +152,7 @@ class StudyScales(Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         sd, size = self.sd, self.event_shape[0]
         if sd is None:
-            raise NotImplementedError("The flat prior of τ² cannot be drawn from; use Priors.with_stand_ins().")
+            raise _cannot_draw("τ²")
 
         def outside(log_tau2: Array) -> Array:
             return jnp.abs(log_tau2).max(-1, keepdims=True) > LOG_TAU2_BOUND

@@ -18,7 +18,32 @@ class PowerPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class Priors:
-    """The 13 hyperparameters of R's XDE, with its defaults, and optional proper priors for the flat ones."""
+    """The 13 hyperparameters of R's XDE, with its defaults, and optional proper priors for the flat ones.
+
+    Parameters
+    ----------
+    alpha_a, beta_a : float
+        The Beta prior, between 0 and 1, of each study's a: the power of σ in the prior sd of the mean expression ν.
+    p0_a, p1_a : float
+        The prior probabilities that a is exactly 0, and exactly 1. Their sum must be below 1.
+    alpha_b, beta_b, p0_b, p1_b : float
+        Likewise for b, the power of σ in the prior sd of the effect Δ.
+    nu_r, nu_rho : float, optional
+        The correlations between studies, r of Δ and ρ of ν, are those of an inverse Wishart with this
+        number + studies − 1 degrees of freedom. Larger values pull them to 0. By default, studies + 1.
+    alpha_xi, beta_xi : float
+        The Beta prior of ξ, the probability that a gene is differentially expressed.
+    c2max : float
+        The upper end of the uniform prior of c², the overall variance of Δ.
+    gamma2_prior : (float, float), optional
+        Shape and scale of an inverse gamma prior of γ², the overall variance of ν. By default flat.
+    log_tau2_sd : float, optional
+        The sd of a normal prior of the studies' relative scales log τ², which sum to 0. By default flat.
+    l_prior, t_prior : (float, float), optional
+        Shape and rate of gamma priors of the mean l, and the variance t, of a study's σ². By default flat.
+    lambda_prior, theta_prior : (float, float), optional
+        Likewise for the mean λ and the variance θ of a study's φ, by which the classes' variances differ.
+    """
 
     alpha_a: float = 1.0
     beta_a: float = 1.0
@@ -60,14 +85,22 @@ class Priors:
 
     @property
     def a(self) -> PowerPrior:
+        """The prior of the power a, as (p0, p1, alpha, beta)."""
         return PowerPrior(self.p0_a, self.p1_a, self.alpha_a, self.beta_a)
 
     @property
     def b(self) -> PowerPrior:
+        """The prior of the power b, as (p0, p1, alpha, beta)."""
         return PowerPrior(self.p0_b, self.p1_b, self.alpha_b, self.beta_b)
 
     def with_stand_ins(self) -> "Priors":
-        """Replace each flat prior by a proper one that suits log₂ expression, so that it can be drawn from."""
+        """Replace each flat prior by a proper one that suits log₂ expression, so that it can be drawn from.
+
+        Returns
+        -------
+        Priors
+            A copy in which every prior is proper. Those that were set already are kept.
+        """
         return replace(
             self,
             gamma2_prior=self.gamma2_prior or (4.0, 6.0),

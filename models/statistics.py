@@ -7,9 +7,16 @@ import numpy as np
 
 
 class StudyStatistics(NamedTuple):
-    """Arrays of shape (class, study, gene), NumPy or JAX. Class 0 is the control and class 1 the case.
+    """The sufficient statistics of the XDE model, as NumPy or JAX arrays. Class 0 is the control and 1 the case.
 
-    A missing value lowers a count. Where the count is 0, so are the mean and the sum of squares.
+    Parameters
+    ----------
+    count : array of shape (class, study, gene)
+        The number of values. A missing value lowers it, and it is 0 for a gene that a study lacks.
+    mean : array of shape (class, study, gene)
+        Their mean, or 0 where there are none.
+    sum_squares : array of shape (class, study, gene)
+        Their sum of squares about that mean, or 0 where there are none.
     """
 
     count: Any  # type: ignore[assignment]  # hides tuple.count
@@ -18,16 +25,32 @@ class StudyStatistics(NamedTuple):
 
     @classmethod
     def from_arrays(cls, values: Sequence[np.ndarray], is_case: Sequence[np.ndarray]) -> "StudyStatistics":
-        """Summarise one (gene, sample) array per study, with the same genes in each and NaN for missing."""
+        """Summarise the expression values of several studies.
+
+        Parameters
+        ----------
+        values : sequence of arrays of shape (gene, sample)
+            Log expression, an array per study, with the same genes in the same order and NaN for missing.
+            Nothing is centred here, and the model expects each study's overall mean to be 0.
+        is_case : sequence of boolean arrays of shape (sample,)
+            For each study, True for a case and False for a control.
+
+        Returns
+        -------
+        StudyStatistics
+            The count, mean and sum of squares of each class, study and gene.
+        """
         studies = [summarise_study(x, case) for x, case in zip(values, is_case, strict=True)]
         return cls(*np.stack(studies, axis=2))
 
     @property
     def n_studies(self) -> int:
+        """The number of studies."""
         return self.count.shape[1]
 
     @property
     def n_genes(self) -> int:
+        """The number of genes."""
         return self.count.shape[2]
 
     @property

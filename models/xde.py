@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from crossde.models.correlation import BarnardCorrelation, to_matrix
-from crossde.models.distributions import SpikesAndBeta, StudyScales
+from crossde.models.distributions import FlatPositive, SpikesAndBeta, StudyScales
+from crossde.models.expression import Expression, sample_expression
 from crossde.models.priors import PowerPrior, Priors, wishart_degrees
 from crossde.models.statistics import StudyStatistics
 
@@ -36,7 +37,22 @@ class GenePriors(NamedTuple):
 
 
 def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | None = None) -> None:
-    """The δ_g model (``"shared"``) or the δ_gp model (``"per-study"``), with δ, ν and Δ as sites."""
+    """The XDE model as a NumPyro function, with δ, ν and Δ as sites.
+
+    The data are the site ``expression``, whose log likelihood is per gene. ``numpyro.infer.Predictive`` draws it
+    afresh, as an array (draw, gene, statistic, class, study) in which statistic 0 is the class mean and 1 the
+    sum of squares.
+
+    Parameters
+    ----------
+    statistics : StudyStatistics
+        The data. ``Predictive`` uses only their counts.
+    model : {"shared", "per-study"}
+        Whether a gene has one indicator δ of differential expression, or one in each study.
+    priors : Priors, optional
+        The hyperparameters; by default R's, some of which are flat. Prior draws need proper priors, such as
+        ``Priors().with_stand_ins()``.
+    """
     upper = sample_upper_levels(statistics, model, priors or Priors(), _sample_power)
     zero = jnp.zeros(statistics.n_studies)
     with numpyro.plate("gene", statistics.n_genes):
@@ -45,7 +61,21 @@ def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | Non
         delta = numpyro.sample("delta", dist.Bernoulli(upper.xi).to_event(jnp.ndim(upper.xi)))
         shift = delta.reshape(statistics.n_genes, -1) * Delta
         class_mean = jnp.stack([nu - shift, nu + shift])
-        numpyro.factor("expression", normal_log_likelihood(statistics, class_mean, upper.class_variance))
+        sample_expression(_GivenClassMeans(statistics.count, class_mean, upper.class_variance), statistics)
+
+
+class _GivenClassMeans(Expression):
+    pytree_data_fields = ("class_mean",)
+
+    def __init__(self, count: Array, class_mean: Array, class_variance: Array) -> None:
+        self.class_mean = class_mean
+        super().__init__(count, class_variance)
+
+    def draw_class_mean(self, key: Array) -> Array:
+        return self.class_mean
+
+    def log_likelihood(self, statistics: StudyStatistics) -> Array:
+        return normal_log_likelihood(statistics, self.class_mean, self.class_variance)
 
 
 def sample_upper_levels(
@@ -58,17 +88,17 @@ def sample_upper_levels(
     xi_shape = () if model == "shared" else (P,)
     xi = numpyro.sample("xi", dist.Beta(priors.alpha_xi, priors.beta_xi).expand(xi_shape).to_event())
     c2 = numpyro.sample("c2", dist.Uniform(0.0, priors.c2max))
-    gamma2 = numpyro.sample("gamma2", _flat_unless(dist.InverseGamma, priors.gamma2_prior, ()))
+    gamma2 = _sample_positive("gamma2", dist.InverseGamma, priors.gamma2_prior, ())
     a = sample_power("a", priors.a, P)
     b = sample_power("b", priors.b, P)
     r = numpyro.sample("r", BarnardCorrelation(P, wishart_degrees(priors.nu_r, P)))
     rho = numpyro.sample("rho", BarnardCorrelation(P, wishart_degrees(priors.nu_rho, P)))
     tau2R = numpyro.sample("tau2R", StudyScales(P, priors.log_tau2_sd))
     tau2Rho = numpyro.sample("tau2Rho", StudyScales(P, priors.log_tau2_sd))
-    l = numpyro.sample("l", _flat_unless(dist.Gamma, priors.l_prior, (P,)))
-    t = numpyro.sample("t", _flat_unless(dist.Gamma, priors.t_prior, (P,)))
-    lambda_ = numpyro.sample("lambda", _flat_unless(dist.Gamma, priors.lambda_prior, (P,)))
-    theta = numpyro.sample("theta", _flat_unless(dist.Gamma, priors.theta_prior, (P,)))
+    l = _sample_positive("l", dist.Gamma, priors.l_prior, (P,))
+    t = _sample_positive("t", dist.Gamma, priors.t_prior, (P,))
+    lambda_ = _sample_positive("lambda", dist.Gamma, priors.lambda_prior, (P,))
+    theta = _sample_positive("theta", dist.Gamma, priors.theta_prior, (P,))
 
     sigma2 = _sample_gamma_cells("sigma2", l, t, statistics.present.T)
     phi = _sample_gamma_cells("phi", lambda_, theta, statistics.present.T)
@@ -96,10 +126,9 @@ def _sample_gamma_cells(name: str, mean: Array, variance: Array, present: Array)
     return jnp.where(present, numpyro.sample(name, dist.Gamma(shape, rate).to_event()), 1.0)
 
 
-def _flat_unless(family: type, parameters: tuple[float, float] | None, shape: tuple[int, ...]) -> object:
-    if parameters is None:
-        return dist.ImproperUniform(dist.constraints.positive, (), shape)
-    return family(*parameters).expand(shape).to_event()
+def _sample_positive(name: str, family: type, parameters: tuple[float, float] | None, shape: tuple[int, ...]) -> Array:
+    prior = FlatPositive(name, shape) if parameters is None else family(*parameters).expand(shape).to_event()
+    return numpyro.sample(name, prior)
 
 
 def _outer(sd: Array) -> Array:

@@ -10,26 +10,62 @@ import numpyro.distributions as dist
 from jax import Array
 
 from crossde.models.distributions import UnclippedSpikesAndBeta
+from crossde.models.expression import Expression, sample_expression
 from crossde.models.priors import PowerPrior, Priors
 from crossde.models.statistics import StudyStatistics
 from crossde.models.xde import GenePriors, normal_log_likelihood, sample_upper_levels
 
 
 def xde_collapsed(statistics: StudyStatistics, model: str = "shared", priors: Priors | None = None) -> None:
-    """The posterior of ``xde``'s hyperparameters, σ² and φ.
+    """The XDE model as a NumPyro function for NUTS: the posterior of ``xde``'s hyperparameters, σ² and φ.
 
     The per-study model sums over all 2^P patterns of δ, so its cost doubles with each study.
+
+    The site ``expression`` is as in ``xde``. Its predictive draws keep each gene's σ² and φ, but take δ, ν and Δ
+    afresh from their priors, so they do not repeat a gene's own mean or effect.
+
+    Parameters
+    ----------
+    statistics : StudyStatistics
+        The data. ``Predictive`` uses only their counts.
+    model : {"shared", "per-study"}
+        Whether a gene has one indicator δ of differential expression, or one in each study.
+    priors : Priors, optional
+        The hyperparameters; by default R's, some of which are flat. Prior draws need proper priors, such as
+        ``Priors().with_stand_ins()``.
     """
     upper = sample_upper_levels(statistics, model, priors or Priors(), _sample_power)
-    if model == "shared":
-        patterns = np.array([[0], [1]])
-    else:
-        patterns = np.array(list(itertools.product([0, 1], repeat=statistics.n_studies)))
-    log_prior = dist.Bernoulli(upper.xi).log_prob(patterns).sum(axis=1, keepdims=True)
-    between = jax.vmap(lambda delta: _class_means_log_density(statistics, upper, delta))(patterns)
-    within = normal_log_likelihood(statistics, statistics.mean.mT, upper.class_variance)
     with numpyro.plate("gene", statistics.n_genes):
-        numpyro.factor("expression", within + jax.nn.logsumexp(log_prior + between, axis=0))
+        sample_expression(_Collapsed(statistics.count, upper, model), statistics)
+
+
+class _Collapsed(Expression):
+    pytree_data_fields = ("upper",)
+    pytree_aux_fields = ("model",)
+
+    def __init__(self, count: Array, upper: GenePriors, model: str) -> None:
+        self.upper, self.model = upper, model
+        super().__init__(count, upper.class_variance)
+
+    @property
+    def indicators(self) -> int:
+        """How many δ a gene has."""
+        return 1 if self.model == "shared" else self.count.shape[1]
+
+    def draw_class_mean(self, key: Array) -> Array:
+        nu_key, Delta_key, delta_key = jax.random.split(key, 3)
+        genes, studies = self.upper.sigma2.shape
+        nu = dist.MultivariateNormal(jnp.zeros(studies), self.upper.Sigma).sample(nu_key)
+        Delta = dist.MultivariateNormal(jnp.zeros(studies), self.upper.R).sample(Delta_key)
+        shift = jax.random.bernoulli(delta_key, self.upper.xi, (genes, self.indicators)) * Delta
+        return jnp.stack([nu - shift, nu + shift])
+
+    def log_likelihood(self, statistics: StudyStatistics) -> Array:
+        patterns = np.array(list(itertools.product([0, 1], repeat=self.indicators)))
+        log_prior = dist.Bernoulli(self.upper.xi).log_prob(patterns).sum(axis=1, keepdims=True)
+        between = jax.vmap(lambda delta: _class_means_log_density(statistics, self.upper, delta))(patterns)
+        within = normal_log_likelihood(statistics, statistics.mean.mT, self.class_variance)
+        return within + jax.nn.logsumexp(log_prior + between, axis=0)
 
 
 def _class_means_log_density(statistics: StudyStatistics, upper: GenePriors, delta: Array) -> Array:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -76,6 +76,7 @@ def test_collapsed_model_is_the_full_one_integrated(config):
     assert found + log_widths == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_collapsed_model_agrees_with_the_kernel(small_fit):
     statistics = align(small_studies(), crossde.Settings()).statistics
     mcmc = MCMC(NUTS(xde_collapsed, max_tree_depth=6), num_warmup=300, num_samples=700, progress_bar=False)
@@ -88,18 +89,19 @@ def test_nuts_on_the_collapsed_model_agrees_with_the_kernel(small_fit):
             assert abs(first.mean() - second.mean()) < 4 * np.hypot(diagnose(first).mcse, diagnose(second).mcse), name
 
 
-@pytest.mark.parametrize("studies", [2, 6])
+@pytest.mark.parametrize("studies", [2, pytest.param(6, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", ["shared", "per-study"])
 def test_any_number_of_studies(studies, model):
     values = np.random.default_rng(0).normal(size=(studies, 4, 6))
     data = StudyStatistics.from_arrays(values, [np.arange(6) < 3] * studies)
 
-    @jax.jit
-    def prior_log_densities(key):
-        forms = [handlers.seed(form, key) for form in (xde, xde_collapsed)]
-        return [log_density(form, (data, model, Priors().with_stand_ins()), {}, {})[0] for form in forms]
-
-    assert np.isfinite(prior_log_densities(jax.random.key(0))).all()
+    # One draw is not jitted, so all sites of a shape share one gamma sampler, which is slow to compile.
+    arguments = (data, model, Priors().with_stand_ins())
+    for form in (xde, xde_collapsed):
+        draw = Predictive(form, num_samples=1)(jax.random.key(0), *arguments)
+        assert draw["expression"].shape == (1, 4, 2, 2, studies) and np.isfinite(draw["expression"]).all()
+        sites = {name: values[0] for name, values in draw.items() if name != "expression"}
+        assert np.isfinite(log_density(form, arguments, {}, sites)[0])
 
 
 def test_unknown_model_is_refused():
