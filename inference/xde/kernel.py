@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from crossde.inference import random
+from crossde.inference.random import Seed
 from crossde.inference.xde.config import KernelConfig, Tuning, Updates
 from crossde.inference.xde.parameters import PARAMETERS, Parameters
 from crossde.inference.xde.potential import potential_terms
-from crossde.inference.xde.starts import empirical_start
+from crossde.inference.xde.starts import traced_empirical_start
 from crossde.inference.xde.transition import ChainState, first_state, transition
 from crossde.models.priors import Priors
 from crossde.models.statistics import StudyStatistics
 from crossde.models.xde import xde
-
-_START_POOL = 32
 
 
 class KernelState(NamedTuple):
@@ -28,12 +26,26 @@ class KernelState(NamedTuple):
     potential_energy: Array
     acceptance: dict[str, Array]
     chain: ChainState
+    rng_key: Array  # MCMC.run replaces it with its own key when it goes on from a warm-up
 
 
 class XDEKernel(MCMCKernel):
     """The hand-written kernel, for ``MCMC(XDEKernel(), ...).run(key, statistics)`` with 64-bit JAX.
 
     NumPyro keeps every site of every draw. For thousands of genes, ``crossde.fit`` needs far less memory.
+
+    Parameters
+    ----------
+    model : {"shared", "per-study"}
+        Whether a gene has one indicator δ of differential expression, or one in each study.
+    moves : {"fast", "documented"}
+        Moves that adapt during warm-up, or the 17 moves of the XDE vignette. The posterior is the same.
+    priors : Priors, optional
+        The hyperparameters; by default R's.
+    tuning : Tuning, optional
+        The step sizes of the documented moves; by default R's.
+    updates : Updates, optional
+        How often each documented move runs, and which parameters are frozen; by default R's counts.
     """
 
     def __init__(
@@ -48,10 +60,12 @@ class XDEKernel(MCMCKernel):
 
     @property
     def model(self) -> Callable[..., None]:
+        """``crossde.models.xde`` with this kernel's model and priors, for ArviZ and ``Predictive``."""
         return partial(xde, model=self._config.model, priors=self._config.priors)
 
     @property
     def sample_field(self) -> str:
+        """The field of the state that holds the draws."""
         return "z"
 
     def init(
@@ -62,39 +76,95 @@ class XDEKernel(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> KernelState:
-        """``init_params`` gives any of the model's sites; the others start from dispersed empirical values."""
+        """The first state of a chain. NumPyro's ``MCMC`` calls this.
+
+        Parameters
+        ----------
+        rng_key : jax.Array
+            A random key, which decides the start and the draws; or a key per chain, for vectorized chains.
+        num_warmup : int
+            The number of iterations during which the fast moves adapt.
+        init_params : mapping of str to array, optional
+            Starting values for any of the model's sites. The others start from dispersed moment estimates.
+        model_args : tuple
+            The data, as one ``StudyStatistics``.
+        model_kwargs : dict, optional
+            The data, if they are given by keyword instead.
+
+        Returns
+        -------
+        KernelState
+            The sites ``z``, their ``potential_energy``, each move's ``acceptance``, the ``chain`` with its
+            adaptation, and the ``rng_key`` of the next iteration.
+        """
         if not jax.config.read("jax_enable_x64"):
             raise ValueError("XDEKernel needs 64-bit JAX: run it inside `with jax.enable_x64(True):`.")
         given = dict(init_params or {})
         if unknown := sorted(set(given) - set(PARAMETERS)):
             raise ValueError(f"init_params has {unknown}, but the sites are {PARAMETERS}.")
-        data, config = _statistics(model_args, model_kwargs), self._config
-        # Starts are computed in NumPy, but under pmap the key is traced. So the key picks from a pool.
-        pool = [empirical_start(np.random.default_rng(index), data, config) for index in range(_START_POOL)]
-        starts = jax.tree.map(lambda *values: np.stack(values), *pool)
+        data = _statistics(model_args, model_kwargs)
 
-        def start(key: Array, given: dict[str, Array], starts: dict[str, Array]) -> KernelState:
-            start_seed, chain_seed = random.split(random.seed_from_key(key))
-            sites = {name: values[(start_seed % _START_POOL).astype(int)] for name, values in starts.items()}
-            parameters = Parameters.from_sites(sites | given, data.present)
-            chain = first_state(chain_seed, parameters, num_warmup, data, config)
-            _, acceptance = jax.eval_shape(lambda chain: transition(chain, _as_jax(data), config), chain)
-            return self._state(chain, jax.tree.map(lambda _: jnp.zeros(()), acceptance), data)
+        def start(key: Array, given: dict[str, Array]) -> KernelState:
+            return _start(key, given, num_warmup, data, self._config)
 
-        batched = jax.random.key_data(rng_key).ndim == 2
-        return jax.jit(jax.vmap(start, in_axes=(0, 0, None)) if batched else start)(rng_key, given, starts)
+        is_batch = jax.random.key_data(rng_key).ndim == 2
+        return (jax.vmap(start) if is_batch else start)(rng_key, given)
 
     def sample(self, state: KernelState, model_args: tuple = (), model_kwargs: dict | None = None) -> KernelState:
-        data = _as_jax(_statistics(model_args, model_kwargs))
+        """One iteration of all moves. NumPyro's ``MCMC`` calls this.
 
-        def step(chain: ChainState) -> KernelState:
-            return self._state(*transition(chain, data, self._config), data)
+        Parameters
+        ----------
+        state : KernelState
+            From ``init`` or an earlier call, of one chain or of vectorized chains.
+        model_args : tuple
+            The data, as one ``StudyStatistics``.
+        model_kwargs : dict, optional
+            The data, if they are given by keyword instead.
 
-        return jax.vmap(step)(state.chain) if jnp.ndim(state.chain.iteration) else step(state.chain)
+        Returns
+        -------
+        KernelState
+            The next state.
+        """
+        data = _statistics(model_args, model_kwargs)
 
-    def _state(self, chain: ChainState, acceptance: dict[str, Array], data: StudyStatistics) -> KernelState:
-        potential = potential_terms(chain.parameters, data, self._config).sum()
-        return KernelState(chain.parameters.to_sites(), potential, acceptance, chain)
+        def step(key: Array, chain: ChainState) -> KernelState:
+            return _step(key, chain, data, self._config)
+
+        is_batch = jnp.ndim(state.chain.iteration) == 1
+        return (jax.vmap(step) if is_batch else step)(state.rng_key, state.chain)
+
+
+# MCMC calls init for every run and every sequential chain. Jitted here, both functions are traced once per shape.
+@partial(jax.jit, static_argnames="config")
+def _start(
+    key: Array, given: dict[str, Array], warmup: int, data: StudyStatistics, config: KernelConfig
+) -> KernelState:
+    key, seed = _next_seed(key)
+    sites = traced_empirical_start(seed, data, config) | given
+    chain = first_state(seed, Parameters.from_sites(sites, data.present), warmup, data, config)
+    moves = _step.eval_shape(key, chain, data, config).acceptance
+    return _state(key, chain, {move: jnp.zeros(()) for move in moves}, data, config)
+
+
+@partial(jax.jit, static_argnames="config")
+def _step(key: Array, chain: ChainState, data: StudyStatistics, config: KernelConfig) -> KernelState:
+    key, seed = _next_seed(key)
+    chain, acceptance = transition(chain._replace(seed=seed), data, config)
+    return _state(key, chain, acceptance, data, config)
+
+
+def _next_seed(key: Array) -> tuple[Array, Seed]:
+    key, used = jax.random.split(key)
+    return key, random.seed_from_key(used)
+
+
+def _state(
+    key: Array, chain: ChainState, acceptance: dict[str, Array], data: StudyStatistics, config: KernelConfig
+) -> KernelState:
+    potential = potential_terms(chain.parameters, data, config).sum()
+    return KernelState(chain.parameters.to_sites(), potential, acceptance, chain, key)
 
 
 def _statistics(model_args: tuple, model_kwargs: dict | None) -> StudyStatistics:
@@ -102,7 +172,3 @@ def _statistics(model_args: tuple, model_kwargs: dict | None) -> StudyStatistics
     if len(arguments) != 1 or not isinstance(arguments[0], StudyStatistics):
         raise ValueError("Run XDEKernel with one argument, a StudyStatistics: mcmc.run(key, statistics).")
     return arguments[0]
-
-
-def _as_jax(data: StudyStatistics) -> StudyStatistics:
-    return jax.tree.map(jnp.asarray, data)
