@@ -44,6 +44,14 @@ def x64():
         yield
 
 
+@pytest.fixture(scope="module")
+def without_pictures():
+    """For modules that save many fits and look at no report. Drawing one takes longer than a short fit."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("crossde.xde.results.report.embedded_image", lambda *_: {"png": "", "width": 1})
+        yield
+
+
 @pytest.fixture(scope="session")
 def open_page():
     """Opens a file in headless Chromium. A script error or any request for another file fails the test."""

@@ -30,9 +30,16 @@ def example_files(tmp_path, monkeypatch):
     monkeypatch.setattr(crossde.datasets, "khan2001", lambda srbct_only: (X, y))
 
 
+def quick_or_slow(page):
+    """The other pages run whole fits, most with a kernel of their own."""
+    return (
+        page if page.name in ("README.md", "fdr.md", "discriminant.md") else pytest.param(page, marks=pytest.mark.slow)
+    )
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.usefixtures("example_files")
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [quick_or_slow(page) for page in PAGES if EXAMPLES[page]], ids=lambda page: page.name)
 def test_the_examples_run(page):
     names = {"crossde": crossde, "studies": small_studies()}
     for language, text in EXAMPLES[page]:

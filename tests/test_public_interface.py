@@ -92,7 +92,7 @@ def documented_things():
                     yield pytest.param(method, id=line)
 
 
-@pytest.mark.parametrize("thing", documented_things())
+@pytest.mark.parametrize("thing", list(documented_things()))
 def test_help_explains_every_parameter_and_the_result(thing):
     text = inspect.getdoc(thing)
     assert text

@@ -94,4 +94,10 @@ def test_replication_scores_each_method_in_each_study(monkeypatch, small_fit):
     monkeypatch.setattr("crossde.xde.replication.fit", lambda others: given.append(others) or small_fit)
     table = crossde.replication(small_studies(), top=5)
     assert [[study.name[-1] for study in others] for others in given] == [["2", "3"], ["1", "3"], ["1", "2"]]
-    assert (table[["xde", "stouffer", "random_effects", "best_single_study"]] > 1).all(axis=None)
+    first = small_studies()[0]
+    top = [gene for gene in small_fit.genes.index if gene in first.expression.index][:5]
+    cases, controls = (first.expression.loc[top, members] for members in (first.is_case, ~first.is_case))
+    test = stats.ttest_ind(cases, controls, axis=1, nan_policy="omit")
+    z = stats.norm.isf(stats.t.sf(test.statistic, test.df))
+    assert table.loc["study1", "xde"] == pytest.approx(np.mean(np.sign(small_fit.genes["z"][top]) * z))
+    assert table.notna().all(axis=None)

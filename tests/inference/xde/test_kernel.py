@@ -30,11 +30,9 @@ def same(first, second):
     return jax.tree.all(jax.tree.map(np.array_equal, first, second))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(
-    ("model", "moves", "chains"),
-    [pytest.param("shared", "fast", 1, marks=pytest.mark.slow), ("per-study", "documented", 2)],
-)
+@pytest.mark.parametrize(("model", "moves", "chains"), [("shared", "fast", 1), ("per-study", "documented", 2)])
 def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chains):
     data = align(small_studies()[:2], crossde.Settings()).statistics
     mcmc = MCMC(

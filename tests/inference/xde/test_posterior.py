@@ -44,6 +44,7 @@ def test_documented_and_fast_moves_agree(model):
     assert fast.genes["effect"].corr(documented.genes["effect"]) > 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_no_signal_gives_no_calls_and_finite_output(model):
     fit = crossde.fit(small_studies(changed=0), model, progress=False)

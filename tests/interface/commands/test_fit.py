@@ -11,8 +11,9 @@ from typer.testing import CliRunner
 import crossde
 from crossde.cli import app
 from crossde.xde import execution
-from tests.helpers import small_studies, write_studies
+from tests.helpers import short_fit, small_studies, write_studies
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 RESULTS = {"genes.csv", "hyperparameters.csv", "posterior.nc", "run.json", "report.html"}
 
 
@@ -111,12 +112,12 @@ def test_only_a_full_disk_is_told_to_free_space(fit_command, monkeypatch, code, 
     assert ("Free some space" in result.stderr) == is_full
 
 
-def test_a_fit_finishes_when_the_home_folder_cannot_be_written(small_fit, tmp_path):
+def test_a_fit_finishes_when_the_home_folder_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()  # nothing can be made below a file, even by root
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPLCONFIG"))}
     environment["HOME"] = str(tmp_path / "file" / "home")
-    flags = ["--label", "tissue", "--case", "tumour", "--out", tmp_path / "run"]
+    flags = ["--label", "tissue", "--case", "tumour", "--out", tmp_path / "run", "--warmup", "30", "--draws", "40"]
     command = [sys.executable, "-m", "crossde", "fit", write_studies(tmp_path / "data", small_studies()), *flags]
     finished = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stderr
-    pd.testing.assert_frame_equal(crossde.load(tmp_path / "run").genes, small_fit.genes)
+    assert finished.returncode == 3, finished.stderr  # written, though too short to converge
+    pd.testing.assert_frame_equal(crossde.load(tmp_path / "run").genes, short_fit().genes)

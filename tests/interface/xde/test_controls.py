@@ -19,6 +19,8 @@ from crossde.xde.results.fit import last_states
 from crossde.xde.start_values import chain_starts
 from tests.helpers import SMALL_GENES, has_r_package, short_fit, small_studies, standard_errors_apart
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
+
 
 def starts(**settings):
     return chain_starts(align(small_studies(), Settings()), Settings(**settings), None)[1]
@@ -68,6 +70,7 @@ def test_given_values_replace_their_part_of_the_start():
     assert first["c2"] != second["c2"]
 
 
+@pytest.mark.slow
 def test_prior_starts_reach_the_same_posterior(small_fit):
     first, second, *_ = starts(start="prior", updates={"b": 0, "gamma2": 0})
     assert (first["gamma2"] == second["gamma2"]) and (first["c2"] != second["c2"])

@@ -22,6 +22,7 @@ from crossde.xde.planning import prepare
 from crossde.xde.store.checkpoints import Checkpoint
 from tests.helpers import command, short_fit, small_studies, standard_errors_apart, with_expression, write_studies
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 LABELS = ["--label", "tissue", "--case", "tumour"]
 
 
@@ -80,6 +81,7 @@ def test_chains_are_shared_among_devices():
     assert [chains for _, chains in Placement((device,) * 3, "chains").groups(2)] == [[0], [1]]
 
 
+@pytest.mark.slow
 def test_single_precision_gives_the_same_posterior(small_fit):
     single = crossde.fit(small_studies(), precision="single", seed=1, progress=False)
     assert single.converged

@@ -12,6 +12,7 @@ from crossde.inference.xde.parameters import HYPERPARAMETERS
 from crossde.xde.results import verdict
 from tests.helpers import SMALL_GENES, short_fit, small_studies, with_expression
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 COLUMNS = "gene studies effect effect_sd z prob_up prob_down lfsr s_value prob_de prob_concordant prob_discordant"
 
 
@@ -70,6 +71,7 @@ def test_one_chain_never_counts_as_converged():
     assert "two or more" in fit.verdict
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*zero variance")
 def test_extreme_genes_are_found_and_flagged():
     studies = small_studies()

@@ -59,7 +59,7 @@ def test_whether_r_moves_does_not_depend_on_r(config):
     assert first == second > 0
 
 
-@pytest.mark.parametrize("model", ["shared", "per-study"])
+@pytest.mark.parametrize("model", ["shared", pytest.param("per-study", marks=pytest.mark.slow)])
 def test_r_mixes_without_signal(model):
     table = short_fit(small_studies(changed=0), model=model, warmup=200, draws=300).hyperparameters
     assert table.loc[table.index.str.startswith("r["), "ess_bulk"].min() > 200

@@ -14,6 +14,7 @@ from crossde import InputError, Settings
 from crossde.xde.store.checkpoints import Checkpoint
 from tests.helpers import short_fit, small_studies, with_expression, write_studies
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 SETTINGS = Settings(warmup=1510, draws=1490, keep=("c2", "r", "theta", "Delta"), seed=3)
 
@@ -79,6 +80,7 @@ def stop_after(process, folder, iteration, stop):
     return process.communicate()[1]
 
 
+@pytest.mark.slow
 @posix_only
 def test_ctrl_c_in_warm_up_then_kill_9_in_sampling(uninterrupted, launch, tmp_path):
     run = tmp_path / "run"
@@ -121,12 +123,18 @@ def test_checkpoints_come_every_tenth_of_the_run(monkeypatch, tmp_path):
     assert np.diff(written).max() <= 73
 
 
+@pytest.mark.slow
 def test_a_saved_fit_extends_to_a_longer_one_and_then_to_convergence(small_fit, tmp_path):
     short_fit(warmup=None, draws=33).save(tmp_path)
     extended = short_fit(out=tmp_path, resume=True, warmup=None, draws=70, notes="more")
     assert_same(extended, short_fit(warmup=None, draws=70))
     assert_same(crossde.fit(small_studies(), settings=Settings(), out=tmp_path, resume=True, progress=False), small_fit)
     assert_same(crossde.fit(small_studies(), out=tmp_path, resume=True, progress=False), small_fit)
+
+
+def test_a_resumed_fit_is_one_that_was_never_stopped(tmp_path):
+    short_fit(draws=13, out=tmp_path)
+    assert_same(short_fit(out=tmp_path, resume=True), short_fit())
 
 
 def test_resume_says_what_changed_and_touches_nothing(tmp_path):
