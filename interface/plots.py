@@ -1,15 +1,17 @@
 """The plots of an XDE fit's report. Each takes a fit, and returns matplotlib axes."""
 
 from crossde.xde.results.diagnostic_plots import acceptance, convergence, predictive_check, ranks, traces
-from crossde.xde.results.gene_plots import correlations, forest, pairwise_effects
+from crossde.xde.results.gene_plots import correlations, forest, heat_map, pairwise_effects, volcano
 
 __all__ = [
     "acceptance",
     "convergence",
     "correlations",
     "forest",
+    "heat_map",
     "pairwise_effects",
     "predictive_check",
     "ranks",
     "traces",
+    "volcano",
 ]

@@ -12,6 +12,7 @@ from tests.helpers import ROOT, short_fit
 STORED = ROOT / "tests" / "stored"
 
 
+@pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
 @pytest.mark.parametrize("folder", sorted(STORED.glob("run-v*")), ids=lambda folder: folder.name)
 def test_a_stored_run_opens_and_resumes(folder, tmp_path):
     stored = crossde.load(folder)
@@ -25,6 +26,34 @@ def test_a_stored_run_opens_and_resumes(folder, tmp_path):
             extended.to_arviz()["posterior"][name][:, :10], stored.to_arviz()["posterior"][name]
         )
     assert extended.draws == 15
+
+
+def test_a_run_without_calls_says_so_and_gains_them_on_resume(tmp_path, open_page):
+    with pytest.warns(UserWarning, match="no columns called.*until it is resumed"):
+        stored = crossde.load(STORED / "finished-run-v1")
+    assert "called" not in stored.genes
+    assert "until it is resumed" in repr(stored) and "until it is resumed" in stored._repr_html_()
+    with pytest.raises(crossde.InputError, match="until it is resumed"):
+        crossde.plots.volcano(stored)
+    stored.save(tmp_path)
+    with open_page(tmp_path / "report.html") as page:
+        assert "until it is resumed" in page.inner_text("#verdict")
+        assert page.text_content("#gene-view h3") == stored.genes["gene"].iloc[0]
+
+
+@pytest.mark.usefixtures("without_pictures")
+def test_resuming_a_finished_run_adds_the_calls_and_leaves_its_draws(tmp_path):
+    with pytest.warns(UserWarning, match="until it is resumed"):
+        stored = crossde.load(STORED / "finished-run-v1")
+    studies = crossde.read_studies(STORED / "studies", "tissue", "tumour")
+    folder = shutil.copytree(STORED / "finished-run-v1", tmp_path / "run")
+    short_fit(studies, out=folder, resume=True, warmup=None, draws=None)
+    resumed, tails = crossde.load(folder), ["prob_up", "prob_down", "lfsr", "s_value"]
+    kept = stored.genes.drop(columns=tails)
+    pd.testing.assert_frame_equal(resumed.genes[list(kept)], kept)
+    assert resumed.draws == stored.draws
+    assert resumed.genes["prob_up"].corr(stored.genes["prob_up"]) > 0.98
+    assert resumed.genes["called"].any() and (resumed.genes["log_fold_change_sd"] > 0).all()
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("classifier-v*")), ids=lambda folder: folder.name)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import crossde
+from benchmarks.planted import planting
 from benchmarks.validation import calibration, false_calls, geweke
 from crossde.xde.results import verdict
 from tests.helpers import SMALL_GENES, short_fit, small_studies
@@ -65,11 +66,25 @@ def test_shuffled_labels_give_no_calls_when_genes_are_independent(tmp_path):
     assert "Chance alone does not explain" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_shuffling_exposes_genes_that_move_together(monkeypatch):
+def test_a_shuffle_is_fitted_when_its_test_finds_something(monkeypatch):
+    """A shuffle that changes nothing must give about the calls of the true labels."""
+    monkeypatch.setattr("crossde.xde.permutations.relabelled", lambda aligned, *_: aligned)
+    fit = short_fit(small_studies(samples=30), warmup=150, draws=250, permutations=1)
+    assert (
+        (fit.genes["lfsr"] < 0.1)[fit.genes["called"]].sum()
+        <= fit.permuted_calls[0]
+        <= (fit.genes["q_value"] <= 0.05).sum()
+    )
+    assert fit.permuted_calls[0] > 10
+
+
+def test_shuffling_genes_that_move_together_gives_no_calls(monkeypatch):
     monkeypatch.setattr(false_calls, "PROGRAMMES", 1)
     monkeypatch.setattr(false_calls, "SHARED_VARIANCE", 0.8)
     studies, _ = false_calls.simulate("correlated genes", SMALL_GENES, np.random.default_rng(0))
-    assert "too optimistic" in verdict.chance(short_fit(studies, permutations=10))[0]
+    fit = short_fit(studies, permutations=20)
+    assert np.median(fit.permuted_calls) == 0
+    assert not verdict.is_overconfident(fit)
 
 
 @pytest.mark.slow
@@ -101,3 +116,12 @@ def test_replication_scores_each_method_in_each_study(monkeypatch, small_fit):
     z = stats.norm.isf(stats.t.sf(test.statistic, test.df))
     assert table.loc["study1", "xde"] == pytest.approx(np.mean(np.sign(small_fit.genes["z"][top]) * z))
     assert table.notna().all(axis=None)
+
+
+def test_planted_effects_have_the_size_that_is_claimed(tmp_path, monkeypatch):
+    monkeypatch.setattr(planting, "read_collection", lambda *_: crossde.simulate_studies(2000, 3, 40, changed=0)[0])
+    studies, effect = planting.Planting(tmp_path, "bladder", "all studies").draw("dense", 0)
+    found = crossde.classical.random_effects(studies)["effect"][effect.index]
+    line = stats.linregress(effect, found)
+    assert abs(line.slope - 1) < 4 * line.stderr
+    assert abs((effect != 0).mean() - 0.5) < 4 * 0.5 / len(effect) ** 0.5

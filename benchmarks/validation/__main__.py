@@ -2,8 +2,8 @@
 
     python -m benchmarks.validation [CHECK ...] [--data DATA] [--plot FILE]
 
-The checks are geweke, calibration, false-calls, permutations and replication.
-The last two need DATA, which holds the folder bladder.
+The checks are geweke, calibration, false-calls and replication.
+The last needs DATA, which holds the folder bladder.
 """
 
 import argparse
@@ -80,13 +80,6 @@ def _bladder(arguments: argparse.Namespace) -> list[crossde.Study]:
     return crossde.read_studies(arguments.data / "bladder", "stage", "invasive")
 
 
-def permutations(arguments: argparse.Namespace) -> None:
-    fit = crossde.fit(
-        _bladder(arguments), permutations=20, precision="single", min_effect=arguments.min_effect, progress=False
-    )
-    print(fit, sorted(fit.permuted_calls))
-
-
 def replication(arguments: argparse.Namespace) -> None:
     table = crossde.replication(_bladder(arguments), precision="single", progress=False)
     print(pd.concat([table, table.mean().to_frame("mean").T]).round(2).to_string())
@@ -96,7 +89,6 @@ CHECKS = {
     "geweke": geweke,
     "calibration": calibrate,
     "false-calls": count_false_calls,
-    "permutations": permutations,
     "replication": replication,
 }
 
@@ -105,7 +97,6 @@ if __name__ == "__main__":
     parser.add_argument("checks", nargs="*")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--plot", type=Path)
-    parser.add_argument("--min-effect", type=float, help="for the permutations")
     given = parser.parse_args()
     warnings.simplefilter("ignore", crossde.ConvergenceWarning)  # each check reports that itself
     for check in given.checks or list(CHECKS)[: None if given.data else 3]:

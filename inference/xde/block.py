@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from crossde.inference.xde.conditional_summaries import ConditionalTotals, stride
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.documented.effects import delta_probability
-from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
 from crossde.inference.xde.potential import potential_terms
 from crossde.inference.xde.summaries import GeneTotals, Thresholds
 from crossde.inference.xde.transition import ChainState, transition
@@ -23,6 +24,7 @@ ACCEPTANCE_PREFIX = "acceptance_"
 class Chain(NamedTuple):
     state: ChainState
     totals: GeneTotals
+    conditional: ConditionalTotals
 
     def map_parameters(self, change: Callable[[Array], Array]) -> "Chain":
         return self._replace(state=self.state._replace(parameters=self.state.parameters.map_genes(change)))
@@ -48,19 +50,32 @@ def block_function(
         return shared_out(array.astype(jnp.float32) if is_rounded else array)
 
     def placed(chain: Chain) -> Chain:
-        return chain.map_parameters(working)._replace(totals=jax.tree.map(shared_out, chain.totals))
+        totals, conditional = jax.tree.map(shared_out, (chain.totals, chain.conditional))
+        return chain.map_parameters(working)._replace(totals=totals, conditional=conditional)
 
     def block(chain: Chain, data: StudyStatistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
         data = jax.tree.map(working, data)
+
+        def with_state(totals: ConditionalTotals, parameters: Parameters) -> ConditionalTotals:
+            of_state = ConditionalTotals.of_state(parameters, data, thresholds.min_effect, config)
+            return jax.tree.map(jnp.add, totals, of_state)
 
         def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
             active = chain.state.iteration < until
             state, acceptance = transition(chain.state, data, config)
             kept = active & (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
+            draws_before = (state.iteration - state.warmup) // thin - 1
             draw = GeneTotals.of_draw(state.parameters, data, thresholds)
             chain = Chain(
                 jax.tree.map(lambda new, old: jnp.where(active, new, old), state, chain.state),
                 jax.tree.map(lambda total, value: total + jnp.where(kept, value, 0), chain.totals, draw),
+                lax.cond(
+                    kept & (draws_before % stride(config) == 0),
+                    with_state,
+                    lambda totals, _: totals,
+                    chain.conditional,
+                    state.parameters,
+                ),
             )
             sites = state.parameters.to_sites()
             if "probDelta" in gene_chains:

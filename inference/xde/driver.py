@@ -15,10 +15,11 @@ from jax.sharding import Mesh, Sharding
 from crossde.inference.compilation import Program, ProgramStore
 from crossde.inference.placement import Placement
 from crossde.inference.xde.block import BLOCK, Chain, batched, block_function
+from crossde.inference.xde.conditional_summaries import ConditionalTotals
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.starts import Sites
-from crossde.inference.xde.summaries import GeneTotals, Thresholds
+from crossde.inference.xde.summaries import GeneTotals, Thresholds, standard_deviation
 from crossde.inference.xde.transition import ChainState, first_state
 from crossde.models.statistics import StudyStatistics
 
@@ -56,6 +57,19 @@ class Run:
         """The posterior means within each chain, with a leading axis of chains."""
         return jax.tree.map(lambda *totals: np.stack(totals) / self.n_draws, *(c.totals for c in self.chains))
 
+    @property
+    def gene_z(self) -> np.ndarray:
+        """Each pooled effect's posterior mean over its sd."""
+        means = self.gene_means
+        effect, squared = means.effect.mean(axis=0), means.effect_squared.mean(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(effect == 0, 0.0, effect / standard_deviation(effect, squared))  # δ may be 0 in every draw
+
+    @property
+    def conditional_totals(self) -> ConditionalTotals:
+        """Of all chains together."""
+        return jax.tree.map(lambda *totals: np.sum(totals, axis=0), *(chain.conditional for chain in self.chains))
+
 
 @dataclass(frozen=True)
 class Driver:
@@ -69,11 +83,11 @@ class Driver:
     store: ProgramStore | None = None
 
     def start(self, seeds: Sequence[np.uint64], starts: Sequence[Sites]) -> Run:
-        totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes)
+        totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes), ConditionalTotals.zeros(self.data.n_genes)
         with jax.enable_x64(True):
             begin = _first_state_function(self.config)
             states = [begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)]
-            return Run(tuple(Chain(jax.device_get(state), totals) for state in states))
+            return Run(tuple(Chain(jax.device_get(state), *totals) for state in states))
 
     def iterations_for(self, draws: int) -> int:
         return self.warmup + draws * self.thin
@@ -124,6 +138,12 @@ class Driver:
                 of_genes = {name: draws.pop(name) for name in self.gene_chains}
                 run = Run(chains, (*run.pieces, draws) if draws["c2"].size else run.pieces)
                 yield run, of_genes
+
+    def finish(self, run: Run, until: int) -> Run:
+        """Like ``advance``, for when nothing is wanted on the way."""
+        for advanced, _ in self.advance(run, until):
+            run = advanced
+        return run
 
 
 def _together(chains: list[Chain]) -> Chain:

@@ -22,8 +22,6 @@ class GeneTotals(NamedTuple):
 
     effect: Any
     effect_squared: Any
-    up: Any
-    down: Any
     de: Any
     concordant: Any
     discordant: Any
@@ -34,15 +32,12 @@ class GeneTotals(NamedTuple):
 
     @classmethod
     def zeros(cls, studies: int, genes: int) -> "GeneTotals":
-        return cls._make([np.zeros(genes)] * 7 + [np.zeros((studies, genes))] * 4)
+        return cls._make([np.zeros(genes)] * 5 + [np.zeros((studies, genes))] * 4)
 
     @classmethod
     def of_draw(cls, parameters: Parameters, data: StudyStatistics, thresholds: Thresholds) -> "GeneTotals":
         shift, log_sigma2 = parameters.shift, parameters.sigma2.log_values
-        weight = data.contrast_weight
-        effect = inner(weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / weight.sum(axis=0).clip(
-            0.5
-        )  # the least, if any study measured it
+        effect = inner(data.contrast_weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / _total_weight(data)
 
         def studies_with(condition: Array) -> Array:
             return inner(data.measured.astype(shift.dtype), condition)
@@ -52,8 +47,6 @@ class GeneTotals(NamedTuple):
         return cls(
             effect=effect,
             effect_squared=effect**2,
-            up=effect > thresholds.min_effect,
-            down=effect < -thresholds.min_effect,
             de=studies_with(jnp.broadcast_to(parameters.delta, shift.shape)) >= thresholds.n_diff,
             concordant=~discordant & (rising + falling >= thresholds.n_conc),
             discordant=discordant,
@@ -62,6 +55,15 @@ class GeneTotals(NamedTuple):
             bes=shift / parameters.Delta.sd(log_sigma2),
             de_in_study=parameters.delta,
         )
+
+
+def pooling_weights(data: StudyStatistics) -> Array:
+    """(study, gene): each study's share in a gene's pooled effect."""
+    return data.contrast_weight / _total_weight(data)
+
+
+def _total_weight(data: StudyStatistics) -> Array:
+    return data.contrast_weight.sum(axis=0).clip(0.5)  # the least, if any study measured the gene
 
 
 def standard_deviation(mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ def check(
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
     min_studies: fit_flags.MinStudies = None,
+    alpha: fit_flags.Alpha = None,
     min_effect: fit_flags.MinEffect = None,
     permutations: fit_flags.Permutations = None,
     chains: fit_flags.Chains = None,
@@ -53,8 +54,8 @@ def check(
 ) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
-        from crossde.xde.checking import check as audit_studies
         from crossde.studies.reading import read_studies
+        from crossde.xde.checking import check as audit_studies
         from crossde.xde.results import verdict
         from crossde.xde.settings import Settings
 

@@ -30,6 +30,7 @@ def fit(
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
     min_studies: fit_flags.MinStudies = None,
+    alpha: fit_flags.Alpha = None,
     min_effect: fit_flags.MinEffect = None,
     permutations: fit_flags.Permutations = None,
     chains: fit_flags.Chains = None,
@@ -68,18 +69,10 @@ def fit(
             join_processes(coordinator, processes, process_id)
         use_compile_cache()
         settings = None if config is None else Settings.from_toml(config)
-        changes = {"model": model, "moves": moves, "min_studies": min_studies, "min_effect": min_effect}
-        lengths = {
-            "chains": chains,
-            "warmup": warmup,
-            "draws": draws,
-            "seed": seed,
-            "precision": precision,
-            "permutations": permutations,
-        }
+        changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
         studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
-            plan = prepare(studies, settings, changes | lengths, out, resume, overwrite, device, shard_genes)
+            plan = prepare(studies, settings, changes, out, resume, overwrite, device, shard_genes)
             shell.finish(_run(plan).converged, out)
 
 
@@ -164,11 +157,13 @@ def _show_result(fit: "Fit") -> None:
     say(fit.verdict, "green" if fit.converged else "bold red")
     shell.show_warnings(verdict.contrary_studies(fit))
     say(verdict.calls(fit))
+    shell.show_warnings(verdict.doubts(fit))
     for finding in verdict.chance(fit):
         say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
-    formats = {"gene": "", "studies": "", "effect": "+.2f", "effect_sd": ".2f", "z": "+.1f", "s_value": ".3f"}
-    shell.show_table(fit.genes.head(TOP_GENES), formats)
+    formats = {"gene": "", "studies": "", "log_fold_change": "+.2f", "effect": "+.2f", "z": "+.1f", "q_value": ".1e"}
+    top = fit.genes.head(TOP_GENES)
+    shell.show_table(top.assign(called=top["called"].map({True: "yes", False: "no"})), formats | {"called": ""})
 
 
 def _show_score(fit: "Fit", truth: "pd.Series") -> None:
@@ -178,7 +173,8 @@ def _show_score(fit: "Fit", truth: "pd.Series") -> None:
     direction, truth = verdict.directions(fit.genes), truth[fit.genes.index]
     right, called = int((direction * truth > 0).sum()), int((direction != 0).sum())
     say(
-        f"{right} of the {called} calls were right, and {called - right} wrong; the s-value aims at 5% wrong or fewer.",
+        f"{right} of the {called} calls were right, and {called - right} wrong; "
+        f"on average at most {verdict.rate(fit)} should be.",
         "bold",
     )
     say(f"In truth {(truth != 0).sum()} of the fitted genes differ, some too slightly to be found.")

@@ -15,10 +15,11 @@ Samples = Annotated[
 Model = Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")]
 Moves = Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")]
 MinStudies = Annotated[int | None, Option(metavar="N", help="Fit the genes that N studies measured. Default: 2.")]
-MinEffect = Annotated[float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")]
-Permutations = Annotated[
-    int | None, Option(metavar="N", help="Also refit N times with shuffled labels, and count the calls.")
+Alpha = Annotated[
+    float | None, Option(metavar="RATE", help="The false discovery rate at which genes are called. Default: 0.05.")
 ]
+MinEffect = Annotated[float | None, Option(metavar="SDS", help="Call only effects larger than this. Default: 0.")]
+Permutations = Annotated[int | None, Option(metavar="N", help="Also shuffle the labels N times, and count the calls.")]
 Chains = Annotated[int | None, Option(metavar="N", help="Default: 4.")]
 Warmup = Annotated[int | None, Option(metavar="N", help="Iterations to discard from each chain.")]
 Draws = Annotated[int | None, Option(metavar="N", help="Draws per chain. Default: until converged.")]

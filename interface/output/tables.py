@@ -31,6 +31,8 @@ def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
     def restored(name: str) -> pd.Series:
         if name in text_columns:
             return table[name].str.removeprefix("'")
+        if len(table) and table[name].str.upper().isin(["TRUE", "FALSE"]).all():
+            return table[name].str.upper() == "TRUE"
         cells = table[name].replace("", "nan").astype(object)
         return cells.astype(int if table[name].str.isdigit().all() else float)
 

@@ -76,7 +76,7 @@ def execute(plan: Plan, progress: bool) -> Fit:
     for doubt in doubts:
         notify(doubt)
     results = Results(
-        genes=tables.gene_table(run, convergence, plan.aligned),
+        genes=tables.gene_table(run, convergence, plan.aligned, settings),
         hyperparameters=tables.hyperparameter_table(run, convergence, plan.aligned),
         studies=plan.aligned.studies,
         left_out=plan.aligned.left_out,

@@ -25,6 +25,7 @@ def fit(
     draws: int | None = None,
     seed: int | None = None,
     *,
+    alpha: float | None = None,
     min_effect: float | None = None,
     min_studies: int | None = None,
     permutations: int | None = None,
@@ -73,12 +74,14 @@ def fit(
         Draws kept per chain. Unset: sample until the chains converge, or reach ``max_draws``.
     seed : int, default 0
         The same seed gives the same result.
+    alpha : float, default 0.05
+        The false discovery rate at which genes are ``called``.
     min_effect : float, default 0
         Calls and tail probabilities are about a pooled effect larger than this, in sds.
     min_studies : int, default 2
         Fit the genes that this many studies measured.
     permutations : int, default 0
-        Refit this often with shuffled labels, to see how many calls chance alone gives.
+        Shuffle the labels this often, to see how many calls chance alone gives.
     centre : {"study", "gene", "none"}, default "study"
         Subtract each study's overall mean, each gene's mean in each study, or nothing.
     n_diff, n_conc : int, default 1 and 2
@@ -128,7 +131,7 @@ def fit(
     Returns
     -------
     Fit
-        Start with its ``genes``. If the chains have not converged it comes with a ``ConvergenceWarning``.
+        The list is ``fit.genes[fit.genes.called]``. An unconverged fit comes with a ``ConvergenceWarning``.
 
     Raises
     ------

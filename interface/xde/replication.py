@@ -30,9 +30,10 @@ def replication(studies: Sequence[Study], top: int = 300, **fit_options: Any) ->
     Returns
     -------
     DataFrame
-        A row per study left out. ``xde``, ``stouffer``, ``random_effects`` and ``best_single_study`` (chosen with
-        hindsight) are the chosen genes' mean z there, signed by the predicted direction: 0 is chance, and higher is
-        better. ``converged`` is that of the fit.
+        A row per study left out. ``xde`` (the fit's z), ``p_value`` (the fit's, which orders its calls), ``stouffer``,
+        ``random_effects`` and ``best_single_study`` (chosen with hindsight) are the chosen genes' mean z there,
+        signed by the predicted direction: 0 is chance, and higher is better.
+        ``converged`` is that of the fit.
     """
     named = checked_studies(studies)
     if len(named) < 3:
@@ -59,6 +60,8 @@ def replication(studies: Sequence[Study], top: int = 300, **fit_options: Any) ->
         scores = {method: _score(table["z"], target, top) for method, table in rankings.items()}
         best_single = max(_score(z[study.name], target, top) for study in others)
         rows[name] = scores | {"best_single_study": best_single, "converged": result.converged}
+        by_p_value = np.sign(result.genes["z"]) * result.genes["p_value"].rank(ascending=False)
+        rows[name]["p_value"] = _score(by_p_value, target, top)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("left_out")
 
 

@@ -4,9 +4,10 @@ import ctypes
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from crossde.inference.diagnostics import MIN_ESS
-from crossde.inference.xde.convergence import Convergence, check, next_check
+from crossde.inference.xde.convergence import FIRST_CHECK, Convergence, check, next_check
 from crossde.inference.xde.driver import Driver, Run
 from crossde.output.progress import ProgressBar
 from crossde.xde.settings import Settings
@@ -21,6 +22,10 @@ def sample(
 ) -> tuple[Run, Convergence]:
     limit = settings.draws or settings.max_draws
     assert limit is not None
+    if run.n_draws and not run.conditional_totals.states.any():
+        bar.say("This run is from an earlier version. Sampling a little aside, for the columns that it lacks.")
+        run = _with_conditional_totals(driver, run)
+        save(run)
     # A run resumed at a check, or finished there, takes that check again.
     target = settings.draws or min(next_check(max(run.n_draws, 1) - 1), limit)
     while True:
@@ -34,6 +39,13 @@ def sample(
             f"Not yet converged at {target:,} draws per chain (lowest ESS {convergence.lowest_ess:,.0f}); going on."
         )
         target = min(next_check(target), limit)
+
+
+def _with_conditional_totals(driver: Driver, run: Run) -> Run:
+    """From the draws that would come next. The chains themselves stay where they are."""
+    ahead = driver.finish(run, driver.iterations_for(run.n_draws + min(run.n_draws, FIRST_CHECK)))
+    pairs = zip(run.chains, ahead.chains, strict=True)
+    return replace(run, chains=tuple(chain._replace(conditional=later.conditional) for chain, later in pairs))
 
 
 def _advance(

@@ -49,6 +49,8 @@ def checked_value(name: str, value: Any) -> Any:
         return float(
             _require(name, value, type(value) in (int, float) and 0 <= value < math.inf, "a number, 0 or more")
         )
+    if name == "alpha":
+        return _require(name, value, type(value) is float and 0 < value < 1, "a rate between 0 and 1, such as 0.05")
     if name == "logs":
         return _require(name, value, type(value) is bool, "true or false")
     if name in ("start", "notes"):

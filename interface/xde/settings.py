@@ -58,12 +58,14 @@ class Settings:
         Fit the genes that this many studies measured.
     centre : {"study", "gene", "none"}
         Subtract each study's overall mean, each gene's mean in each study, or nothing.
+    alpha : float
+        The false discovery rate at which genes are ``called``.
     min_effect : float
         Calls and tail probabilities are about a pooled effect larger than this, in sds.
     n_diff, n_conc : int
         ``prob_de`` needs a difference in ``n_diff`` studies, and ``prob_concordant`` needs ``n_conc`` that agree.
     permutations : int
-        Refit this often with shuffled labels, to see how many calls chance alone gives.
+        Shuffle the labels this often, to see how many calls chance alone gives.
     start : str
         "empirical", "prior", or the folder of an earlier run, to start from its last state.
     keep : list of str
@@ -96,6 +98,7 @@ class Settings:
     seed: int = 0
     min_studies: int = 2
     centre: str = "study"
+    alpha: float = 0.05
     min_effect: float = 0.0
     n_diff: int = 1
     n_conc: int = 2

@@ -14,7 +14,7 @@ from crossde.output.storage import require_version
 from crossde.readers.files import File, Text
 from crossde.xde.setting_values import SECTIONS, thawed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LARGEST_FILE = 10**8  # start values can have a number per gene and study
 # Strings and comments are matched only so that they are passed over.
 _RESPELLED = re.compile(
@@ -34,10 +34,11 @@ _COMMENTS = {
     "seed": "The same seed gives the same result.",
     "min_studies": "Fit the genes that this many studies measured.",
     "centre": 'Subtract each "study"\'s overall mean, each "gene"\'s mean in each study, or "none".',
-    "min_effect": "prob_up, prob_down and s_value are about a pooled effect larger than this, in sds.",
+    "alpha": "The false discovery rate at which genes are called.",
+    "min_effect": "The calls, q_value, prob_up and prob_down are about a pooled effect larger than this, in sds.",
     "n_diff": "prob_de needs a difference in this many studies.",
     "n_conc": "prob_concordant needs this many studies that agree.",
-    "permutations": "Refit this often with shuffled labels, to see how many calls chance alone gives.",
+    "permutations": "Shuffle the labels this often, to see how many calls chance alone gives.",
     "start": '"empirical", "prior", or the folder of an earlier run, to start from its last state.',
     "keep": "The chains to store. Gene-level ones are large: nu, Delta, delta, sigma2, phi and probDelta.",
     "logs": "Also write the kept chains as text, with the names and layout of R's logs.",

@@ -17,3 +17,11 @@ def t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     log_density = stats.t.logpdf(0, df) - (df + 1) * np.log(np.hypot(1, size / np.sqrt(df)))
     log_tail[far] = log_density + np.log(mills)
     return -np.sign(t) * special.ndtri_exp(log_tail)
+
+
+def quick_t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """``t_to_z`` by Hill's (1970) expansion, for millions of values. From 3 degrees of freedom it errs by under 1%."""
+    a = degrees - 0.5
+    b, y = 48 * a * a, a * np.log1p(t * t / degrees)
+    remainder = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + b)
+    return np.copysign((1 + (y + 3 - remainder) / b) * np.sqrt(y), t)

@@ -6,17 +6,20 @@ const PAGE_SIZE = 15;
 
 const fixed = (digits) => (x) => (x === null ? "–" : x.toFixed(digits).replace("-", "−"));
 const signed = (digits) => (x) => (x > 0 ? "+" : "") + fixed(digits)(x);
-const small = (x) => (x < 0.001 ? "<0.001" : x.toFixed(3));
+const small = (x) => (x < 0.001 ? x.toExponential(0).replace("-", "−") : x.toFixed(3));
 const columns = [
   { title: "Gene", values: data.gene, ascending: true },
+  { title: "Called", values: data.evidence && data.direction, format: (x) => ["down", "no", "up"][x + 1], coloured: true },
+  { title: "Log FC", values: data.columns.log_fold_change, format: signed(2), coloured: true },
+  { title: "q-value", values: data.columns.q_value, format: small, ascending: true },
+  { title: "s-value", values: data.columns.s_value, format: small, ascending: true },
   { title: "Effect", values: data.columns.effect, format: signed(2), coloured: true },
   { title: "±", values: data.columns.effect_sd, format: fixed(2), ascending: true },
   { title: "z", values: data.columns.z, format: signed(1) },
-  { title: "s-value", values: data.columns.s_value, format: small, ascending: true },
   { title: "Studies", values: data.columns.studies, format: fixed(0) },
   { title: "Agree", values: data.columns.prob_concordant, format: fixed(2) },
   { title: "Differ", values: data.columns.prob_discordant, format: fixed(2) },
-];
+].filter((column) => column.values);
 const lowerCase = data.gene.map((gene) => gene.toLowerCase());
 const view = { rows: [], leftOut: [], page: 0, sort: null, ascending: false, chosen: 0 };
 
@@ -84,9 +87,13 @@ function drawGene() {
   panel.replaceChildren();
   panel.hidden = view.rows.length === 0;
   add(panel, "h3", data.gene[row]);
-  const call = [`Lower in ${cases}`, "No clear direction", `Higher in ${cases}`][data.direction[row] + 1];
-  const { effect, effect_sd: sd, s_value: sValue } = data.columns;
-  add(panel, "p", `${call}: ${signed(2)(effect[row])} ± ${fixed(2)(sd[row])} sd, s-value ${small(sValue[row])}.`);
+  const call = [`Lower in ${cases}`, "Not called", `Higher in ${cases}`][data.direction[row] + 1];
+  const of = (name) => data.columns[name][row];
+  const size = data.evidence
+    ? `log fold change ${signed(2)(of("log_fold_change"))} ± ${fixed(2)(of("log_fold_change_sd"))}, q-value ${small(of("q_value"))}`
+    : `${signed(2)(of("effect"))} ± ${fixed(2)(of("effect_sd"))} sd, s-value ${small(of("s_value"))}`;
+  add(panel, "p", `${call}: ${size}.`);
+  document.dispatchEvent(new Event("genechosen"));
   drawForest(panel, row);
   const key = `Difference ${cases} − ${controls}, in each study's own units, with 95% intervals. `;
   add(panel, "p", key + "● The model's estimate, which draws on all studies. □ The raw difference.", { class: "key" });

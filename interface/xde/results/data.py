@@ -35,6 +35,11 @@ def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.set_index(column, drop=False).rename_axis(None)
 
 
+def has_calls(fit: Results) -> bool:
+    """A run that was stored in format version 1 has none, nor q-values or fold changes, until it is resumed."""
+    return "called" in fit.genes
+
+
 def rows_of(fit: Results, name: str) -> pd.DataFrame:
     """The rows of one hyperparameter in ``fit.hyperparameters``."""
     return fit.hyperparameters[fit.hyperparameters["parameter"].str.split("[").str[0] == name]

@@ -17,7 +17,8 @@ from crossde.xde.store.r_logs import write_logs
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_POSTERIOR_VERSION = 1
 _TEXT_COLUMNS = {
     "genes": ("gene", "no_spread"),
     "hyperparameters": ("parameter", "status"),
@@ -32,7 +33,7 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     for name in _TEXT_COLUMNS:
         with atomically(folder.path / f"{name}.csv") as partial:
             write_csv(getattr(fit, name), partial)
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **fit.groups})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
     with atomically(folder.path / "posterior.nc") as partial:
         partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
     write_text(folder.path / "report.html", page)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from crossde.errors import InputError
+from crossde.errors import InputError, notify
 from crossde.output.arviz_groups import to_arviz
 from crossde.output.locks import locked_folder
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results
+from crossde.xde.results.data import Results, has_calls
 from crossde.xde.results.files import read_results, write_results
 from crossde.xde.results.pointwise import log_likelihood_group, predictive_groups, thinned
 from crossde.xde.results.report import notebook_summary
@@ -26,8 +26,9 @@ class Fit(Results):
     Attributes
     ----------
     genes : DataFrame
-        A row per gene, by falling |z|: its pooled ``effect`` in sds, ``s_value``, and each study's difference.
-        docs/outputs.md explains every column.
+        A row per gene, by falling |z|. ``called`` marks the list, ``q_value`` is its false discovery rate, and
+        ``log_fold_change`` and ``effect`` are the pooled difference in the data's units and in sds. docs/outputs.md
+        explains every column.
     hyperparameters : DataFrame
         A row per scalar hyperparameter: its posterior summary, R-hat, ESS and ``status``.
     studies : DataFrame
@@ -111,7 +112,7 @@ class Fit(Results):
 
     def __repr__(self) -> str:
         size = f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
-        return "\n".join([size, verdict.calls(self), *verdict.chance(self), self.verdict])
+        return "\n".join([size, verdict.calls(self), *verdict.doubts(self), *verdict.chance(self), self.verdict])
 
     def _repr_html_(self) -> str:
         return notebook_summary(self)
@@ -142,4 +143,6 @@ def load(folder: str | os.PathLike[str]) -> Fit:
     """
     source = RunFolder(Path(folder))
     results = read_results(source)
+    if not has_calls(results):
+        notify(f"{folder}: {verdict.NO_CALLS}")
     return as_fit(results, SamplerState.read(source, results.settings, gene_chains(results.settings)))

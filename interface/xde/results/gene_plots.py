@@ -4,15 +4,18 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from crossde.errors import InputError, nearest
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, shared_legend, single_axes
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, correlation_matrix
+from crossde.xde.results.data import Results, correlation_matrix, has_calls
 from crossde.xde.results.observed import observed_differences
 
+_FAINT = "#c4c8ce"
 _SURE = 0.95
 _Z95 = 1.96
 
@@ -53,6 +56,96 @@ def forest(fit: Results, gene: str, ax: Axes | None = None) -> Axes:
     )
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
+    """Each gene's pooled log fold change against its p-value, with the called genes in colour.
+
+    Parameters
+    ----------
+    fit : Fit
+        From ``crossde.fit`` or ``crossde.load``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Unset: a new figure.
+    labelled : int
+        Name up to this many of the surest called genes. A name that would cover another is left out.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not has_calls(fit):
+        raise InputError(verdict.NO_CALLS)
+    ax = single_axes(ax, 6, 4.4)
+    x, y, direction = fit.genes["log_fold_change"], evidence(fit.genes), verdict.directions(fit.genes)
+    case, control = verdict.class_names(fit.studies)
+    kinds = ((0, "not called", _FAINT), (-1, f"lower in {case}", BLUE), (1, f"higher in {case}", ORANGE))
+    for sign, label, colour in kinds:
+        chosen = direction == sign
+        label = literal(f"{label} ({chosen.sum():,})")
+        ax.plot(x[chosen], y[chosen], ".", color=colour, markersize=4, alpha=0.7, label=label, rasterized=True)
+    named: list[str] = []
+    for gene in y[direction != 0].nlargest(labelled).index:
+        if all(abs(y[gene] - y[other]) > 0.04 * y.max() or x[gene] * x[other] < 0 for other in named):
+            named.append(gene)
+            beside = {"xytext": (4 * direction[gene], 0), "ha": "left" if direction[gene] > 0 else "right"}
+            text = literal(_shortened(gene))
+            ax.annotate(text, (x[gene], y[gene]), textcoords="offset points", va="center", size="x-small", **beside)
+    reach = 1.15 * x.abs().max() or 1
+    ax.set(xlim=(-reach, reach), xlabel=literal(f"log fold change, {case} − {control}"), ylabel="−log10 p-value")
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", markerscale=2)
+    return ax
+
+
+def evidence(genes: pd.DataFrame) -> pd.Series:
+    """The height in a volcano plot."""
+    return -np.log10(genes["p_value"].clip(lower=1e-300))
+
+
+def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
+    """The top genes' raw differences in each study, in sds, which shows whether the studies agree without the model.
+
+    Parameters
+    ----------
+    fit : Fit
+        From ``crossde.fit`` or ``crossde.load``.
+    top : int
+        How many genes: the called ones first, each group by |z|. Those that are not called are marked.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Unset: a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
+        raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
+    is_called = verdict.directions(fit.genes) != 0
+    chosen = is_called.sort_values(ascending=False, kind="stable").index[:top]
+    genes = fit.genes["effect"][chosen].sort_values(ascending=False).index
+    values = observed_differences(fit)["standardised"].sel(gene=genes.to_numpy()).values.T
+    ax = single_axes(ax, *heat_map_size(fit, top))
+    reach = np.nanquantile(np.abs(values), 0.95) if np.isfinite(values).any() else 1
+    colours = LinearSegmentedColormap.from_list("signed", [BLUE, "white", ORANGE])
+    image = ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
+    for row, column in np.argwhere(np.isnan(values)):
+        ax.text(column, row, "×", ha="center", va="center", color=GREY, fontsize="small")
+    names = [_shortened(gene) if is_called[gene] else f"{_shortened(gene)} (not called)" for gene in genes]
+    ax.set_yticks(range(len(genes)), map(literal, names), fontsize="small")
+    ax.set_xticks(range(values.shape[1]), map(literal, fit.studies["study"]), rotation=40, ha="right", fontsize="small")
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    label = literal(f"{' − '.join(verdict.class_names(fit.studies))}, in sds (×: not measured)")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, aspect=30, extend="both", label=label)
+    return ax
+
+
+def heat_map_size(fit: Results, top: int = 30) -> tuple[float, float]:
+    return 3 + 0.4 * len(fit.studies), max(1.4 + 0.16 * min(top, len(fit.genes)), 4)
+
+
+def _shortened(gene: str) -> str:
+    return gene if len(gene) <= 20 else f"{gene[:19]}…"
 
 
 def correlations(fit: Results, ax: Axes | None = None) -> Axes:
@@ -107,7 +200,7 @@ def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure:
     raw = observed_differences(fit)["standardised"].sel(gene=fit.genes.index.to_numpy())
     concordant, discordant = (fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant"))
     kinds = (
-        ("other", ~concordant & ~discordant, "#c4c8ce", "."),
+        ("other", ~concordant & ~discordant, _FAINT, "."),
         (f"concordant ({concordant.sum():,})", concordant, BLUE, "."),
         (f"discordant ({discordant.sum():,})", discordant, ORANGE, "x"),
     )

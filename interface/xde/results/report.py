@@ -8,12 +8,22 @@ from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.pages import embedded_image, render
 from crossde.xde.results import diagnostic_plots, gene_plots, verdict
-from crossde.xde.results.data import Results
+from crossde.xde.results.data import Results, has_calls
 from crossde.xde.results.observed import observed_differences
 from crossde.xde.settings import Settings
 
 MAX_PAIRWISE_STUDIES = 6
-_TABLE_COLUMNS = ("studies", "effect", "effect_sd", "z", "s_value", "prob_concordant", "prob_discordant")
+_TABLE_COLUMNS = (
+    "log_fold_change",
+    "log_fold_change_sd",
+    "effect",
+    "effect_sd",
+    "z",
+    "q_value",
+    "studies",
+    "prob_concordant",
+    "prob_discordant",
+)
 
 
 def report_page(fit: Results) -> str:
@@ -21,6 +31,9 @@ def report_page(fit: Results) -> str:
     compared = list(fit.studies["study"][largest])
     side = 2.6 + 0.42 * len(fit.studies)
     figures = {
+        "heat_map": embedded_image(
+            lambda figure: gene_plots.heat_map(fit, ax=figure.add_subplot()), gene_plots.heat_map_size(fit)
+        ),
         "correlations": embedded_image(lambda figure: gene_plots.correlations(fit, figure.add_subplot()), (side, side)),
         "pairwise": embedded_image(lambda figure: gene_plots.pairwise_effects(fit, compared, figure)),
         "traces": embedded_image(lambda figure: diagnostic_plots.traces(fit, figure)),
@@ -53,6 +66,7 @@ def _render(template: str, fit: Results, **values: Any) -> str:
         template,
         fit=fit,
         words=verdict,
+        has_calls=has_calls(fit),
         case=case,
         control=control,
         up=(direction > 0).sum(),
@@ -65,11 +79,13 @@ def _render(template: str, fit: Results, **values: Any) -> str:
 def _gene_data(fit: Results) -> dict[str, Any]:
     """What the page's script needs, column by column."""
     genes, names = fit.genes, list(fit.studies["study"])
+    shown = [name for name in _TABLE_COLUMNS if name in genes] + ([] if has_calls(fit) else ["s_value"])
     raw = observed_differences(fit).sel(gene=genes.index.to_numpy())
     return {
         "gene": list(genes["gene"]),
         "direction": verdict.directions(genes).tolist(),
-        "columns": {name: _rounded(genes[name], 4) for name in _TABLE_COLUMNS},
+        "columns": {name: _rounded(genes[name], 4) for name in shown},
+        "evidence": _rounded(gene_plots.evidence(genes)) if has_calls(fit) else None,
         "zeroVariance": {row: flags for row, flags in enumerate(genes["no_spread"]) if flags},
         "studies": [
             {

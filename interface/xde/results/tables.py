@@ -7,13 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from crossde.inference.xde.block import ACCEPTANCE_PREFIX
+from crossde.inference.xde.conditional_summaries import ConditionalTotals
 from crossde.inference.xde.convergence import Convergence
 from crossde.inference.xde.driver import Run
 from crossde.inference.xde.parameters import HYPERPARAMETERS
 from crossde.inference.xde.potential import POTENTIAL_TERMS
 from crossde.inference.xde.predictive import QUANTILES, predictive_check
-from crossde.inference.xde.summaries import GeneTotals, s_values, standard_deviation
+from crossde.inference.xde.summaries import GeneTotals, pooling_weights, s_values, standard_deviation
 from crossde.studies.alignment import Aligned
+from crossde.xde.results import calls
 from crossde.xde.results.data import labelled_by
 from crossde.xde.settings import Settings
 
@@ -34,23 +36,23 @@ def arviz_groups(run: Run, aligned: Aligned, settings: Settings) -> dict[str, xr
     }
 
 
-def gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataFrame:
+def gene_table(run: Run, convergence: Convergence, aligned: Aligned, settings: Settings) -> pd.DataFrame:
     mean = GeneTotals._make(by_chain.mean(axis=0) for by_chain in run.gene_means)
     names, measured = aligned.studies["study"].to_numpy(), aligned.statistics.measured
     effect_sd = standard_deviation(mean.effect, mean.effect_squared)
-    lfsr = 1 - np.maximum(mean.up, mean.down)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.where(mean.effect == 0, 0.0, mean.effect / effect_sd)  # δ may be 0 in every draw
+    conditional = run.conditional_totals
+    expected = ConditionalTotals._make(total / conditional.states for total in conditional)
+    z = run.gene_z
     columns = {
         "gene": aligned.genes,
         "studies": measured.sum(axis=0),
         "effect": mean.effect,
         "effect_sd": effect_sd,
         "z": z,
-        "prob_up": mean.up,
-        "prob_down": mean.down,
-        "lfsr": lfsr,
-        "s_value": s_values(lfsr),
+        "prob_up": np.maximum(1 - expected.not_up, 0),
+        "prob_down": np.maximum(1 - expected.not_down, 0),
+        "lfsr": conditional.lfsr,
+        "s_value": s_values(conditional.lfsr),
         "prob_de": mean.de,
         "prob_concordant": mean.concordant,
         "prob_discordant": mean.discordant,
@@ -61,6 +63,15 @@ def gene_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataF
         columns |= {f"{kind}_{name}": np.where(measured[study], x[study], np.nan) for kind, x in per_study.items()}
     columns["r_hat"] = convergence.gene_r_hat
     columns["no_spread"] = ["; ".join(names[flags]) for flags in aligned.zero_variance.T]
+    # Last, since programs may count on the places of the columns above.
+    test = calls.tested(aligned, settings)
+    columns |= {
+        "log_fold_change": np.sum(pooling_weights(aligned.statistics) * mean.diff, axis=0),
+        "log_fold_change_sd": standard_deviation(expected.log_fold_change, expected.log_fold_change_squared),
+        "p_value": test.p,
+        "q_value": test.q,
+        "called": calls.called(test, run, settings.alpha),
+    }
     return labelled_by(pd.DataFrame(columns).iloc[np.argsort(-np.abs(z), kind="stable")], "gene")
 
 

@@ -2,14 +2,21 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from crossde.errors import counted
+from crossde.errors import counted, some
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.studies.audit import opposed_studies
-from crossde.xde.results.data import Results, correlation_matrix, rows_of
+from crossde.xde.results.data import Results, correlation_matrix, has_calls, rows_of
 
-S_VALUE_LIMIT = 0.05
+NO_CALLS = (
+    "This run was stored by an earlier version, so it has no columns called, q_value or log_fold_change until it is "
+    "resumed: add --resume to its command, or resume=True in Python. On real data its s-values call too many genes."
+)
+S_VALUE_LIMIT = 0.05  # for such a run
+SMALLEST_PROMISED_CLASS = 3
+_SHUFFLE_TEST_LEVEL = 0.05
 LARGE_XI = 0.5
 
 
@@ -25,16 +32,44 @@ def class_names(studies: pd.DataFrame) -> tuple[str, str]:
 
 def directions(genes: pd.DataFrame) -> pd.Series:
     """1 for a gene called up, −1 for one called down, and 0 for the rest."""
-    return (genes["s_value"] < S_VALUE_LIMIT) * np.sign(genes["prob_up"] - genes["prob_down"]).astype(int)
+    listed = genes["called"] if "called" in genes else genes["s_value"] < S_VALUE_LIMIT
+    return listed * np.sign(genes["prob_up"] - genes["prob_down"]).astype(int)
+
+
+def rate(fit: Results) -> str:
+    return f"{100 * fit.settings.alpha:g}%"
 
 
 def calls(fit: Results) -> str:
     direction, size = directions(fit.genes), fit.settings.min_effect
     margin = f" by more than {size:g} sd" if size else ""
+    rule = f"called at a false discovery rate of {rate(fit)}" if has_calls(fit) else f"at s-value < {S_VALUE_LIMIT}"
     return (
         f"Of {len(fit.genes):,} genes, {(direction > 0).sum():,} go up and {(direction < 0).sum():,} go down{margin} "
-        f"in {class_names(fit.studies)[0]}, at s-value < {S_VALUE_LIMIT}."
+        f"in {class_names(fit.studies)[0]}, {rule}."
     )
+
+
+def promise(fit: Results) -> str:
+    unchanged = "changed by less" if fit.settings.min_effect else "unchanged"
+    return (
+        f"On average over repeats of these studies, at most {rate(fit)} of the called genes are wrong ({unchanged}, "
+        "or changed the other way), even though genes move together; that is no promise about this one list or any "
+        "one gene, nor against a batch that goes with the classes."
+    )
+
+
+def doubts(fit: Results) -> list[str]:
+    """Why the promise may not cover this fit."""
+    if not has_calls(fit):
+        return [NO_CALLS]
+    small = fit.studies["study"][fit.studies[["cases", "controls"]].min(axis=1) < SMALLEST_PROMISED_CLASS]
+    if small.empty:
+        return []
+    return [
+        f"Too small for the promised false discovery rate, with a class of under {SMALLEST_PROMISED_CLASS} samples: "
+        f"{some(small, 20)}. Few genes may be called, and those are only leads."
+    ]
 
 
 def chance(fit: Results) -> list[str]:
@@ -43,22 +78,22 @@ def chance(fit: Results) -> list[str]:
         return []
     counts, called = np.array(fit.permuted_calls), int((directions(fit.genes) != 0).sum())
     found = (
-        f"With the labels shuffled {counted(len(counts), 'time')}, in short runs, the median number of calls was "
-        f"{np.median(counts):,.0f} and the most was {counts.max():,}, against {called:,} with the true labels."
+        f"With the labels shuffled {counted(len(counts), 'time')}, {np.count_nonzero(counts):,} gave any call. The "
+        f"median was {np.median(counts):,.0f} and the most was {counts.max():,}, against {called:,} with the true "
+        "labels."
     )
     if not is_overconfident(fit):
         return [f"{found} Chance alone does not explain the calls." if called > counts.max() else found]
     return [
-        f"{found} Chance alone gives {counts.mean():,.0f} calls on average, so the s-values are too optimistic for "
-        "these data, most likely because genes move together. Trust the top of the ranking more than the count, "
-        "and raise --min-effect until shuffled labels give few calls."
+        f"{found} Only {rate(fit)} of shuffles should give a call, so the error rate is too optimistic for these "
+        "data. Trust the top of the ranking more than the count, and lower --alpha."
     ]
 
 
 def is_overconfident(fit: Results) -> bool:
-    """Shuffled labels gave more calls, on average, than the s-value allows to be wrong."""
-    allowed = S_VALUE_LIMIT * (directions(fit.genes) != 0).sum()
-    return bool(fit.permuted_calls) and float(np.mean(fit.permuted_calls)) > max(allowed, 1)
+    """More shuffles gave a call than the false discovery rate allows, by a one-sided binomial test."""
+    with_calls = np.count_nonzero(fit.permuted_calls)
+    return bool(stats.binom.sf(with_calls - 1, len(fit.permuted_calls), fit.settings.alpha) < _SHUFFLE_TEST_LEVEL)
 
 
 def convergence(fit: Results) -> str:
@@ -108,6 +143,6 @@ def large_xi(fit: Results) -> str | None:
         return None
     return (
         f"The model finds some difference, most often a tiny one, in {xi:.0%} of the genes. So prob_de is high for "
-        "nearly all of them and does not pick out genes. Choose by s_value, and rank by z. To ask for differences "
+        "nearly all of them and does not pick out genes. Take the genes that are called. To ask for differences "
         "of a useful size, set --min-effect."
     )

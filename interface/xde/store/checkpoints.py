@@ -17,8 +17,8 @@ from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings
 from crossde.xde.start_values import EarlierStates
 
-FORMAT_VERSION = 1
-MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "permutations", "notes", "logs")
+FORMAT_VERSION = 2
+MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "alpha", "permutations", "notes", "logs")
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,13 @@ class Checkpoint:
     def restore(self, template: Run) -> Run:
         """``template`` is a fresh run with the same settings, which gives the structure."""
 
+        # Version 1 has no conditional totals. They start empty, and ``sampling`` makes up for that.
+        empty = template.chains[0].conditional._asdict()
+        arrays = {f"chain.conditional.{name}": [zeros] * self.settings.chains for name, zeros in empty.items()}
+        arrays |= self.arrays
+
         def restore_chain(index: int) -> Any:
-            return jax.tree.map_with_path(lambda path, _: self.arrays[_array_name(path)][index], template.chains[0])
+            return jax.tree.map_with_path(lambda path, _: arrays[_array_name(path)][index], template.chains[0])
 
         draws = self._group("draws")
         return Run(tuple(map(restore_chain, range(self.settings.chains))), (draws,) if draws else ())

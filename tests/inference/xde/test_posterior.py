@@ -50,4 +50,5 @@ def test_no_signal_gives_no_calls_and_finite_output(model):
     fit = crossde.fit(small_studies(changed=0), model, progress=False)
     assert fit.converged
     assert fit.genes["s_value"].min() > 0.05
+    assert not fit.genes["called"].any()
     assert np.isfinite(fit.genes[["effect", "effect_sd", "z", "lfsr", "s_value", "prob_de"]]).all(axis=None)

@@ -78,7 +78,7 @@ def test_demo_counts_its_right_calls(tmp_path):
     result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path)], catch_exceptions=False)
     assert result.exit_code == 0
     right, calls = map(int, re.search(r"(\d+) of the (\d+) calls were right", result.stdout).groups())
-    assert calls == (crossde.load(tmp_path).genes["s_value"] < 0.05).sum() > 50
+    assert calls == crossde.load(tmp_path).genes["called"].sum() > 50
     assert calls - right <= 0.05 * calls + 3 * (0.05 * 0.95 * calls) ** 0.5
 
 

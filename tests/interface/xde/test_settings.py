@@ -63,7 +63,7 @@ def test_r_spellings_are_accepted(tmp_path):
         ('keep = "nu"', "keep must be a list"),
         ("thin = true", "thin must be a whole number"),
         ("tuning = 3", "tuning must be a table"),
-        ("format_version = 2", "Upgrade"),
+        ("format_version = 3", "Upgrade"),
         ("draws = ", "not valid TOML"),
     ],
 )

@@ -94,10 +94,25 @@ def test_users_text_stays_text(page, hostile_fit):
     assert "<i>ill" not in hostile_fit._repr_html_()
 
 
-@pytest.mark.parametrize("width", [375, 1366])
+@pytest.mark.parametrize("width", [375, 1200, 1366])
 def test_the_page_fits_its_window(page, width):
     page.set_viewport_size({"width": width, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    last = page.locator("#gene-table th").last
+    assert last.inner_text() == "Differ"
+    assert width < 1200 or page.evaluate("(box => box.scrollWidth <= box.clientWidth)(byId('gene-table').parentNode)")
+
+
+def test_the_volcano_plot_and_the_table_lead_to_each_other(page, hostile_fit):
+    genes, canvas = hostile_fit.genes, page.locator("#volcano canvas")
+    picture = canvas.screenshot()
+    page.fill("#search", genes["gene"].iloc[30])
+    assert canvas.screenshot() != picture
+    box, surest = canvas.bounding_box(), genes.loc[genes["p_value"].idxmin()]
+    share = (surest["log_fold_change"] / (1.05 * genes["log_fold_change"].abs().max()) + 1) / 2
+    canvas.click(position={"x": 46 + share * (box["width"] - 56), "y": 10 + (box["height"] - 50) * (1 - 1 / 1.05)})
+    assert page.text_content("#gene-view h3") == page.text_content("#gene-table .chosen button") == surest["gene"]
+    assert page.input_value("#search") == ""
 
 
 def test_sections_come_in_order_and_the_verdict_is_honest(small_fit, report_file):
@@ -110,7 +125,7 @@ def test_sections_come_in_order_and_the_verdict_is_honest(small_fit, report_file
         "diagnostics",
         "methods",
     ]
-    assert "can be trusted" in text and "seed 0" in text
+    assert "can be trusted" in text and "seed 0" in text and "at most 5% of the called genes are wrong" in text
     assert "cannot be trusted" in report_file.read_text(encoding="utf-8")
     assert small_fit.genes["gene"].iloc[0] in small_fit._repr_html_()
     assert pyplot.get_fignums() == []
@@ -121,6 +136,21 @@ def test_each_plot_returns_axes_with_something_on_them(small_fit, name):
     axes = np.atleast_1d(getattr(plots, name)(small_fit, *small_fit.genes.index[: name == "forest"]))
     assert all(isinstance(ax, Axes) and ax.has_data() for ax in axes)
     pyplot.close(axes[0].figure)
+
+
+def test_the_volcano_plot_and_the_heat_map_show_the_fits_numbers(small_fit):
+    genes = small_fit.genes
+    up = genes[genes["called"] & (genes["z"] > 0)]
+    points = plots.volcano(small_fit).lines[2].get_xydata()
+    np.testing.assert_allclose(points, np.column_stack([up["log_fold_change"], -np.log10(up["p_value"])]))
+    ax = plots.heat_map(small_fit, top=genes["called"].sum() + 1)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert {name for name in names if "not called" not in name} == set(genes.index[genes["called"]])
+    study = next(study for study in small_studies() if names[0] in study.expression.index)
+    groups = study.expression.loc[names[0]].groupby(study.is_case)
+    sd = np.sqrt(np.average(groups.var(), weights=groups.count() - 1))
+    assert ax.images[0].get_array()[0].compressed()[0] == pytest.approx(groups.mean().diff().iloc[1] / sd)
+    pyplot.close("all")
 
 
 def test_forest_names_the_nearest_gene(small_fit):

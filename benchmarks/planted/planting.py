@@ -1,0 +1,71 @@
+"""Real studies with shuffled labels and known effects."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import crossde
+
+KINDS = ("null", "sparse", "dense", "aligned")
+DESIGNS = ("all studies", "two studies", "3 + 3 samples", "all genes")
+GENES = 3000
+LABELS = {"bladder": ("stage", "invasive"), "colorectal": ("group", "tumour"), "glioma": ("group", "GBM")}
+
+
+@cache
+def read_collection(data: Path, name: str) -> list[crossde.Study]:
+    sheet = data / name / "samples.csv"
+    return crossde.read_studies(data / name, *LABELS[name], samples=sheet if sheet.exists() else None)
+
+
+@dataclass(frozen=True)
+class Planting:
+    data: Path
+    collection: str
+    design: str
+
+    @cached_property
+    def studies(self) -> list[crossde.Study]:
+        """With their true labels. The genes are complete in two studies, so that every shuffle can fit them all."""
+        studies = read_collection(self.data, self.collection)
+        if self.design == "all genes":
+            return studies
+        complete = {study.name: study.expression.dropna().index for study in studies}
+        if self.design == "two studies":
+            pairs = itertools.combinations(studies, 2)
+            studies = list(max(pairs, key=lambda two: len(complete[two[0].name].intersection(complete[two[1].name]))))
+        seen = pd.Series(np.concatenate([complete[study.name] for study in studies])).value_counts().sort_index()
+        genes = np.random.default_rng(0).permutation(seen.index[seen >= 2])[:GENES]
+        return [replace(study, expression=study.expression[study.expression.index.isin(genes)]) for study in studies]
+
+    @cached_property
+    def true_z(self) -> pd.Series:
+        table = crossde.classical.stouffer(self.studies)
+        return table["z"][table["studies"] >= 2]
+
+    def draw(self, kind: str, number: int) -> tuple[list[crossde.Study], pd.Series]:
+        """Studies, and each gene's effect in sds."""
+        generator = np.random.default_rng(
+            [list(LABELS).index(self.collection), DESIGNS.index(self.design), KINDS.index(kind), number]
+        )
+        effect = pd.Series(self._effects(kind, generator), self.true_z.index)
+        return [self._planted(study, effect, generator) for study in self.studies], effect
+
+    def _effects(self, kind: str, generator: np.random.Generator) -> np.ndarray:
+        z = self.true_z.to_numpy()
+        if kind == "aligned":  # these genes move together, as real signal does
+            return 0.4 * np.sign(z) * (np.abs(z) > np.quantile(np.abs(z), 0.85))
+        share, sd = {"null": (0, 0), "sparse": (0.1, 0.5), "dense": (0.5, 0.4)}[kind]
+        return (generator.random(len(z)) < share) * generator.normal(0, sd, len(z))
+
+    def _planted(self, study: crossde.Study, effect: pd.Series, generator: np.random.Generator) -> crossde.Study:
+        values, is_case = study.expression, generator.permutation(study.is_case.to_numpy())
+        shift = effect.reindex(values.index, fill_value=0) * values.std(axis=1).fillna(0)
+        shift *= generator.uniform(0.6, 1.4, len(values))
+        if self.design == "3 + 3 samples":
+            values, is_case = values.iloc[:, generator.permutation(values.shape[1])[:6]], np.arange(6) < 3
+        return crossde.Study(study.name, values + np.outer(shift, is_case), pd.Series(is_case, values.columns))

@@ -1,0 +1,32 @@
+"""The list of genes that a fit stands behind. docs/calls.md gives the reasons for the rule.
+
+The model takes genes as independent, so its own error rates do not hold on real data. The list's length is therefore
+set by a test that does not need that. The posterior must then confirm each gene's direction.
+"""
+
+import numpy as np
+
+from crossde.inference.xde.driver import Run
+from crossde.models.frequentist.pooled_test import PooledTest, pooled_test
+from crossde.studies.alignment import Aligned
+from crossde.xde.settings import Settings
+
+# A direction is a toss-up unless it has odds of two to one, and the effect is a posterior sd or more from 0.
+LARGEST_LFSR, LEAST_Z = 1 / 3, 1.0
+
+
+def tested(aligned: Aligned, settings: Settings) -> PooledTest:
+    # By sample id, so that the layout of a file cannot matter.
+    labels = [study.is_case.sort_index() for study in aligned.named.values()]
+    values = (
+        study.expression.reindex(index=aligned.genes, columns=is_case.index).to_numpy()
+        for study, is_case in zip(aligned.named.values(), labels, strict=True)
+    )
+    is_case = [one.to_numpy() for one in labels]
+    return pooled_test(values, is_case, settings.min_effect, np.random.default_rng(settings.seed))
+
+
+def called(test: PooledTest, run: Run, alpha: float) -> np.ndarray:
+    totals = run.conditional_totals
+    wrong_way = np.where(test.z > 0, totals.not_up, totals.not_down) / totals.states
+    return (test.q <= alpha) & (wrong_way <= LARGEST_LFSR) & (np.sign(test.z) * run.gene_z >= LEAST_Z)

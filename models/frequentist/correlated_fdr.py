@@ -1,0 +1,45 @@
+"""q-values for tests that move together: the larger of a step-up's and of what shuffled labels show."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import special
+
+from crossde.models.frequentist.multiplicity import stepwise
+
+# Storey's λ. Correlation can drain the p-values above ½, his usual choice, but hardly those above this.
+NULL_THRESHOLD = 0.05
+_LIST_LENGTHS = 1000  # at which the shuffles are counted: each short one, then about 1% apart
+_TIE = 1 + 1e-9  # a shuffle that repeats the true labels must count, however it was rounded
+
+
+def q_values(p: np.ndarray, shuffled_z: Iterable[np.ndarray]) -> np.ndarray:
+    """``p`` is two-sided. ``shuffled_z`` yields (shuffle, test) normal scores under shuffled labels."""
+    order, tests = np.argsort(p, kind="stable"), len(p)
+    ordered = p[order]
+    null_share = min(1.0, (1 + np.sum(p > NULL_THRESHOLD)) / (1 - NULL_THRESHOLD) / tests)
+    # Never below p: however few genes are null, a call needs evidence of its own.
+    step_up = np.maximum(null_share * stepwise(ordered, tests, "bh"), ordered)
+    q = np.empty(tests)
+    q[order] = np.maximum(step_up, _shuffled_fdr(ordered, null_share, shuffled_z))
+    return q
+
+
+def _shuffled_fdr(ordered: np.ndarray, null_share: float, shuffled_z: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean of V/(V + S), for V a shuffle's false calls and S the true calls that the data seem to hold.
+
+    No q is below the permutation p-value of Simes's statistic, so a list appears by chance no more often than it may.
+    """
+    lengths = np.unique(np.geomspace(1, len(ordered), _LIST_LENGTHS).round().astype(int))
+    thresholds = -special.ndtri(ordered[lengths - 1] / 2) / _TIE
+    simes = np.min(ordered[lengths - 1] / lengths)
+    counts, as_extreme = [], []
+    for batch in shuffled_z:
+        for ascending in np.sort(np.abs(batch), axis=1):
+            counts.append(len(ascending) - np.searchsorted(ascending, thresholds))
+            as_extreme.append(np.min(2 * special.ndtr(-ascending[-lengths] * _TIE) / lengths) <= simes)
+    false = null_share * np.array(counts)
+    true = np.maximum(lengths - false.mean(axis=0), 0)
+    fdr = np.divide(false, false + true, out=np.zeros(false.shape), where=false > 0).mean(axis=0)
+    at_best = np.minimum.accumulate(fdr[::-1])[::-1]  # of the lists that are at least so long
+    return np.maximum(at_best[np.searchsorted(lengths, np.arange(1, len(ordered) + 1))], np.mean(as_extreme))
