@@ -88,9 +88,15 @@ def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
     for gene in y[direction != 0].nlargest(labelled).index:
         if all(abs(y[gene] - y[other]) > 0.04 * y.max() or x[gene] * x[other] < 0 for other in named):
             named.append(gene)
-            beside = {"xytext": (4 * direction[gene], 0), "ha": "left" if direction[gene] > 0 else "right"}
-            text = literal(_shortened(gene))
-            ax.annotate(text, (x[gene], y[gene]), textcoords="offset points", va="center", size="x-small", **beside)
+            ax.annotate(
+                literal(_shortened(gene)),
+                (x[gene], y[gene]),
+                xytext=(4 * direction[gene], 0),
+                textcoords="offset points",
+                ha="left" if direction[gene] > 0 else "right",
+                va="center",
+                size="x-small",
+            )
     reach = 1.15 * x.abs().max() or 1
     ax.set(xlim=(-reach, reach), xlabel=literal(f"log fold change, {case} − {control}"), ylabel="−log10 p-value")
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", markerscale=2)
