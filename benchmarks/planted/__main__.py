@@ -41,7 +41,7 @@ def main() -> None:
             given.ranking and (name, design, kind) == (given.collections[0], "all studies", "sparse"),
         )
         for design, name, kind in itertools.product(given.designs, given.collections, given.kinds)
-        if design != "all genes" or kind == "null"
+        if design != "all genes" or (name, kind) == (given.collections[0], "null")
     ]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
     finished = []

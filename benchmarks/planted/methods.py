@@ -41,18 +41,27 @@ def short_run(aligned: Aligned, settings: crossde.Settings) -> Run:
 def ours(studies: list[crossde.Study], genes: pd.Index, with_s_value: bool) -> Iterator[Answer]:
     """The steps of ``crossde.fit`` that lead to ``called``, without its audit, diagnostics and checks."""
     aligned = align(studies, crossde.Settings())
-    rows = aligned.genes.get_indexer(genes)
-    assert (rows >= 0).all()
+
+    def answer(method: str, score: np.ndarray, listed: np.ndarray) -> Answer:
+        # A shuffle can leave a gene with many missing values too few studies.
+        return Answer(
+            method,
+            *(
+                pd.Series(x, aligned.genes).reindex(genes, fill_value=x.dtype.type(0)).to_numpy()
+                for x in (score, listed)
+            ),
+        )
+
     test = calls.tested(aligned, crossde.Settings())
-    yield Answer("q_value alone", test.z[rows], test.q[rows] <= ALPHA)
+    yield answer("q_value alone", test.z, test.q <= ALPHA)
     for model in ("shared", "per-study"):
         called, is_compared = test.q <= ALPHA, with_s_value and model == "shared"
         if called.any() or is_compared:  # the posterior can only take genes off the list
             run = short_run(aligned, crossde.Settings(model=model, chains=1))
             called = calls.called(test, run, ALPHA)
-        yield Answer(f"called, {model}", test.z[rows], called[rows])
+        yield answer(f"called, {model}", test.z, called)
         if is_compared:
-            yield Answer("s_value", run.gene_z[rows], s_values(run.conditional_totals.lfsr)[rows] < ALPHA)
+            yield answer("s_value", run.gene_z, s_values(run.conditional_totals.lfsr) < ALPHA)
 
 
 @cache

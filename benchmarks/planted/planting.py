@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import crossde
+from crossde.studies.alignment import align
 
 KINDS = ("null", "sparse", "dense", "aligned")
 DESIGNS = ("all studies", "two studies", "3 + 3 samples", "all genes")
@@ -44,8 +45,7 @@ class Planting:
 
     @cached_property
     def true_z(self) -> pd.Series:
-        table = crossde.classical.stouffer(self.studies)
-        return table["z"][table["studies"] >= 2]
+        return crossde.classical.stouffer(self.studies)["z"][align(self.studies, crossde.Settings()).genes]
 
     def draw(self, kind: str, number: int) -> tuple[list[crossde.Study], pd.Series]:
         """Studies, and each gene's effect in sds."""
