@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from crossde.studies.audit import Audit
     from crossde.studies.reading import read_studies
     from crossde.studies.simulation import simulate_studies
-    from crossde.studies.study import Study
+    from crossde.studies.study import ResultTable, Study
     from crossde.xde.checking import check
     from crossde.xde.fitting import fit
     from crossde.xde.replication import replication
@@ -22,6 +22,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "InputError",
+    "ResultTable",
     "Settings",
     "Study",
     "check",
@@ -36,6 +37,7 @@ __all__ = [
 _HOMES = {
     "Audit": "studies.audit",
     "Fit": "xde.results.fit",
+    "ResultTable": "studies.study",
     "Settings": "xde.settings",
     "Study": "studies.study",
     "check": "xde.checking",

@@ -3,21 +3,25 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
-from crossde.errors import InputError, counted, some
+from crossde.errors import InputError, counted, notify, some
 from crossde.models.frequentist import cross_study, single_study, tails
-from crossde.studies.alignment import centred, checked_studies, study_statistics
-from crossde.studies.study import Study
+from crossde.models.frequentist.moderated import moderated_t
+from crossde.studies.alignment import checked_studies
+from crossde.studies.study import AnyStudy, ResultTable, Study
+from crossde.studies.summaries import Ordered, centred, study_statistics
 
 __all__ = [
     "centre_genes",
     "centre_studies",
     "cross_study_scores",
+    "linear_models",
     "random_effects",
     "single_study_statistics",
     "stouffer",
@@ -44,7 +48,7 @@ def centre_studies(studies: Sequence[Study]) -> list[Study]:
     list of Study
         Centred copies, in the same order.
     """
-    return [replace(study, expression=centred(study.expression, "study")) for study in studies]
+    return [_centred(study, "study") for study in studies]
 
 
 def centre_genes(studies: Sequence[Study]) -> list[Study]:
@@ -60,10 +64,50 @@ def centre_genes(studies: Sequence[Study]) -> list[Study]:
     list of Study
         Centred copies, in the same order.
     """
-    return [replace(study, expression=centred(study.expression, "gene")) for study in studies]
+    return [_centred(study, "gene") for study in studies]
 
 
-def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> pd.DataFrame:
+def _centred(study: Any, by: str) -> Any:
+    if isinstance(study, ResultTable):
+        return study
+    if study.library_sizes is not None:
+        notify(f"{study.name}: Centred values are no counts per million, so they get no precision weights.")
+    return replace(study, expression=centred(study.expression, by), library_sizes=None)
+
+
+def linear_models(studies: Sequence[AnyStudy]) -> pd.DataFrame:
+    """Test each gene in each study on its own, under the study's covariates, pairs and precision weights, as limma.
+
+    Parameters
+    ----------
+    studies : sequence of Study or ResultTable
+        One or more, as from ``crossde.read_studies``. A table's rows are as it reports them.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``gene`` and ``study``: the ``estimate`` of the cases less the controls, its moderated standard error
+        ``se``, the moderated ``t`` (Smyth 2004), its degrees of freedom ``df``, and the two-sided ``p``.
+        Where missing values leave no estimate, those are NaN.
+    """
+    tables = []
+    for name, study in checked_studies(studies, least=1).items():
+        if isinstance(study, ResultTable):
+            table = study.genes[["estimate", "se"]].assign(df=study.degrees)
+        else:
+            ordered = Ordered.of(study)
+            fit = ordered.linear_fit()
+            error, degrees = moderated_t(fit)
+            table = pd.DataFrame({"estimate": fit.estimate, "se": error, "df": degrees}, ordered.genes)
+            table = table.reindex(study.expression.index)
+        tables.append(table.rename_axis("gene").reset_index().assign(study=name))
+    table = pd.concat(tables, ignore_index=True)
+    table["t"] = table["estimate"] / table["se"]
+    table["p"] = 2 * stats.t.sf(table["t"].abs(), table["df"])
+    return table[["gene", "study", "estimate", "se", "t", "df", "p"]]
+
+
+def single_study_statistics(studies: Sequence[AnyStudy], statistic: str = "t") -> pd.DataFrame:
     """Test each gene in each study on its own, as R's ``ssStatistic``.
 
     Parameters
@@ -72,6 +116,7 @@ def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> p
         One or more, as from ``crossde.read_studies``.
     statistic : str
         "t" is Student's, "welch" is Welch's, "sam" is SAM's d, and "z" is Hedges' g over its standard error.
+        The first and last use a study's covariates, pairs and precision weights. The others need plain classes.
 
     Returns
     -------
@@ -81,6 +126,8 @@ def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> p
     if statistic not in ("t", "welch", "sam", "z"):
         raise InputError(f"statistic must be 't', 'welch', 'sam' or 'z', not {statistic!r}.")
     named = checked_studies(studies, least=1)
+    if statistic in ("welch", "sam"):
+        named = {name: _as_two_classes(name, study, statistic) for name, study in named.items()}
     genes, data = study_statistics(named)
     with jax.enable_x64(True):
         if statistic == "z":
@@ -94,6 +141,14 @@ def single_study_statistics(studies: Sequence[Study], statistic: str = "t") -> p
             f"SAM estimates its constant from 25 or more genes that vary, which {some(empty)} lacks. Use 't'."
         )
     return table
+
+
+def _as_two_classes(name: str, study: AnyStudy, statistic: str) -> Study:
+    if isinstance(study, ResultTable) or study.covariates is not None or study.pair is not None:
+        raise InputError(
+            f"{statistic!r} needs the samples of two plain classes, which study {name!r} is not. Use 't' or 'z'."
+        )
+    return replace(study, library_sizes=None)
 
 
 def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) -> pd.DataFrame:
@@ -130,8 +185,8 @@ def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) ->
     return pd.DataFrame(scores.T, statistics.index, ["differential", "concordant", "discordant"])
 
 
-def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame:
-    """Stouffer's meta-analysis: each study's t as a normal score, summed over the studies.
+def stouffer(studies: Sequence[AnyStudy], *, weighted: bool = True) -> pd.DataFrame:
+    """Stouffer's meta-analysis: each study's t under its design, as a normal score, summed over the studies.
 
     Parameters
     ----------
@@ -152,7 +207,7 @@ def stouffer(studies: Sequence[Study], *, weighted: bool = True) -> pd.DataFrame
     return _summary(genes, z, {"z": combined, "p": 2 * special.ndtr(-np.abs(combined))})
 
 
-def random_effects(studies: Sequence[Study]) -> pd.DataFrame:
+def random_effects(studies: Sequence[AnyStudy]) -> pd.DataFrame:
     """Random-effects meta-analysis: Hedges' g, pooled by DerSimonian and Laird's method.
 
     Parameters

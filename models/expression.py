@@ -1,7 +1,6 @@
 """The data of the XDE model as a NumPyro site: observed in inference, and drawn afresh in prediction."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, class_degrees, general
 
 
 class Expression(Distribution):
@@ -20,19 +19,19 @@ class Expression(Distribution):
     """
 
     support = constraints.independent(constraints.real, 3)
-    pytree_data_fields: tuple[str, ...] = ("count", "class_variance")
+    pytree_data_fields: tuple[str, ...] = ("design", "class_variance")
 
-    def __init__(self, count: Any, class_variance: Array) -> None:
-        """``count`` is (class, study, gene), as in the data, and ``class_variance`` is (class, gene, study)."""
-        self.count, self.class_variance = count, class_variance
-        classes, studies, genes = count.shape
+    def __init__(self, design: Statistics, class_variance: Array) -> None:
+        """The means and sums of squares of ``design`` are not used. ``class_variance`` is (class, gene, study)."""
+        self.design, self.class_variance = design, class_variance
+        classes, studies, genes = design.count.shape
         super().__init__(batch_shape=(genes,), event_shape=(2, classes, studies))
 
-    def draw_class_mean(self, key: Array) -> Array:
-        """(class, gene, study): the true mean of each class."""
+    def draw_effects(self, key: Array) -> tuple[Array, Array]:
+        """(gene, study) each: ν and δΔ."""
         raise NotImplementedError
 
-    def log_likelihood(self, statistics: StudyStatistics) -> Array:
+    def log_likelihood(self, statistics: Statistics) -> Array:
         """(gene,)."""
         raise NotImplementedError
 
@@ -42,21 +41,27 @@ class Expression(Distribution):
 
     def log_prob(self, value: Array) -> Array:
         def of_one(value: Array) -> Array:
-            return self.log_likelihood(StudyStatistics(self.count, *jnp.moveaxis(value, 0, -1)))
+            mean, sum_squares = jnp.moveaxis(value, 0, -1)
+            return self.log_likelihood(self.design._replace(mean=mean, sum_squares=sum_squares))
 
         return jnp.vectorize(of_one, signature="(g,s,c,p)->(g)")(value)
 
     def _draw(self, key: Array) -> Array:
         """For n normal values the mean is normal, and the sum of squares an independent scaled χ² on n − 1 df."""
         class_key, mean_key, squares_key = jax.random.split(key, 3)
-        count, variance = jnp.asarray(self.count), self.class_variance.mT
-        error = jnp.sqrt(variance / count.clip(1)) * jax.random.normal(mean_key, count.shape)
-        mean = self.draw_class_mean(class_key).mT + error
-        sum_squares = variance * jax.random.chisquare(squares_key, (count - 1).clip(1))
-        return _as_value(jnp.where(count > 0, mean, 0.0), jnp.where(count > 1, sum_squares, 0.0))
+        design, variance = general(jax.tree.map(jnp.asarray, self.design)), self.class_variance.mT
+        count, weight = design.count, design.level_weight
+        nu, shift = (effect.T for effect in self.draw_effects(class_key))
+        error = jnp.sqrt(variance / jnp.where(count > 0, count, 1)) * jax.random.normal(mean_key, count.shape)
+        of_level = error.mean(axis=0)
+        level = jnp.where(weight > 0, nu + of_level / jnp.sqrt(weight), 0.0)
+        mean = level + jnp.stack([-shift, shift]) + error - of_level
+        degrees = class_degrees(design)
+        sum_squares = variance * jax.random.chisquare(squares_key, jnp.where(degrees > 0, degrees, 1))
+        return _as_value(jnp.where(count > 0, mean, 0.0), jnp.where(degrees > 0, sum_squares, 0.0))
 
 
-def sample_expression(distribution: Expression, statistics: StudyStatistics) -> None:
+def sample_expression(distribution: Expression, statistics: Statistics) -> None:
     """The site ``expression``, inside the plate of genes."""
     # Predictive masks the model, and would hand an observed value back as if it were a draw.
     is_predicting = numpyro.get_mask() is False

@@ -16,7 +16,7 @@ from crossde.models.correlation import BarnardCorrelation, to_matrix
 from crossde.models.distributions import FlatPositive, SpikesAndBeta, StudyScales
 from crossde.models.expression import Expression, sample_expression
 from crossde.models.priors import PowerPrior, Priors, wishart_degrees
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import ContrastStatistics, Statistics, effective_nu, observations, phi_cells
 
 MODELS = ("shared", "per-study")
 
@@ -36,7 +36,7 @@ class GenePriors(NamedTuple):
         return jnp.stack([self.sigma2 * self.phi, self.sigma2 / self.phi])
 
 
-def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | None = None) -> None:
+def xde(statistics: Statistics, model: str = "shared", priors: Priors | None = None) -> None:
     """The XDE model as a NumPyro function, with δ, ν and Δ as sites.
 
     The data are the site ``expression``, whose log likelihood is per gene. ``numpyro.infer.Predictive`` draws it
@@ -45,7 +45,7 @@ def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | Non
 
     Parameters
     ----------
-    statistics : StudyStatistics
+    statistics : StudyStatistics or ContrastStatistics
         The data. ``Predictive`` uses only their counts.
     model : {"shared", "per-study"}
         Whether a gene has one indicator δ of differential expression, or one in each study.
@@ -60,26 +60,26 @@ def xde(statistics: StudyStatistics, model: str = "shared", priors: Priors | Non
         Delta = numpyro.sample("Delta", dist.MultivariateNormal(zero, upper.R))
         delta = numpyro.sample("delta", dist.Bernoulli(upper.xi).to_event(jnp.ndim(upper.xi)))
         shift = delta.reshape(statistics.n_genes, -1) * Delta
-        class_mean = jnp.stack([nu - shift, nu + shift])
-        sample_expression(_GivenClassMeans(statistics.count, class_mean, upper.class_variance), statistics)
+        sample_expression(_GivenEffects(statistics, nu, shift, upper.class_variance), statistics)
 
 
-class _GivenClassMeans(Expression):
-    pytree_data_fields = ("class_mean",)
+class _GivenEffects(Expression):
+    pytree_data_fields = ("nu", "shift")
 
-    def __init__(self, count: Array, class_mean: Array, class_variance: Array) -> None:
-        self.class_mean = class_mean
-        super().__init__(count, class_variance)
+    def __init__(self, design: Statistics, nu: Array, shift: Array, class_variance: Array) -> None:
+        self.nu, self.shift = nu, shift
+        super().__init__(design, class_variance)
 
-    def draw_class_mean(self, key: Array) -> Array:
-        return self.class_mean
+    def draw_effects(self, key: Array) -> tuple[Array, Array]:
+        return self.nu, self.shift
 
-    def log_likelihood(self, statistics: StudyStatistics) -> Array:
-        return normal_log_likelihood(statistics, self.class_mean, self.class_variance)
+    def log_likelihood(self, statistics: Statistics) -> Array:
+        nu = effective_nu(statistics, self.nu.T).T
+        return normal_log_likelihood(statistics, jnp.stack([nu - self.shift, nu + self.shift]), self.class_variance)
 
 
 def sample_upper_levels(
-    statistics: StudyStatistics, model: str, priors: Priors, sample_power: Callable[..., Array]
+    statistics: Statistics, model: str, priors: Priors, sample_power: Callable[..., Array]
 ) -> GenePriors:
     """The hyperparameters, σ² and φ: the sites that the full and the collapsed form share."""
     if model not in MODELS:
@@ -101,17 +101,23 @@ def sample_upper_levels(
     theta = _sample_positive("theta", dist.Gamma, priors.theta_prior, (P,))
 
     sigma2 = _sample_gamma_cells("sigma2", l, t, statistics.present.T)
-    phi = _sample_gamma_cells("phi", lambda_, theta, statistics.present.T)
+    phi = _sample_gamma_cells("phi", lambda_, theta, phi_cells(statistics).T)
+    if isinstance(statistics, ContrastStatistics):
+        # A study without φ says nothing of its λ and θ, so a flat prior gives way to a standard exponential.
+        flat = lambda_ * (priors.lambda_prior is None) + theta * (priors.theta_prior is None)
+        numpyro.factor("without_phi", -jnp.sum(flat * ~statistics.has_phi.any(axis=1)))
     Sigma = gamma2 * to_matrix(rho) * _outer(jnp.sqrt(tau2Rho * sigma2**a))
     R = c2 * to_matrix(r) * _outer(jnp.sqrt(tau2R * sigma2**b))
     return GenePriors(Sigma, R, xi, sigma2, phi)
 
 
-def normal_log_likelihood(statistics: StudyStatistics, class_mean: Array, class_variance: Array) -> Array:
+def normal_log_likelihood(statistics: Statistics, class_mean: Array, class_variance: Array) -> Array:
     """Per gene, the log likelihood of its observed values. The parameters are (class, gene, study)."""
-    count, mean, sum_squares = (array.mT for array in statistics)
+    count, mean, sum_squares = (array.mT for array in statistics[:3])
     squares = sum_squares + count * (mean - class_mean) ** 2
-    return -0.5 * jnp.sum(count * jnp.log(2 * jnp.pi * class_variance) + squares / class_variance, axis=(0, 2))
+    # The two differ only under a linear model, where the classes share one variance.
+    values = count + (observations(statistics).T - count.sum(axis=0)) / 2
+    return -0.5 * jnp.sum(values * jnp.log(2 * jnp.pi * class_variance) + squares / class_variance, axis=(0, 2))
 
 
 def _sample_power(name: str, prior: PowerPrior, size: int) -> Array:

@@ -12,11 +12,11 @@ from jax import Array
 from crossde.models.distributions import UnclippedSpikesAndBeta
 from crossde.models.expression import Expression, sample_expression
 from crossde.models.priors import PowerPrior, Priors
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import ContrastStatistics, Statistics
 from crossde.models.xde import GenePriors, normal_log_likelihood, sample_upper_levels
 
 
-def xde_collapsed(statistics: StudyStatistics, model: str = "shared", priors: Priors | None = None) -> None:
+def xde_collapsed(statistics: Statistics, model: str = "shared", priors: Priors | None = None) -> None:
     """The XDE model as a NumPyro function for NUTS: the posterior of ``xde``'s hyperparameters, σ² and φ.
 
     The per-study model sums over all 2^P patterns of δ, so its cost doubles with each study.
@@ -26,7 +26,7 @@ def xde_collapsed(statistics: StudyStatistics, model: str = "shared", priors: Pr
 
     Parameters
     ----------
-    statistics : StudyStatistics
+    statistics : StudyStatistics or ContrastStatistics
         The data. ``Predictive`` uses only their counts.
     model : {"shared", "per-study"}
         Whether a gene has one indicator δ of differential expression, or one in each study.
@@ -36,31 +36,31 @@ def xde_collapsed(statistics: StudyStatistics, model: str = "shared", priors: Pr
     """
     upper = sample_upper_levels(statistics, model, priors or Priors(), _sample_power)
     with numpyro.plate("gene", statistics.n_genes):
-        sample_expression(_Collapsed(statistics.count, upper, model), statistics)
+        sample_expression(_Collapsed(statistics, upper, model), statistics)
 
 
 class _Collapsed(Expression):
     pytree_data_fields = ("upper",)
     pytree_aux_fields = ("model",)
 
-    def __init__(self, count: Array, upper: GenePriors, model: str) -> None:
+    def __init__(self, design: Statistics, upper: GenePriors, model: str) -> None:
         self.upper, self.model = upper, model
-        super().__init__(count, upper.class_variance)
+        super().__init__(design, upper.class_variance)
 
     @property
     def indicators(self) -> int:
         """How many δ a gene has."""
-        return 1 if self.model == "shared" else self.count.shape[1]
+        return 1 if self.model == "shared" else self.design.n_studies
 
-    def draw_class_mean(self, key: Array) -> Array:
+    def draw_effects(self, key: Array) -> tuple[Array, Array]:
         nu_key, Delta_key, delta_key = jax.random.split(key, 3)
         genes, studies = self.upper.sigma2.shape
         nu = dist.MultivariateNormal(jnp.zeros(studies), self.upper.Sigma).sample(nu_key)
         Delta = dist.MultivariateNormal(jnp.zeros(studies), self.upper.R).sample(Delta_key)
         shift = jax.random.bernoulli(delta_key, self.upper.xi, (genes, self.indicators)) * Delta
-        return jnp.stack([nu - shift, nu + shift])
+        return nu, shift
 
-    def log_likelihood(self, statistics: StudyStatistics) -> Array:
+    def log_likelihood(self, statistics: Statistics) -> Array:
         patterns = np.array(list(itertools.product([0, 1], repeat=self.indicators)))
         log_prior = dist.Bernoulli(self.upper.xi).log_prob(patterns).sum(axis=1, keepdims=True)
         between = jax.vmap(lambda delta: _class_means_log_density(statistics, self.upper, delta))(patterns)
@@ -68,13 +68,17 @@ class _Collapsed(Expression):
         return within + jax.nn.logsumexp(log_prior + between, axis=0)
 
 
-def _class_means_log_density(statistics: StudyStatistics, upper: GenePriors, delta: Array) -> Array:
+def _class_means_log_density(statistics: Statistics, upper: GenePriors, delta: Array) -> Array:
     """Per gene, the marginal density of its 2P class means, relative to a perfect fit of each."""
     shift = delta[:, None] * upper.R * delta
-    covariance = jnp.block([[upper.Sigma + shift, upper.Sigma - shift], [upper.Sigma - shift, upper.Sigma + shift]])
+    Sigma, mean = upper.Sigma, statistics.mean
+    if isinstance(statistics, ContrastStatistics):  # a level of weight h counts as √h times that level at weight 1
+        root = jnp.sqrt(statistics.level_weight)
+        Sigma, mean = root.T[:, :, None] * Sigma * root.T[:, None, :], mean + (root - 1) * mean.mean(axis=0)
+    covariance = jnp.block([[Sigma + shift, Sigma - shift], [Sigma - shift, Sigma + shift]])
     # In units of its standard error, a class without values is a constant 0 and drops out.
     inverse_error = jnp.concatenate(jnp.sqrt(statistics.count.mT) / jnp.sqrt(upper.class_variance), axis=1)
-    score = inverse_error * jnp.concatenate(statistics.mean.mT, axis=1)
+    score = inverse_error * jnp.concatenate(mean.mT, axis=1)
     size = score.shape[1]
     covariance = inverse_error[:, :, None] * covariance * inverse_error[:, None, :] + jnp.eye(size)
     return dist.MultivariateNormal(jnp.zeros(size), covariance).log_prob(score) + size / 2 * np.log(2 * np.pi)

@@ -87,3 +87,29 @@ def two_groups(tests=5000, share=0.1, effect=3.0, delta=0.0, sigma=1.0, seed=0):
     score = generator.standard_normal(tests) + ~is_null * generator.choice([-effect, effect], tests)
     odds = share / (1 - share) * np.exp(-(effect**2) / 2) * np.cosh(effect * score)
     return delta + sigma * score, is_null, 1 / (1 + odds)
+
+
+def counts_in_pairs(studies=3, genes=SMALL_GENES, pairs=6, seed=0):
+    """Counts by study, one sheet for all, and each gene's true log2 fold change. Donors differ most."""
+    generator, ids = np.random.default_rng(seed), [f"gene{number:04}" for number in range(genes)]
+    change = (np.arange(genes) % 4 == 0) * generator.choice([-1.0, 1.0], genes)
+    level, is_case, donor = generator.uniform(7, 11, (genes, 1)), np.arange(2 * pairs) % 2, np.arange(2 * pairs) // 2
+    tables, sheets = {}, []
+    for name in (f"study{number + 1}" for number in range(studies)):
+        sd = generator.gamma(8, 0.04, (genes, 1))
+        noise = generator.normal(0, 1, (genes, pairs))[:, donor] + sd * generator.normal(size=(genes, 2 * pairs))
+        depth = generator.uniform(0.5, 2, 2 * pairs)
+        samples = [f"{name}_{number:02}" for number in range(2 * pairs)]
+        tables[name] = pd.DataFrame(
+            generator.poisson(depth * 2 ** (level + np.outer(change, is_case) + noise)), ids, samples
+        )
+        columns = {"tissue": np.where(is_case, "tumour", "normal"), "donor": [f"d{number}" for number in donor]}
+        columns |= {"batch": donor % 3 + 1, "age": generator.integers(30, 80, 2 * pairs)}
+        sheets.append(pd.DataFrame(columns, pd.Index(samples, name="sample")))
+    return tables, pd.concat(sheets), pd.Series(change, ids)
+
+
+def limma_table(study):
+    """A study's results, with limma's names for the columns."""
+    table = crossde.classical.linear_models([study]).set_index("gene")
+    return table[["estimate", "t", "p"]].set_axis(["logFC", "t", "P.Value"], axis=1)

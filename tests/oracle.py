@@ -50,7 +50,7 @@ def random_parameters(config, seed=0):
     for correlation, tau2 in (("r", "tau2R"), ("rho", "tau2Rho")):
         scales = positive(STUDIES)
         sites |= {correlation: generator.uniform(-0.3, 0.6, 3), tau2: scales / scales.prod() ** (1 / STUDIES)}
-    return Parameters.from_sites(sites, DATA.present)
+    return Parameters.from_sites(sites, DATA)
 
 
 def _log_density(sites, config):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import crossde
-from tests.helpers import ROOT, command, small_studies, write_studies
+from tests.helpers import ROOT, command, counts_in_pairs, limma_table, small_studies, write_studies
 from tests.interface.commands.test_fdr import voxels
 from tests.interface.discriminant.helpers import classes
 
@@ -23,6 +23,13 @@ def example_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for sheet in write_studies(tmp_path / "bladder", small_studies()).glob("*.samples.csv"):
         sheet.write_text(sheet.read_text().replace("tissue", "stage").replace("tumour", "invasive"))
+    tables, sheet, _ = counts_in_pairs()
+    sheet.to_csv("sheet.csv")
+    for folder in ("counts", "tables"):
+        Path(folder).mkdir()
+    for study in crossde.read_studies(tables, "tissue", "tumour", samples=sheet, pair="donor"):
+        tables[study.name].to_csv(f"counts/{study.name}.csv")
+        limma_table(study).to_csv(f"tables/{study.name}.csv")
     voxels().set_axis(["coord.x", "coord.y", "coord.z", "z.value"], axis=1).to_csv("dti.csv", index=False)
     X, y = classes()
     X.assign(diagnosis=y).to_csv("tumours.csv")
@@ -33,7 +40,9 @@ def example_files(tmp_path, monkeypatch):
 def quick_or_slow(page):
     """The other pages run whole fits, most with a kernel of their own."""
     return (
-        page if page.name in ("README.md", "fdr.md", "discriminant.md") else pytest.param(page, marks=pytest.mark.slow)
+        page
+        if page.name in ("README.md", "designs.md", "fdr.md", "discriminant.md")
+        else pytest.param(page, marks=pytest.mark.slow)
     )
 
 

@@ -66,7 +66,9 @@ def offered():
 
 def test_the_public_names_and_flags_are_those_pinned():
     pinned, found = set((ROOT / "tests" / "public_interface.txt").read_text().splitlines()), set(offered())
-    assert sorted(pinned - found) == [], "These were promised."
+    # An argument that was required may become optional.
+    required = {line.replace(", optional", "") for line in found}
+    assert sorted(pinned - found - required) == [], "These were promised."
     assert sorted(found - pinned) == [], "Pin these, if they are meant to be public for good."
 
 

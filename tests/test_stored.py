@@ -70,3 +70,25 @@ def test_a_stored_config_opens(path):
     assert crossde.Settings.from_toml(path) == crossde.Settings(
         **expected, start_values={"b": 1}, hyperparameters={"nu.r": 5}
     )
+
+
+@pytest.mark.usefixtures("without_pictures")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_from_counts_resumes_with_the_scaling_that_it_had(tmp_path):
+    stored = crossde.load(STORED / "counts-run-v1")
+    studies = crossde.read_studies(STORED / "counts", "tissue", "tumour")
+    assert studies[0].library_sizes is not None
+    folder = shutil.copytree(STORED / "counts-run-v1", tmp_path / "run")
+    resumed = short_fit(studies, out=folder, resume=True, warmup=None, draws=15)
+    assert resumed.groups["constant_data"].equals(stored.groups["constant_data"])
+    np.testing.assert_array_equal(resumed.groups["posterior"]["c2"][:, :10], stored.groups["posterior"]["c2"])
+    assert "read as they were then" in resumed.notices[0]
+
+
+def test_a_classifier_from_counts_predicts_as_it_did():
+    with pytest.warns(UserWarning, match="Took log2 counts per million"):
+        found = crossde.discriminant.load_classifier(STORED / "counts-classifier-v1").predict(
+            STORED / "counts/study2.csv"
+        )
+    expected = pd.read_csv(STORED / "counts-classifier-v1" / "predictions.csv", index_col="sample")
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-9)

@@ -1,5 +1,7 @@
 """The quick forms of the checks in docs/validation.md."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,10 +18,16 @@ LEAST_P = 0.001  # for a whole table of ranks
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["shared", "per-study"])
-@pytest.mark.parametrize("moves", ["fast", "documented"])
-def test_the_joint_distribution_holds_unless_a_term_is_removed(model, moves):
-    test = geweke.Geweke(model, moves, chains=1000)
+@pytest.mark.parametrize(
+    ("model", "moves", "studies"),
+    [
+        *itertools.product(["shared", "per-study"], ["fast", "documented"], ["plain classes"]),
+        ("shared", "fast", "mixed designs"),
+        ("per-study", "documented", "mixed designs"),
+    ],
+)
+def test_the_joint_distribution_holds_unless_a_term_is_removed(model, moves, studies):
+    test = geweke.Geweke(model, moves, 1000, studies)
     assert test.z_scores(steps=30).abs().max(skipna=False) < geweke.LIMIT
     for fault in test.faults:
         assert test.z_scores(20, fault).abs().max() > geweke.LIMIT, fault

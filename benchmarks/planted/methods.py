@@ -3,7 +3,7 @@
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special, stats
 
 import crossde
+from benchmarks.planted.thinning import Counts
 from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.summaries import Thresholds, s_values
 from crossde.models.frequentist import cross_study, tails
@@ -25,6 +26,12 @@ from crossde.xde.start_values import chain_starts
 ALPHA = 0.05
 WARMUP, DRAWS = 75, 100  # of one chain: enough for the genes, though not for the convergence rule
 STOUFFER = "limma, Stouffer"
+VARIANTS: dict[str, dict] = {
+    "q_value alone": {},
+    "called": {},
+    "per-study": {"model": "per-study"},
+    "hidden factors": {"hidden_factors": "auto"},
+}
 
 
 class Answer(NamedTuple):
@@ -34,34 +41,30 @@ class Answer(NamedTuple):
 
 
 def short_run(aligned: Aligned, settings: crossde.Settings) -> Run:
-    driver = Driver(kernel_config(settings), aligned.statistics, Thresholds(), WARMUP)
+    driver = Driver(kernel_config(settings).for_data(aligned.statistics), aligned.statistics, Thresholds(), WARMUP)
     return driver.finish(driver.start(*chain_starts(aligned, settings, None)), driver.iterations_for(DRAWS))
 
 
-def ours(studies: list[crossde.Study], genes: pd.Index, with_s_value: bool) -> Iterator[Answer]:
+def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str]) -> Iterator[Answer]:
     """The steps of ``crossde.fit`` that lead to ``called``, without its audit, diagnostics and checks."""
-    aligned = align(studies, crossde.Settings())
-
-    def answer(method: str, score: np.ndarray, listed: np.ndarray) -> Answer:
-        # A shuffle can leave a gene with many missing values too few studies.
-        return Answer(
-            method,
-            *(
-                pd.Series(x, aligned.genes).reindex(genes, fill_value=x.dtype.type(0)).to_numpy()
-                for x in (score, listed)
-            ),
-        )
-
-    test = calls.tested(aligned, crossde.Settings())
-    yield answer("q_value alone", test.z, test.q <= ALPHA)
-    for model in ("shared", "per-study"):
-        called, is_compared = test.q <= ALPHA, with_s_value and model == "shared"
-        if called.any() or is_compared:  # the posterior can only take genes off the list
-            run = short_run(aligned, crossde.Settings(model=model, chains=1))
+    for variant in (name for name in VARIANTS if name in variants):
+        settings = crossde.Settings(chains=1, **VARIANTS[variant])
+        aligned = align(studies, settings)
+        test = calls.tested(aligned, settings)
+        called = test.q <= ALPHA
+        found = {}
+        # The posterior can only take genes off the list.
+        if variant != "q_value alone" and (called.any() or (variant == "called" and "s_value" in variants)):
+            run = short_run(aligned, settings)
             called = calls.called(test, run, ALPHA)
-        yield answer(f"called, {model}", test.z, called)
-        if is_compared:
-            yield answer("s_value", run.gene_z, s_values(run.conditional_totals.lfsr) < ALPHA)
+            if variant == "called" and "s_value" in variants:
+                found["s_value"] = run.gene_z, s_values(run.conditional_totals.lfsr) < ALPHA
+        for method, arrays in ({variant: (test.z, called)} | found).items():
+            # A shuffle can leave a gene with many missing values too few studies.
+            yield Answer(
+                method,
+                *(pd.Series(x, aligned.genes).reindex(genes, fill_value=x.dtype.type(0)).to_numpy() for x in arrays),
+            )
 
 
 @cache
@@ -87,13 +90,28 @@ def limma(data_sets: list[list[crossde.Study]], genes: pd.Index) -> list[tuple[n
     """Per data set, as (study, gene): the moderated t as a normal score, and n₀n₁/(n₀ + n₁). Both are NaN if absent."""
     every = [study for studies in data_sets for study in studies]
     inputs = [np.concatenate([s.expression.shape, s.is_case, s.expression.to_numpy().ravel()]) for s in every]
+    return _by_data_set([s.expression.index for s in every], _in_r("limma", "values", inputs), len(data_sets), genes)
+
+
+def voom(data_sets: list[Counts], genes: pd.Index) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The same after edgeR's filter, TMM and voom, with the blocks in the design. A gene needs two studies."""
+    every = [(table, counts.sheet.loc[table.columns]) for counts in data_sets for table in counts.tables.values()]
+    inputs = [
+        np.concatenate([table.shape, sheet["label"], pd.factorize(sheet["block"])[0], table.to_numpy().ravel()])
+        for table, sheet in every
+    ]
+    found = _by_data_set([table.index for table, _ in every], _in_r("edgeR", "counts", inputs), len(data_sets), genes)
+    return [(np.where(np.sum(~np.isnan(z), axis=0) >= 2, z, np.nan), weight) for z, weight in found]
+
+
+def _by_data_set(
+    own_genes: list[pd.Index], outputs: list[np.ndarray], data_sets: int, genes: pd.Index
+) -> list[tuple[np.ndarray, np.ndarray]]:
     tables = []
-    for study, numbers in zip(every, _in_r("limma", "values", inputs), strict=True):
-        t, degrees, unscaled = (
-            pd.DataFrame(numbers.reshape(3, -1), columns=study.expression.index).reindex(columns=genes).to_numpy()
-        )
+    for own, numbers in zip(own_genes, outputs, strict=True):
+        t, degrees, unscaled = pd.DataFrame(numbers.reshape(3, -1), columns=own).reindex(columns=genes).to_numpy()
         tables.append([tails.t_to_z(t, degrees), np.where(np.isnan(t), np.nan, unscaled) ** -2])
-    return [tuple(one.swapaxes(0, 1)) for one in np.reshape(tables, (len(data_sets), -1, 2, len(genes)))]
+    return [tuple(one.swapaxes(0, 1)) for one in np.reshape(tables, (data_sets, -1, 2, len(genes)))]
 
 
 def _step_up(method: str, z: np.ndarray) -> Answer:
@@ -102,7 +120,7 @@ def _step_up(method: str, z: np.ndarray) -> Answer:
 
 
 def after_limma(z: np.ndarray, weight: np.ndarray) -> Iterator[Answer]:
-    yield _step_up(STOUFFER, np.nansum(z * np.sqrt(weight), axis=0) / np.sqrt(np.nansum(weight, axis=0)))
+    yield _step_up(STOUFFER, np.nansum(z * np.sqrt(weight), axis=0) / np.sqrt(np.nansum(weight, axis=0).clip(1e-9)))
     with jax.enable_x64(True):
         effect, error, *_ = jax.device_get(cross_study.random_effects(z / np.sqrt(weight), 1 / weight))
     yield _step_up("limma, random effects", effect / error)

@@ -20,7 +20,17 @@ LABELS = {"bladder": ("stage", "invasive"), "colorectal": ("group", "tumour"), "
 @cache
 def read_collection(data: Path, name: str) -> list[crossde.Study]:
     sheet = data / name / "samples.csv"
-    return crossde.read_studies(data / name, *LABELS[name], samples=sheet if sheet.exists() else None)
+    transform = "log-cpm" if name == "colorectal" else None  # the peers here get no weights, so neither do we
+    return crossde.read_studies(
+        data / name, *LABELS[name], samples=sheet if sheet.exists() else None, transform=transform
+    )
+
+
+def planted_effects(kind: str, true_z: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    if kind == "aligned":  # these genes move together, as real signal does
+        return 0.4 * np.sign(true_z) * (np.abs(true_z) > np.quantile(np.abs(true_z), 0.85))
+    share, sd = {"null": (0, 0), "sparse": (0.1, 0.5), "dense": (0.5, 0.4)}[kind]
+    return (generator.random(len(true_z)) < share) * generator.normal(0, sd, len(true_z))
 
 
 @dataclass(frozen=True)
@@ -52,15 +62,8 @@ class Planting:
         generator = np.random.default_rng(
             [list(LABELS).index(self.collection), DESIGNS.index(self.design), KINDS.index(kind), number]
         )
-        effect = pd.Series(self._effects(kind, generator), self.true_z.index)
+        effect = pd.Series(planted_effects(kind, self.true_z.to_numpy(), generator), self.true_z.index)
         return [self._planted(study, effect, generator) for study in self.studies], effect
-
-    def _effects(self, kind: str, generator: np.random.Generator) -> np.ndarray:
-        z = self.true_z.to_numpy()
-        if kind == "aligned":  # these genes move together, as real signal does
-            return 0.4 * np.sign(z) * (np.abs(z) > np.quantile(np.abs(z), 0.85))
-        share, sd = {"null": (0, 0), "sparse": (0.1, 0.5), "dense": (0.5, 0.4)}[kind]
-        return (generator.random(len(z)) < share) * generator.normal(0, sd, len(z))
 
     def _planted(self, study: crossde.Study, effect: pd.Series, generator: np.random.Generator) -> crossde.Study:
         values, is_case = study.expression, generator.permutation(study.is_case.to_numpy())

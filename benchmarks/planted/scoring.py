@@ -8,22 +8,25 @@ import pandas as pd
 from benchmarks.planted import methods
 from benchmarks.planted.planting import KINDS, Planting
 from benchmarks.planted.ranking import with_parts_frozen
+from benchmarks.planted.thinning import Thinning
 
 TOP_SHARE = 0.04  # 120 of 3,000 genes
 
 
-def measure(planting: Planting, kind: str, shuffles: int, ranking: bool) -> pd.DataFrame:
+def measure(planting: Planting | Thinning, kind: str, shuffles: int, chosen: list[str]) -> pd.DataFrame:
     data_sets, effects = zip(*(planting.draw(kind, number) for number in range(shuffles)), strict=True)
-    genes, is_main = effects[0].index, planting.design == "all studies"
-    answers = [list(methods.ours(studies, genes, with_s_value=is_main)) for studies in data_sets]
-    if ranking:
+    genes, is_thinned = effects[0].index, isinstance(planting, Thinning)
+    if planting.design != "all studies":
+        chosen = [name for name in chosen if name not in ("s_value", "mashr", "hidden factors", "ranking")]
+    answers = [list(methods.ours(planting.read(one) if is_thinned else one, genes, chosen)) for one in data_sets]
+    if "ranking" in chosen and (planting.collection, kind) == ("bladder", "sparse"):
         for found, studies in zip(answers, data_sets, strict=True):
             found += with_parts_frozen(studies, genes)
-    if methods.rscript_with("limma"):
-        tables = methods.limma(list(data_sets), genes)
+    if methods.rscript_with("edgeR" if is_thinned else "limma"):
+        tables = (methods.voom if is_thinned else methods.limma)(list(data_sets), genes)
         for found, table in zip(answers, tables, strict=True):
             found += methods.after_limma(*table)
-        if is_main and methods.rscript_with("mashr"):
+        if "mashr" in chosen and methods.rscript_with("mashr"):
             for found, answer in zip(answers, methods.mashr(tables), strict=True):
                 found.append(answer)
     rows = []

@@ -18,18 +18,18 @@ from scipy import stats
 
 import crossde
 from benchmarks.validation import calibration, false_calls
-from benchmarks.validation.geweke import Geweke
+from benchmarks.validation.geweke import SHAPES, Geweke
 
 MODELS = ("shared", "per-study")
 
 
 def geweke(_: argparse.Namespace) -> None:
-    for model, moves in itertools.product(MODELS, ("fast", "documented")):
-        test = Geweke(model, moves, chains=2000)
+    for studies, model, moves in itertools.product(SHAPES, MODELS, ("fast", "documented")):
+        test = Geweke(model, moves, 2000, studies)
         z = test.z_scores(steps=100)
         print(
-            f"{model}, {moves}: {len(z)} statistics, largest |z| {z.abs().max():.1f} ({z.abs().idxmax()}), "
-            f"rms {np.sqrt((z**2).mean()):.2f}"
+            f"{studies}, {model}, {moves}: {len(z)} statistics, "
+            f"largest |z| {z.abs().max():.1f} ({z.abs().idxmax()}), rms {np.sqrt((z**2).mean()):.2f}"
         )
         for fault in test.faults:
             print(f"    without {fault}: {test.z_scores(20, fault).abs().max():.1f}")

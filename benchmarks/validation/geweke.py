@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_parameters
+from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_parameters, mixed_design
 from crossde.inference import random
 from crossde.inference.compilation import tuned_jit
 from crossde.inference.xde import metropolis
@@ -26,10 +26,10 @@ from crossde.inference.xde.fast import variances as fast_variances
 from crossde.inference.xde.gamma_layers import residual_squares
 from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
 from crossde.inference.xde.transition import first_state, transition
-from crossde.models import StudyStatistics
 from crossde.models.distributions import power_log_density
+from crossde.models.statistics import Statistics, phi_cells
 
-SHAPE = design(genes=5, samples=3)
+SHAPES = {"plain classes": design(genes=5, samples=3), "mixed designs": mixed_design(genes=5, samples=3)}
 LIMIT = 4.0  # in standard errors; about 1 in 180 right kernels would exceed it on one of 90 statistics
 # Long steps, since a move that barely moves hides its faults.
 _TUNING = Tuning(
@@ -91,8 +91,8 @@ FAULTS = {
 }
 
 
-def _statistics(parameters: Parameters, data: StudyStatistics) -> dict[str, jax.Array]:
-    sites, present = parameters.to_sites(), data.present
+def _statistics(parameters: Parameters, data: Statistics) -> dict[str, jax.Array]:
+    sites = parameters.to_sites()
     found = {
         name: sites[name] if name in ("xi", "a", "b", "r", "rho") else jnp.log(sites[name]) for name in HYPERPARAMETERS
     }
@@ -105,7 +105,7 @@ def _statistics(parameters: Parameters, data: StudyStatistics) -> dict[str, jax.
             jnp.linalg.cholesky(layer.correlation), layer.values / layer.sd(parameters.sigma2.log_values)
         )
         found[f"{name} whitened"] = (white**2).mean(axis=1)
-    for name in ("sigma2", "phi"):
+    for name, present in (("sigma2", data.present), ("phi", phi_cells(data))):
         layer = getattr(parameters, name)
         score = present * (jnp.exp(layer.log_values) - layer.mean[:, None]) / jnp.sqrt(layer.variance)[:, None]
         found |= {name: score.mean(), f"{name} squared": (score**2).mean(), f"log {name}": layer.log_values.mean()}
@@ -117,26 +117,27 @@ def _statistics(parameters: Parameters, data: StudyStatistics) -> dict[str, jax.
 class Geweke:
     """Compiled once. A fault is switched on by an argument, so the test of the test needs no new program."""
 
-    def __init__(self, model: str, moves: str, chains: int) -> None:
+    def __init__(self, model: str, moves: str, chains: int, studies: str = "plain classes") -> None:
+        self.shape = SHAPES[studies]
         self.config, self.faults = KernelConfig(model, moves, PRIORS, _TUNING), FAULTS[moves]
         with jax.enable_x64(True):
             keys = jax.random.split(jax.random.key(0), chains)
-            self._starts = jax.jit(jax.vmap(lambda key: draw_parameters(key, SHAPE, self.config)))(keys)
+            self._starts = jax.jit(jax.vmap(lambda key: draw_parameters(key, self.shape, self.config)))(keys)
         self._run = tuned_jit(self._drifts)
 
     def _drifts(self, starts: Parameters, fault: jax.Array, steps: jax.Array) -> dict[str, jax.Array]:
         # One tuning for all, which must not depend on a chain's own state.
-        template = first_state(np.uint64(0), jax.tree.map(lambda x: x[0], starts), 0, SHAPE, self.config)
+        template = first_state(np.uint64(0), jax.tree.map(lambda x: x[0], starts), 0, self.shape, self.config)
 
         def chain(seed: random.Seed, parameters: Parameters) -> dict[str, jax.Array]:
             kernel_seed, data_seed = random.split(seed)
 
             def step(index: jax.Array, carry: tuple) -> tuple:
-                data = draw_data(random.fold_in(data_seed, index), carry[0], SHAPE)
+                data = draw_data(random.fold_in(data_seed, index), carry[0], self.shape)
                 state = template._replace(parameters=carry[0], seed=kernel_seed, iteration=index)
                 return transition(state, data, self.config)[0].parameters, data
 
-            start = (parameters, draw_data(random.fold_in(data_seed, 0), parameters, SHAPE))
+            start = (parameters, draw_data(random.fold_in(data_seed, 0), parameters, self.shape))
             return jax.tree.map(jnp.subtract, _statistics(*lax.fori_loop(0, steps, step, start)), _statistics(*start))
 
         with ExitStack() as stack:
@@ -155,7 +156,10 @@ class Geweke:
         columns = {
             f"{name}[{i}]": x for name, each in drifts.items() for i, x in enumerate(each.reshape(len(each), -1).T)
         }
-        table = pd.DataFrame(columns)
+        # A study without φ keeps the λ and θ of its start.
+        unused = [f"[{study}]" for study in np.flatnonzero(~phi_cells(self.shape).any(axis=1))]
+        still = [name + power + study for name in ("lambda", "theta") for power in ("", " squared") for study in unused]
+        table = pd.DataFrame(columns).drop(columns=still)
         return table.mean(skipna=False) / table.sem(skipna=False)
 
 

@@ -15,7 +15,7 @@ from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
 from crossde.inference.xde.potential import potential_terms
 from crossde.inference.xde.summaries import GeneTotals, Thresholds
 from crossde.inference.xde.transition import ChainState, transition
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 BLOCK = 25  # iterations per call
 ACCEPTANCE_PREFIX = "acceptance_"
@@ -53,7 +53,7 @@ def block_function(
         totals, conditional = jax.tree.map(shared_out, (chain.totals, chain.conditional))
         return chain.map_parameters(working)._replace(totals=totals, conditional=conditional)
 
-    def block(chain: Chain, data: StudyStatistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
+    def block(chain: Chain, data: Statistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
         data = jax.tree.map(working, data)
 
         def with_state(totals: ConditionalTotals, parameters: Parameters) -> ConditionalTotals:

@@ -24,7 +24,7 @@ from crossde.inference.xde.normal_layers import (
 )
 from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.summaries import pooling_weights
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 
 def stride(config: KernelConfig) -> int:
@@ -50,7 +50,7 @@ class ConditionalTotals(NamedTuple):
 
     @classmethod
     def of_state(
-        cls, parameters: Parameters, data: StudyStatistics, min_effect: Array | float, config: KernelConfig
+        cls, parameters: Parameters, data: Statistics, min_effect: Array | float, config: KernelConfig
     ) -> "ConditionalTotals":
         scale, conditional, log_odds = _shift_given_the_rest(parameters, data, config)
         differs, same = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
@@ -77,7 +77,7 @@ class ConditionalTotals(NamedTuple):
 
 
 def _shift_given_the_rest(
-    parameters: Parameters, data: StudyStatistics, config: KernelConfig
+    parameters: Parameters, data: Statistics, config: KernelConfig
 ) -> tuple[Array, Conditional, Array]:
     """δΔ is the scale times a normal vector with the odds given, and otherwise 0. What is frozen stays as it is."""
     log_sigma2, certain = parameters.sigma2.log_values, jnp.full(data.n_genes, jnp.inf, float)

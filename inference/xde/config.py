@@ -1,16 +1,20 @@
 """What a kernel is compiled for: the model, its priors, and the controls of the moves."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from crossde.models.priors import PowerPrior, Priors
+from crossde.models.statistics import Statistics, lacks_levels, phi_cells
 from crossde.models.xde import MODELS
 
 MOVE_SETS = ("fast", "documented")
 PRECISIONS = ("double", "single")
 
 _FLAT = (-1.0, 0.0)  # as the shape and scale of an inverse gamma
+
+# Where a study has no levels, ν gets this fixed and nearly flat prior.
+FLAT_NU = {"a": 0.0, "gamma2": 1e4, "rho": 0.0, "tau2Rho": 1.0}
 
 # R names four moves after their block; every other move has the name of its parameter.
 _BLOCK_MOVES = {"r": "rAndC2", "rho": "rhoAndGamma2", "t": "tAndL", "theta": "thetaAndLambda"}
@@ -162,6 +166,10 @@ class GammaSpec(NamedTuple):
     mean_prior: tuple[float, float] | None  # gamma (shape, rate), or flat
     variance_prior: tuple[float, float] | None
 
+    def cells(self, data: Statistics) -> Any:
+        """(study, gene): where the layer has a value."""
+        return phi_cells(data) if self.name == "phi" else data.present
+
 
 @dataclass(frozen=True)
 class KernelConfig:
@@ -192,6 +200,12 @@ class KernelConfig:
     def free(self, *parameters: str) -> bool:
         """None of these parameters is frozen."""
         return all(self.count(parameter) > 0 for parameter in parameters)
+
+    def for_data(self, data: Statistics) -> "KernelConfig":
+        """With the parameters frozen of which these data say nothing, since their flat priors would let them drift."""
+        unused: tuple[str, ...] = () if phi_cells(data).any() else ("phi", "lambda", "theta")
+        unused += tuple(FLAT_NU) if lacks_levels(data) else ()
+        return replace(self, updates=replace(self.updates, **dict.fromkeys(map(_field_name, unused), 0)))
 
     @property
     def nu(self) -> NormalSpec:

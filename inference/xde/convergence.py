@@ -8,6 +8,7 @@ from crossde.inference.diagnostics import Diagnosis, diagnose
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.driver import Run
 from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.models.statistics import Statistics, phi_cells
 
 MAX_GENE_R_HAT = 1.05  # looser, since it must hold for the worst of thousands
 FIRST_CHECK = 500
@@ -43,11 +44,15 @@ class Convergence:
         return float(np.min(judged, initial=np.inf))
 
 
-def check(run: Run, config: KernelConfig) -> Convergence:
+def check(run: Run, config: KernelConfig, data: Statistics) -> Convergence:
     diagnoses = {}
     for name in HYPERPARAMETERS:
         components = np.moveaxis(np.atleast_3d(run.draws[name]), 2, 0)
-        diagnoses[name] = [diagnose(x, not config.free(name), has_spikes=name in ("a", "b")) for x in components]
+        used = phi_cells(data).any(axis=1) if name in ("lambda", "theta") else np.ones(len(components), bool)
+        diagnoses[name] = [
+            diagnose(x, not (is_used and config.free(name)), has_spikes=name in ("a", "b"))
+            for x, is_used in zip(components, used, strict=True)
+        ]
     means = run.gene_means
     return Convergence(diagnoses, r_hat_from_moments(means.effect, means.effect_squared))
 

@@ -21,7 +21,7 @@ from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.starts import Sites
 from crossde.inference.xde.summaries import GeneTotals, Thresholds, standard_deviation
 from crossde.inference.xde.transition import ChainState, first_state
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -74,7 +74,7 @@ class Run:
 @dataclass(frozen=True)
 class Driver:
     config: KernelConfig
-    data: StudyStatistics
+    data: Statistics
     thresholds: Thresholds
     warmup: int
     thin: int = 1
@@ -171,8 +171,8 @@ def _require_finite(chains: Sequence[Chain]) -> None:
 
 @lru_cache(maxsize=16)
 def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
-    def begin(seed: Array, sites: Sites, warmup: Array, data: StudyStatistics) -> ChainState:
-        return first_state(seed, Parameters.from_sites(sites, data.present), warmup, data, config)
+    def begin(seed: Array, sites: Sites, warmup: Array, data: Statistics) -> ChainState:
+        return first_state(seed, Parameters.from_sites(sites, data), warmup, data, config)
 
     return jax.jit(begin)
 

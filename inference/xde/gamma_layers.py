@@ -1,8 +1,9 @@
 """What the data and the priors say of σ² and φ, cell by cell. A cell is one gene in one study."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -11,7 +12,7 @@ from crossde.inference.xde.arithmetic import like, over_genes
 from crossde.inference.xde.config import GammaSpec
 from crossde.inference.xde.normal_layers import Correlation, other_studies_pull
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, effective_nu, observations
 
 
 class ScaledPrior(NamedTuple):
@@ -57,15 +58,15 @@ class CellLikelihood(NamedTuple):
         return own + sum(prior.log_density(x) for prior in self.priors)
 
 
-def residual_squares(parameters: Parameters, data: StudyStatistics) -> tuple[Array, Array]:
+def residual_squares(parameters: Parameters, data: Statistics) -> tuple[Array, Array]:
     """(study, gene) each: the squared distance of the controls, and of the cases, from their model mean."""
-    nu, shift = parameters.nu.values, parameters.shift
+    nu, shift = effective_nu(data, parameters.nu.values), parameters.shift
     control = data.sum_squares[0] + data.count[0] * (data.mean[0] - nu + shift) ** 2
     case = data.sum_squares[1] + data.count[1] * (data.mean[1] - nu - shift) ** 2
     return control, case
 
 
-def phi_likelihood(parameters: Parameters, data: StudyStatistics) -> CellLikelihood:
+def phi_likelihood(parameters: Parameters, data: Statistics) -> CellLikelihood:
     """For all cells at once: given the rest, they are independent."""
     control, case = residual_squares(parameters, data)
     half_precision = 0.5 * jnp.exp(-parameters.sigma2.log_values)
@@ -82,12 +83,12 @@ class Sigma2Likelihood(NamedTuple):
     standardised: tuple[Array, ...]  # (study, gene) per layer, at the current σ²
 
     @classmethod
-    def of(cls, parameters: Parameters, data: StudyStatistics) -> "Sigma2Likelihood":
+    def of(cls, parameters: Parameters, data: Statistics) -> "Sigma2Likelihood":
         control, case = residual_squares(parameters, data)
         phi = jnp.exp(parameters.phi.log_values)
         layers = (parameters.nu, parameters.Delta)
         return cls(
-            order=-0.5 * (data.count[0] + data.count[1]),
+            order=-0.5 * observations(data),
             inverse_rate=0.5 * (control / phi + case * phi),
             layers=layers,
             correlations=(Correlation.of(parameters.nu), Correlation.of(parameters.Delta)),
@@ -128,6 +129,16 @@ class CellTotals(NamedTuple):
     def log_likelihood(self, mean: Array, variance: Array) -> Array:
         shape, rate = shape_and_rate(mean, variance)
         return self.cells * gamma_log_constant(shape, rate) + (shape - 1) * self.log_total - rate * self.total
+
+
+def where_used(cells: Array, new: Any, old: Any) -> Any:
+    """Of trees whose first axis is the study. One without cells, such as one without φ, keeps what it had."""
+    used = cells.any(axis=1)
+    return jax.tree.map(lambda a, b: jnp.where(used.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+
+
+def mean_where_used(cells: Array, rates: Array) -> Array:
+    return jnp.mean(rates, where=cells.any(axis=1))
 
 
 def shape_and_rate(mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp, xlog1py, xlogy
-from scipy import special
+from scipy import special, stats
 
 from crossde.inference.xde.normal_layers import (
     Correlation,
@@ -23,7 +23,7 @@ from crossde.inference.xde.normal_layers import (
     nu_evidence,
 )
 from crossde.inference.xde.parameters import GammaLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, class_degrees, effective_nu, observations, phi_cells
 
 POINTS, CANDIDATES = 32, 32
 _PROPOSAL_DEGREES = 6  # of a bivariate t, whose tails outlast those of log σ² and log φ
@@ -32,7 +32,7 @@ _NEWTON_STEPS = 40
 Draw = Mapping[str, np.ndarray]
 
 
-def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: StudyStatistics) -> np.ndarray:
+def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: Statistics) -> np.ndarray:
     """(draw, gene), from hyperparameters with a leading axis of draws."""
     centre = {name: values.mean(axis=0) for name, values in draws.items()}
     mode, factor = _laplace(centre, data)
@@ -40,7 +40,7 @@ def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: Study
     points, log_weights = [], []
     with jax.enable_x64(True):
         for _ in range(POINTS):
-            candidates, log_proposal = _propose(generator, mode, factor, data.present)
+            candidates, log_proposal = _propose(generator, mode, factor, np.stack([data.present, phi_cells(data)]))
             log_joint = np.asarray(_log_joint(centre, candidates, data))
             log_weight = log_joint - log_proposal
             chosen = np.argmax(log_weight + generator.gumbel(size=log_weight.shape), axis=0)
@@ -52,12 +52,14 @@ def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: Study
         return np.stack([special.logsumexp(term, axis=0, b=1 / POINTS) for term in terms])
 
 
-def _laplace(draw: Draw, data: StudyStatistics) -> tuple[np.ndarray, np.ndarray]:
+def _laplace(draw: Draw, data: Statistics) -> tuple[np.ndarray, np.ndarray]:
     """Per cell, the mode of (log σ², log φ) given its sums of squares, and the Cholesky factor of their covariance."""
     mean, variance = (np.stack([draw[a], draw[b]])[:, :, None] for a, b in (("l", "lambda"), ("t", "theta")))
-    shape, rate, half_degrees = mean**2 / variance, mean / variance, (data.count - 1).clip(0) / 2
+    shape, rate, half_degrees = mean**2 / variance, mean / variance, class_degrees(data) / 2
     to_class = np.array([[1.0, 1.0], [1.0, -1.0]])  # the classes' log variances are log σ² ± log φ
-    mode = np.log(mean) * np.ones(data.count.shape)
+    # Where φ is 1, a very narrow prior holds it there.
+    shape, rate = (np.where(np.stack([np.ones_like(data.present), phi_cells(data)]), x, 1e8) for x in (shape, rate))
+    mode = np.log(shape / rate)
     for _ in range(_NEWTON_STEPS):
         of_data = data.sum_squares / 2 * np.exp(-np.tensordot(to_class, mode, 1))
         of_prior = rate * np.exp(mode)
@@ -71,26 +73,29 @@ def _laplace(draw: Draw, data: StudyStatistics) -> tuple[np.ndarray, np.ndarray]
 def _propose(
     generator: np.random.Generator, mode: np.ndarray, factor: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(candidate, 2, study, gene), and each gene's log density under the proposal."""
+    """(candidate, 2, study, gene), and each gene's log density under the proposal. ``present`` is for σ² and φ."""
     degrees = _PROPOSAL_DEGREES
-    spread = np.sqrt(degrees / generator.chisquare(degrees, (CANDIDATES, 1, *present.shape)))
+    spread = np.sqrt(degrees / generator.chisquare(degrees, (CANDIDATES, 1, *present.shape[1:])))
     t = generator.standard_normal((CANDIDATES, *mode.shape)) * spread
     log_det = np.log(factor[..., 0, 0] * factor[..., 1, 1])
     log_density = -np.log(2 * np.pi) - log_det - (degrees / 2 + 1) * np.log1p((t**2).sum(axis=1) / degrees)
     candidates = (mode + np.einsum("sgij,cjsg->cisg", factor, t)).clip(-100, 100)  # the density there is 0
-    return present * candidates, (present * log_density).sum(axis=1)
+    of_sigma2_alone = stats.t.logpdf(t[:, 0], degrees) - np.log(factor[..., 0, 0])
+    return present * candidates, (present[0] * np.where(present[1], log_density, of_sigma2_alone)).sum(axis=1)
 
 
 @jax.jit
-def _log_joint(draw: Draw, points: Array, data: StudyStatistics) -> Array:
+def _log_joint(draw: Draw, points: Array, data: Statistics) -> Array:
     """(point, gene): the density of a gene's values, log σ² and log φ."""
     cells = jnp.ones((data.n_genes, data.n_studies))
     sites = {"nu": cells, "Delta": cells, "delta": 0 * cells, "sigma2": cells, "phi": cells}
-    base = Parameters.from_sites({**draw, **sites}, data.present)
+    base = Parameters.from_sites({**draw, **sites}, data)
 
     def at(point: Array) -> Array:
         sigma2, phi = base.sigma2._replace(log_values=point[0]), base.phi._replace(log_values=point[1])
-        log_prior = jnp.sum(data.present * (_log_gamma_density(sigma2) + _log_gamma_density(phi)), axis=0)
+        log_prior = jnp.sum(
+            data.present * _log_gamma_density(sigma2) + phi_cells(data) * _log_gamma_density(phi), axis=0
+        )
         log_joint = log_prior + _log_likelihood(base._replace(sigma2=sigma2, phi=phi), data)
         return jnp.where(jnp.isfinite(log_joint), log_joint, -1e300)  # a point far out in the tails can overflow
 
@@ -102,12 +107,14 @@ def _log_gamma_density(layer: GammaLayer) -> Array:
     return shape * (log_rate + layer.log_values) - jnp.exp(log_rate + layer.log_values) - gammaln(shape)
 
 
-def _log_likelihood(parameters: Parameters, data: StudyStatistics) -> Array:
+def _log_likelihood(parameters: Parameters, data: Statistics) -> Array:
     """(gene,): that of means of 0, times the Bayes factor for ν, times the mean Bayes factor for δΔ."""
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
     log_variance = jnp.stack([log_sigma2 + log_phi, log_sigma2 - log_phi])
-    squares = data.sum_squares * jnp.exp(-log_variance) + jnp.stack(class_precision(parameters, data)) * data.mean**2
-    at_zero = -0.5 * jnp.sum(data.count * (jnp.log(2 * jnp.pi) + log_variance) + squares, axis=(0, 1))
+    residual = data.mean - effective_nu(data, 0.0)
+    squares = data.sum_squares * jnp.exp(-log_variance) + jnp.stack(class_precision(parameters, data)) * residual**2
+    normaliser = observations(data) * (jnp.log(2 * jnp.pi) + log_sigma2) + (data.count[0] - data.count[1]) * log_phi
+    at_zero = -0.5 * jnp.sum(normaliser + squares.sum(axis=0), axis=0)
     nu = condition(Correlation.of(parameters.nu), nu_evidence(parameters, data), parameters.nu.sd(log_sigma2))
     evidence, xi = marginal_shift_evidence(parameters, data, nu.covariance), parameters.xi
     correlation, prior_sd = Correlation.of(parameters.Delta), parameters.Delta.sd(log_sigma2)

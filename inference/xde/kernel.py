@@ -1,6 +1,7 @@
 """The kernel behind NumPyro's ``MCMCKernel`` interface."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from crossde.inference.xde.potential import potential_terms
 from crossde.inference.xde.starts import traced_empirical_start
 from crossde.inference.xde.transition import ChainState, first_state, transition
 from crossde.models.priors import Priors
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, lacks_levels
 from crossde.models.xde import xde
 
 
@@ -87,7 +88,7 @@ class XDEKernel(MCMCKernel):
         init_params : mapping of str to array, optional
             Starting values for any of the model's sites. The others start from dispersed moment estimates.
         model_args : tuple
-            The data, as one ``StudyStatistics``.
+            The data, as one ``StudyStatistics`` or ``ContrastStatistics``.
         model_kwargs : dict, optional
             The data, if they are given by keyword instead.
 
@@ -103,6 +104,12 @@ class XDEKernel(MCMCKernel):
         if unknown := sorted(set(given) - set(PARAMETERS)):
             raise ValueError(f"init_params has {unknown}, but the sites are {PARAMETERS}.")
         data = _statistics(model_args, model_kwargs)
+        with suppress(jax.errors.ConcretizationTypeError):  # traced data cannot be looked at
+            if lacks_levels(data) and None in (self._config.priors.gamma2_prior, self._config.priors.log_tau2_sd):
+                raise ValueError(
+                    "A study has no levels, so the scales of nu need proper priors. "
+                    "Give XDEKernel(priors=Priors().with_stand_ins()), or use crossde.fit."
+                )
 
         def start(key: Array, given: dict[str, Array]) -> KernelState:
             return _start(key, given, num_warmup, data, self._config)
@@ -118,7 +125,7 @@ class XDEKernel(MCMCKernel):
         state : KernelState
             From ``init`` or an earlier call, of one chain or of vectorized chains.
         model_args : tuple
-            The data, as one ``StudyStatistics``.
+            The data, as one ``StudyStatistics`` or ``ContrastStatistics``.
         model_kwargs : dict, optional
             The data, if they are given by keyword instead.
 
@@ -138,18 +145,16 @@ class XDEKernel(MCMCKernel):
 
 # MCMC calls init for every run and every sequential chain. Jitted here, both functions are traced once per shape.
 @partial(jax.jit, static_argnames="config")
-def _start(
-    key: Array, given: dict[str, Array], warmup: int, data: StudyStatistics, config: KernelConfig
-) -> KernelState:
+def _start(key: Array, given: dict[str, Array], warmup: int, data: Statistics, config: KernelConfig) -> KernelState:
     key, seed = _next_seed(key)
     sites = traced_empirical_start(seed, data, config) | given
-    chain = first_state(seed, Parameters.from_sites(sites, data.present), warmup, data, config)
+    chain = first_state(seed, Parameters.from_sites(sites, data), warmup, data, config)
     moves = _step.eval_shape(key, chain, data, config).acceptance
     return _state(key, chain, {move: jnp.zeros(()) for move in moves}, data, config)
 
 
 @partial(jax.jit, static_argnames="config")
-def _step(key: Array, chain: ChainState, data: StudyStatistics, config: KernelConfig) -> KernelState:
+def _step(key: Array, chain: ChainState, data: Statistics, config: KernelConfig) -> KernelState:
     key, seed = _next_seed(key)
     chain, acceptance = transition(chain._replace(seed=seed), data, config)
     return _state(key, chain, acceptance, data, config)
@@ -161,14 +166,16 @@ def _next_seed(key: Array) -> tuple[Array, Seed]:
 
 
 def _state(
-    key: Array, chain: ChainState, acceptance: dict[str, Array], data: StudyStatistics, config: KernelConfig
+    key: Array, chain: ChainState, acceptance: dict[str, Array], data: Statistics, config: KernelConfig
 ) -> KernelState:
     potential = potential_terms(chain.parameters, data, config).sum()
     return KernelState(chain.parameters.to_sites(), potential, acceptance, chain, key)
 
 
-def _statistics(model_args: tuple, model_kwargs: dict | None) -> StudyStatistics:
+def _statistics(model_args: tuple, model_kwargs: dict | None) -> Statistics:
     arguments = [*model_args, *(model_kwargs or {}).values()]
-    if len(arguments) != 1 or not isinstance(arguments[0], StudyStatistics):
-        raise ValueError("Run XDEKernel with one argument, a StudyStatistics: mcmc.run(key, statistics).")
+    if len(arguments) != 1 or not isinstance(arguments[0], Statistics):
+        raise ValueError(
+            "Run XDEKernel with one argument, a StudyStatistics or ContrastStatistics: mcmc.run(key, statistics)."
+        )
     return arguments[0]

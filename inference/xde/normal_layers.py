@@ -12,7 +12,7 @@ from crossde.inference.xde.parameters import NormalLayer, Parameters
 from crossde.models.correlation import barnard_log_density, inverse_and_log_det
 from crossde.models.distributions import log_tau2_log_density
 from crossde.models.priors import wishart_degrees
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, level_weighted
 
 
 class Correlation(NamedTuple):
@@ -78,33 +78,33 @@ def _condition(correlation: Correlation, evidence: Evidence, prior_sd: Array) ->
     return Conditional(mean, covariance, 0.5 * (inner(mean, information) - log_det)), log_det
 
 
-def class_precision(parameters: Parameters, data: StudyStatistics) -> tuple[Array, Array]:
+def class_precision(parameters: Parameters, data: Statistics) -> tuple[Array, Array]:
     """(study, gene) each: the precision of the observed mean of the controls, and of the cases."""
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
     control, case = jnp.exp(-log_sigma2 - log_phi), jnp.exp(log_phi - log_sigma2)
     return lax.optimization_barrier((data.count[0] * control, data.count[1] * case))
 
 
-def nu_evidence(parameters: Parameters, data: StudyStatistics) -> Evidence:
+def nu_evidence(parameters: Parameters, data: Statistics) -> Evidence:
     """About ν, given δΔ."""
     control, case = class_precision(parameters, data)
     information = control * (data.mean[0] + parameters.shift) + case * (data.mean[1] - parameters.shift)
-    return Evidence(diagonal(control + case), information)
+    return Evidence(diagonal(level_weighted(data, control + case)), level_weighted(data, information))
 
 
-def shift_evidence(parameters: Parameters, data: StudyStatistics) -> Evidence:
+def shift_evidence(parameters: Parameters, data: Statistics) -> Evidence:
     """About δΔ, given ν."""
     control, case = class_precision(parameters, data)
     nu = parameters.nu.values
     return Evidence(diagonal(control + case), case * (data.mean[1] - nu) - control * (data.mean[0] - nu))
 
 
-def marginal_shift_evidence(parameters: Parameters, data: StudyStatistics, nu_covariance: Array) -> Evidence:
+def marginal_shift_evidence(parameters: Parameters, data: Statistics, nu_covariance: Array) -> Evidence:
     """About δΔ with ν integrated out, from the conditional covariance of the standardised ν."""
     control, case = class_precision(parameters, data)
     nu_sd = parameters.nu.sd(parameters.sigma2.log_values)
     coupling, information = lax.optimization_barrier(
-        ((case - control) * nu_sd, (control * data.mean[0] + case * data.mean[1]) * nu_sd)
+        ((case - control) * nu_sd, level_weighted(data, control * data.mean[0] + case * data.mean[1]) * nu_sd)
     )
     nu_without_shift = inner(nu_covariance, information)
     return Evidence(

@@ -8,6 +8,7 @@ from jax import Array
 
 from crossde.inference.xde.arithmetic import like
 from crossde.models.correlation import to_matrix, to_pairs
+from crossde.models.statistics import Statistics, phi_cells
 
 HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
 GENE_PARAMETERS = ("nu", "Delta", "delta", "sigma2", "phi")
@@ -99,13 +100,13 @@ class Parameters(NamedTuple):
         }
 
     @classmethod
-    def from_sites(cls, sites: Mapping[str, Any], present: Array) -> "Parameters":
+    def from_sites(cls, sites: Mapping[str, Any], data: Statistics) -> "Parameters":
         z = {name: jnp.asarray(sites[name], float) for name in PARAMETERS}
         return cls(
             nu=NormalLayer(z["nu"].T, z["gamma2"], to_matrix(z["rho"]), z["tau2Rho"], z["a"]),
             Delta=NormalLayer(z["Delta"].T, z["c2"], to_matrix(z["r"]), z["tau2R"], z["b"]),
-            sigma2=GammaLayer(jnp.where(present, jnp.log(z["sigma2"]).T, 0.0), z["l"], z["t"]),
-            phi=GammaLayer(jnp.where(present, jnp.log(z["phi"]).T, 0.0), z["lambda"], z["theta"]),
+            sigma2=GammaLayer(jnp.where(data.present, jnp.log(z["sigma2"]).T, 0.0), z["l"], z["t"]),
+            phi=GammaLayer(jnp.where(phi_cells(data), jnp.log(z["phi"]).T, 0.0), z["lambda"], z["theta"]),
             delta=jnp.atleast_2d(z["delta"].T) > 0,
             xi=jnp.atleast_1d(z["xi"]),
         )

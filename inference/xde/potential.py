@@ -18,14 +18,14 @@ from crossde.inference.xde.normal_layers import (
 )
 from crossde.inference.xde.parameters import PARAMETERS, Parameters
 from crossde.models.distributions import log_tau2_log_density, power_log_density
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, observations
 
 POTENTIAL_TERMS = ("expression", *PARAMETERS)
 
 
-def potential_terms(parameters: Parameters, data: StudyStatistics, config: KernelConfig) -> Array:
+def potential_terms(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:
     """Of the likelihood, then of each parameter's prior. The priors of ξ and of scale parameters lack constants."""
-    log_sigma2, count, log_2pi = parameters.sigma2.log_values, data.count.sum(0), math.log(2 * math.pi)
+    log_sigma2, count, log_2pi = parameters.sigma2.log_values, observations(data), math.log(2 * math.pi)
     likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, 0.0, 0.0)
     terms = {"expression": over_genes(likelihood - 0.5 * count * (log_sigma2 + log_2pi))}
 
@@ -39,7 +39,7 @@ def potential_terms(parameters: Parameters, data: StudyStatistics, config: Kerne
         terms[spec.tau2] = log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
 
     for cells, gamma in ((parameters.sigma2, config.sigma2), (parameters.phi, config.phi)):
-        terms[gamma.name] = CellTotals.of(cells, data.present).log_likelihood(cells.mean, cells.variance)
+        terms[gamma.name] = CellTotals.of(cells, gamma.cells(data)).log_likelihood(cells.mean, cells.variance)
         terms[gamma.mean] = moment_log_prior(cells.mean, gamma.mean_prior)
         terms[gamma.variance] = moment_log_prior(cells.variance, gamma.variance_prior)
 

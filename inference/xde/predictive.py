@@ -8,52 +8,54 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import ContrastStatistics, Statistics, class_degrees, general
 
 QUANTILES = np.array([0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995])
 REPLICATES = 100
 
 
 def predictive_check(
-    generator: np.random.Generator, draws: Mapping[str, np.ndarray], data: StudyStatistics
+    generator: np.random.Generator, draws: Mapping[str, np.ndarray], data: Statistics
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
     chains, length = draws["c2"].shape
     picks = zip(generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True)
     replicated = [
-        _quantiles(replicated_statistics(generator, {name: x[pick] for name, x in draws.items()}, data.count))
+        _quantiles(replicated_statistics(generator, {name: x[pick] for name, x in draws.items()}, data))
         for pick in picks
     ]
     return _quantiles(observed_statistics(data)), np.stack(replicated)
 
 
-def observed_statistics(data: StudyStatistics) -> np.ndarray:
+def observed_statistics(data: Statistics) -> np.ndarray:
     """(2, study, gene): t and the log pooled variance, or NaN where there are too few values."""
-    return _statistics(data.count, data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
+    return _statistics(general(data), data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
 
 
 def replicated_statistics(
-    generator: np.random.Generator, draw: Mapping[str, np.ndarray], count: np.ndarray
+    generator: np.random.Generator, draw: Mapping[str, np.ndarray], data: Statistics
 ) -> np.ndarray:
     """The same of new genes. Both statistics are within a study and free of ν, so neither ν nor r is needed."""
-    shape = count.shape[1:]
+    data = general(data)
+    count, shape = data.count, data.count.shape[1:]
     z = {name: np.reshape(value, (-1, 1)) for name, value in draw.items()}
 
     def gamma(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return generator.gamma(mean**2 / variance, variance / mean, shape).clip(1e-100)
 
-    sigma2, phi = gamma(z["l"], z["t"]), gamma(z["lambda"], z["theta"])
+    sigma2, phi = gamma(z["l"], z["t"]), np.where(data.has_phi, gamma(z["lambda"], z["theta"]), 1.0)
     variance = np.stack([sigma2 * phi, sigma2 / phi])
     shift_variance = (generator.random(shape) < z["xi"]) * z["c2"] * z["tau2R"] * sigma2 ** z["b"]
-    difference = generator.normal(0, np.sqrt(4 * shift_variance + np.sum(variance / count.clip(1), axis=0)))
-    squares = variance * generator.gamma((count - 1).clip(0) / 2, 2)
-    return _statistics(count, difference, squares.sum(axis=0))
+    difference = generator.normal(
+        0, np.sqrt(4 * shift_variance + np.sum(variance / np.where(count > 0, count, 1), axis=0))
+    )
+    squares = variance * generator.gamma(class_degrees(data) / 2, 2)
+    return _statistics(data, difference, squares.sum(axis=0))
 
 
-def _statistics(count: np.ndarray, difference: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    controls, cases = np.where((count[0] * count[1] > 1) & (squares > 0), count, np.nan)
-    variance = squares / (controls + cases - 2)
-    return np.stack([difference / np.sqrt(variance * (1 / controls + 1 / cases)), np.log(variance)])
+def _statistics(data: ContrastStatistics, difference: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    variance = squares / np.where(data.measured & (data.degrees > 0) & (squares > 0), data.degrees, np.nan)
+    return np.stack([difference * np.sqrt(data.contrast_weight / variance), np.log(variance)])
 
 
 def _quantiles(statistics: np.ndarray) -> np.ndarray:

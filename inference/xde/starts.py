@@ -12,31 +12,40 @@ from numpyro import handlers
 
 from crossde.inference import random
 from crossde.inference.random import Seed
-from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.config import FLAT_NU, KernelConfig
 from crossde.inference.xde.parameters import PARAMETERS
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, general, lacks_levels, phi_cells
 from crossde.models.xde import xde
 
 Sites = dict[str, np.ndarray]
 
 
-def empirical_start(generator: np.random.Generator, data: StudyStatistics, config: KernelConfig) -> Sites:
+def empirical_start(generator: np.random.Generator, data: Statistics, config: KernelConfig) -> Sites:
     """Moment estimates, scattered widely. Frozen parameters are not scattered, so all chains share them."""
     return _empirical_start(np, generator, data, config)
 
 
-def traced_empirical_start(seed: Seed, data: StudyStatistics, config: KernelConfig) -> dict[str, Array]:
+def traced_empirical_start(seed: Seed, data: Statistics, config: KernelConfig) -> dict[str, Array]:
     """A start with the distribution of ``empirical_start``, for a seed that ``jit``, ``vmap`` or ``pmap`` traces."""
     return _empirical_start(jnp, _TracedGenerator(seed), data, config)
 
 
-def prior_start(generator: np.random.Generator, data: StudyStatistics, config: KernelConfig) -> Sites:
+def prior_start(generator: np.random.Generator, data: Statistics, config: KernelConfig) -> Sites:
     """A draw from the prior, with proper priors in place of the flat ones."""
     with jax.enable_x64(True):
         model = handlers.seed(xde, int(generator.integers(2**31)))
         trace = handlers.trace(model).get_trace(data, config.model, config.priors.with_stand_ins())
         sites = {name: np.asarray(trace[name]["value"]) for name in PARAMETERS}
     return sites | {"xi": sites["xi"].clip(1e-6, 1 - 1e-6)}  # a sharp Beta can round to an end
+
+
+def with_unused_fixed(sites: Sites, data: Statistics) -> Sites:
+    """Parameters of which the data say nothing never move, so they get the same values in every chain."""
+    has_phi = phi_cells(data).any(axis=1)
+    fixed = {"lambda": np.where(has_phi, sites["lambda"], 1.0), "theta": np.where(has_phi, sites["theta"], 1.0)}
+    if lacks_levels(data):
+        fixed |= {name: np.full(sites[name].shape, value) for name, value in FLAT_NU.items()}
+    return sites | fixed
 
 
 class _TracedGenerator:
@@ -55,18 +64,16 @@ class _TracedGenerator:
 _Generator = np.random.Generator | _TracedGenerator
 
 
-def _empirical_start(
-    xp: ModuleType, generator: _Generator, data: StudyStatistics, config: KernelConfig
-) -> dict[str, Any]:
+def _empirical_start(xp: ModuleType, generator: _Generator, data: Statistics, config: KernelConfig) -> dict[str, Any]:
     """``xp`` is NumPy, which compiles nothing, or ``jax.numpy``."""
     scattered, central = (_scattered_estimates(xp, generator, data, config, spread) for spread in (1.0, 0.0))
     return {name: xp.asarray((scattered if config.free(name) else central)[name]) for name in PARAMETERS}
 
 
 def _scattered_estimates(
-    xp: ModuleType, generator: _Generator, data: StudyStatistics, config: KernelConfig, spread: float
+    xp: ModuleType, generator: _Generator, data: Statistics, config: KernelConfig, spread: float
 ) -> dict[str, Any]:
-    count, mean, sum_squares = (xp.asarray(array) for array in data)
+    count, mean, sum_squares = (xp.asarray(array) for array in data[:3])
     present, measured, studies = xp.asarray(data.present), xp.asarray(data.measured), data.n_studies
 
     def around(value: Any, log_sd: float) -> Any:
@@ -75,7 +82,7 @@ def _scattered_estimates(
     def between(low: float, high: float, shape: tuple[int, ...] = ()) -> Any:
         return xp.asarray((low + high) / 2 + spread * (high - low) * generator.uniform(-0.5, 0.5, shape))
 
-    degrees, squares = (count - 1).clip(0).sum(axis=0), sum_squares.sum(axis=0)
+    degrees, squares = xp.asarray(general(data).degrees), sum_squares.sum(axis=0)
     typical = squares.sum(axis=1, keepdims=True) / degrees.sum(axis=1, keepdims=True).clip(1)
     sigma2 = xp.where(present, (squares + xp.where(typical > 0, typical, 1.0)) / (degrees + 1), 1.0)
     l = sigma2.mean(axis=1, where=present)

@@ -8,7 +8,7 @@ from jax import Array
 
 from crossde.inference.xde.arithmetic import inner
 from crossde.inference.xde.parameters import Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 
 class Thresholds(NamedTuple):
@@ -35,7 +35,7 @@ class GeneTotals(NamedTuple):
         return cls._make([np.zeros(genes)] * 5 + [np.zeros((studies, genes))] * 4)
 
     @classmethod
-    def of_draw(cls, parameters: Parameters, data: StudyStatistics, thresholds: Thresholds) -> "GeneTotals":
+    def of_draw(cls, parameters: Parameters, data: Statistics, thresholds: Thresholds) -> "GeneTotals":
         shift, log_sigma2 = parameters.shift, parameters.sigma2.log_values
         effect = inner(data.contrast_weight, 2 * shift * jnp.exp(-0.5 * log_sigma2)) / _total_weight(data)
 
@@ -57,13 +57,13 @@ class GeneTotals(NamedTuple):
         )
 
 
-def pooling_weights(data: StudyStatistics) -> Array:
+def pooling_weights(data: Statistics) -> Array:
     """(study, gene): each study's share in a gene's pooled effect."""
     return data.contrast_weight / _total_weight(data)
 
 
-def _total_weight(data: StudyStatistics) -> Array:
-    return data.contrast_weight.sum(axis=0).clip(0.5)  # the least, if any study measured the gene
+def _total_weight(data: Statistics) -> Array:
+    return data.contrast_weight.sum(axis=0).clip(1e-12)  # after a shuffle, no study may measure the gene
 
 
 def standard_deviation(mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from crossde.inference.xde.documented.iteration import run_moves
 from crossde.inference.xde.fast.adaptation import Clock
 from crossde.inference.xde.fast.iteration import Adaptation, iterate
 from crossde.inference.xde.parameters import Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 
 class ChainState(NamedTuple):
@@ -26,13 +26,13 @@ class ChainState(NamedTuple):
 
 
 def first_state(
-    seed: Seed, parameters: Parameters, warmup: Array | int, data: StudyStatistics, config: KernelConfig
+    seed: Seed, parameters: Parameters, warmup: Array | int, data: Statistics, config: KernelConfig
 ) -> ChainState:
     adaptation = Adaptation.start(parameters, data, config) if config.moves == "fast" else None
     return ChainState(parameters, adaptation, seed, jnp.zeros((), int), jnp.asarray(warmup, int))
 
 
-def transition(state: ChainState, data: StudyStatistics, config: KernelConfig) -> tuple[ChainState, dict[str, Array]]:
+def transition(state: ChainState, data: Statistics, config: KernelConfig) -> tuple[ChainState, dict[str, Array]]:
     """The next state, and the mean acceptance probability of each move."""
     seed, adaptation = random.fold_in(state.seed, state.iteration), state.adaptation
     if adaptation is None:

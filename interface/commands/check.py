@@ -17,11 +17,17 @@ UnusedOut = Annotated[Path | None, Option(metavar="DIR", help="Accepted, so that
 def check(
     context: Context,
     paths: fit_flags.Paths,
-    label: fit_flags.Label,
-    case: fit_flags.Case,
     out: UnusedOut = None,
+    label: fit_flags.Label = None,
+    case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
+    covariates: fit_flags.Covariates = None,
+    pair: fit_flags.Pair = None,
+    hidden_factors: fit_flags.HiddenFactors = None,
+    flip: fit_flags.Flip = None,
+    sample_sizes: fit_flags.SampleSizes = None,
+    table_columns: fit_flags.TableColumns = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
     min_studies: fit_flags.MinStudies = None,
@@ -54,14 +60,13 @@ def check(
 ) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
-        from crossde.studies.reading import read_studies
         from crossde.xde.checking import check as audit_studies
         from crossde.xde.results import verdict
         from crossde.xde.settings import Settings
 
         settings = Settings() if config is None else Settings.from_toml(config)
         changes = {name: value for name, value in context.params.items() if name in vars(settings)}
-        studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
+        studies = reading.studies(context)
         audit = audit_studies(studies, settings=settings, **changes)
 
     fit.show_studies(audit)

@@ -22,11 +22,17 @@ TOP_GENES = 10
 def fit(
     context: Context,
     paths: fit_flags.Paths,
-    label: fit_flags.Label,
-    case: fit_flags.Case,
     out: shell.Out,
+    label: fit_flags.Label = None,
+    case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
+    covariates: fit_flags.Covariates = None,
+    pair: fit_flags.Pair = None,
+    hidden_factors: fit_flags.HiddenFactors = None,
+    flip: fit_flags.Flip = None,
+    sample_sizes: fit_flags.SampleSizes = None,
+    table_columns: fit_flags.TableColumns = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
     min_studies: fit_flags.MinStudies = None,
@@ -59,7 +65,6 @@ def fit(
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
-        from crossde.studies.reading import read_studies
         from crossde.xde.compile_cache import use_compile_cache
         from crossde.xde.devices import is_leader, join_processes
         from crossde.xde.planning import claimed, prepare
@@ -70,7 +75,7 @@ def fit(
         use_compile_cache()
         settings = None if config is None else Settings.from_toml(config)
         changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
-        studies = read_studies(paths, label, case, control=control, samples=samples, **reading.keywords(context))
+        studies = reading.studies(context)
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
             plan = prepare(studies, settings, changes, out, resume, overwrite, device, shard_genes)
             shell.finish(_run(plan).converged, out)
@@ -128,6 +133,15 @@ def show_studies(audit: "Audit") -> None:
         audit.studies.rename(columns={"missing_values": "missing values", "fitted_genes": "to fit"}),
         {"study": "", "genes": ",", "to fit": ",", "cases": ",", "controls": ",", "missing values": ","},
     )
+    for design, names in audit.studies.groupby("design", sort=False)["study"]:
+        if design not in ("two classes", "table of results"):
+            say(f"Adjusted for {design}: {', '.join(names)}")
+    for row in audit.studies.itertuples() if "hidden_factors" in audit.studies else ():
+        if row.hidden_factors:
+            say(
+                f"Hidden factors of {row.study}: {row.hidden_factors}, along which ran "
+                f"{row.contrast_along_factors:.0%} of the contrast ({row.chance_along_factors:.0%} by chance)"
+            )
     for read_as, names in audit.studies.groupby("read_as", sort=False)["study"]:
         say(f"Read as {read_as}: {', '.join(names)}")
 

@@ -5,12 +5,43 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Paths = Annotated[list[Path], Argument(metavar="STUDY...", help="Expression files, or folders of them.")]
-Label = Annotated[str, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")]
-Case = Annotated[str, Option(metavar="VALUE", help="The label of the cases.")]
+Paths = Annotated[
+    list[Path], Argument(metavar="STUDY...", help="Expression files or tables of results, or folders of them.")
+]
+Label = Annotated[str | None, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")]
+Case = Annotated[str | None, Option(metavar="VALUE", help="The label of the cases.")]
 Control = Annotated[str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")]
 Samples = Annotated[
     Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
+]
+Covariates = Annotated[
+    list[str] | None,
+    Option(
+        "--covariate",
+        metavar="[STUDY=]COLUMN",
+        help="Adjust for this column of the sheets. Repeatable. STUDY=-COLUMN leaves it out for one study; "
+        "COLUMN:levels or COLUMN:number says what whole numbers mean.",
+    ),
+]
+Pair = Annotated[
+    list[str] | None, Option(metavar="[STUDY=]COLUMN", help="The column that names each sample's donor. Repeatable.")
+]
+HiddenFactors = Annotated[
+    str | None, Option(metavar="N|auto", help="Remove unrecorded batches, and any signal along them. Default: 0.")
+]
+Flip = Annotated[
+    list[str] | None, Option(metavar="STUDY", help="A table of results whose contrast runs the other way. Repeatable.")
+]
+SampleSizes = Annotated[
+    list[str] | None, Option(metavar="STUDY=CASES,CONTROLS", help="Those behind a table of results. Repeatable.")
+]
+TableColumns = Annotated[
+    list[str] | None,
+    Option(
+        "--table-column",
+        metavar="ROLE=NAME",
+        help="A column of a table of results: effect, se, t, lower, upper, p or df. Repeatable.",
+    ),
 ]
 Model = Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")]
 Moves = Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")]

@@ -7,6 +7,19 @@ from typer import Context, Option
 
 from crossde.readers.options import KEYWORDS
 
+_OF_STUDIES = (
+    "paths",
+    "label",
+    "case",
+    "control",
+    "samples",
+    "covariates",
+    "pair",
+    "flip",
+    "sample_sizes",
+    "table_columns",
+)
+
 # For any table.
 Encoding = Annotated[str | None, Option(metavar="NAME", help="Of text that is not Unicode. Default: cp1252.")]
 Delimiter = Annotated[
@@ -24,10 +37,17 @@ ProbeMap = Annotated[list[Path] | None, Option(metavar="FILE", help="A table of 
 GeneColumn = Annotated[str | None, Option(metavar="NAME", help="The column of genes in a probe map.")]
 Transform = Annotated[
     list[str] | None,
-    Option(metavar="[STUDY=]NAME", help="auto, none, log2 or log-cpm, for all or for one study. Repeatable."),
+    Option(metavar="[STUDY=]NAME", help="auto, none, log2, log-cpm or tmm, for all or for one study. Repeatable."),
 ]
 
 
 def keywords(context: Context) -> dict[str, Any]:
     """The reading flags of the running command, as the ``**reading`` of a Python function."""
     return {name: value for name, value in context.params.items() if name in KEYWORDS}
+
+
+def studies(context: Context) -> list[Any]:
+    """Those that the arguments of ``fit`` or ``check`` name."""
+    from crossde.studies.reading import read_studies
+
+    return read_studies(**{name: context.params[name] or None for name in _OF_STUDIES}, **keywords(context))

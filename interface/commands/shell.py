@@ -99,6 +99,10 @@ def show_table(table: "pd.DataFrame", formats: dict[str, str]) -> None:
     shown = Table(box=None, pad_edge=False)
     for index, name in enumerate(formats):
         shown.add_column(name, justify="right" if index else "left", overflow="fold")
-    for row in table[list(formats)].itertuples(index=False):
-        shown.add_row(*map(_printable, map(format, row, formats.values())))
+    cells = table[list(formats)]
+    for row, gaps in zip(cells.itertuples(index=False), cells.isna().to_numpy(), strict=True):
+        texts = (
+            "-" if gap else format(cell, style) for cell, gap, style in zip(row, gaps, formats.values(), strict=True)
+        )
+        shown.add_row(*map(_printable, texts))
     _console().print(shown, "")

@@ -32,7 +32,9 @@ def read_training(data: Source, label: str, samples: Source | None, options: Rea
     # A table with a label column can hold any kind of measurement, so nothing is assumed about its scale.
     asked = options.transform_of(found.name, "none" if found.is_self_labelled else "auto")
     smallest_class = min(found.labels.value_counts(), default=1)
-    expression, transform = on_log_scale(found.expression, asked, smallest_class, found.origin, found.notices)
+    expression, transform, _ = on_log_scale(
+        found.expression, _of_one_sample(asked), smallest_class, found.origin, found.notices
+    )
     return Training(found.origin, _by_gene(expression, options, found.notices), found.labels, transform, found.notices)
 
 
@@ -53,13 +55,19 @@ def read_new(
         expression = expression.loc[:, (expression.columns != "") | expression.notna().any()]
     else:
         expression = layout.genes_in_rows(table, options)
-    asked = options.transform_of("", transform.kind)
+    asked = _of_one_sample(options.transform_of("", transform.kind))
     transform = transform if asked == transform.kind else Transform.choose(expression, asked)
     if transform.kind != "none":
         table.notices.append(f"Took {transform}. If the values are on that scale already, use --transform none.")
     expression = transform.apply(expression, table.origin)
     values = _by_gene(expression, options, table.notices)
     return table.origin, _spelled_as(genes, values, table.notices), table.notices
+
+
+def _of_one_sample(transform: str) -> str:
+    if transform == "tmm":
+        raise InputError("TMM scales samples against each other, but a new one comes alone. Use --transform log-cpm.")
+    return transform
 
 
 def _spelled_as(genes: pd.Index, values: pd.DataFrame, notices: list[str]) -> pd.DataFrame:

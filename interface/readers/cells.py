@@ -45,6 +45,11 @@ def loose(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", trimmed(name)).casefold().split())
 
 
+def bare(name: str) -> str:
+    """Its letters and digits alone, for telling what a column is by its name."""
+    return re.sub(r"[\W_]", "", loose(name))
+
+
 def _plain(cell: str) -> str:
     return trimmed(cell).translate(_MINUS_SIGNS)
 

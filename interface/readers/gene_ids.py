@@ -94,9 +94,12 @@ def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notice
 
 
 def one_row_per_gene(
-    expression: pd.DataFrame, notices: list[str], *, average: bool = False
+    expression: pd.DataFrame, notices: list[str], *, average: bool = False, by: str | None = None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """And the ids that were merged: to the row with the highest mean, or their ``average``. Neither sees the labels."""
+    """And the ids that were merged: to the row with the highest mean, or their ``average``. Neither sees the labels.
+
+    With ``by``, the row that is highest in that column is kept.
+    """
     if (blank := expression.index == "").any():
         notices.append(f"Left out {counted(blank.sum(), 'row')} without a gene id.")
         expression = expression[~blank]
@@ -109,10 +112,11 @@ def one_row_per_gene(
     repeated = tuple(expression.index[expression.index.duplicated()].unique())
     if not repeated:
         return expression, ()
-    rule = "Averaged the rows" if average else "Kept the row with the highest mean"
+    rule = "Averaged the rows" if average else "Kept one row" if by else "Kept the row with the highest mean"
     notices.append(f"{rule} for {counted(len(repeated), 'repeated id')}: {some(repeated, 20)}.")
     if average:
         return expression.groupby(level=0, sort=False).mean(), repeated
     # The sd settles a tie, so that the order of the rows cannot.
-    order = np.lexsort((-expression.std(axis=1).round(12).to_numpy(), -expression.mean(axis=1).round(12).to_numpy()))
+    priority = expression[by] if by else expression.mean(axis=1)
+    order = np.lexsort((-expression.std(axis=1).round(12).to_numpy(), -priority.round(12).to_numpy()))
     return expression.iloc[np.sort(order[~expression.index[order].duplicated()])], repeated

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.readers.cells import is_missing, is_number, is_total, loose, trimmed
+from crossde.readers.cells import bare, is_missing, is_number, is_total, trimmed
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import Table
 
@@ -20,10 +20,6 @@ _ANNOTATION_NAME = re.compile(
     r"|strand|description|genetitle|notes?|comments?|gweight|gorder"
 )
 _UNNAMED = re.compile(r"|unnamed\d+|x|index|row|no")
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", loose(name))
 
 
 def value_columns(table: Table, options: ReadOptions, known: Collection[str] = ()) -> list[int]:
@@ -47,19 +43,19 @@ def _looks_like_values(table: Table, index: int) -> bool:
         return False
     if not name:
         return index > 0 and not all(map(is_missing, table.preview[index]))
-    if index == 0 and _UNNAMED.fullmatch(_bare(name)):
+    if index == 0 and _UNNAMED.fullmatch(bare(name)):
         return False
     return not _has_id_name(table, index)
 
 
 def _has_annotation_name(table: Table, index: int) -> bool:
-    return bool(_ANNOTATION_NAME.fullmatch(_bare(table.names[index])))
+    return bool(_ANNOTATION_NAME.fullmatch(bare(table.names[index])))
 
 
 def _has_id_name(table: Table, index: int) -> bool:
     """R and pandas write row names as a first column without a name."""
-    bare = _bare(table.names[index])
-    return bool(_ID_NAME.fullmatch(bare)) if bare else index == 0
+    name = bare(table.names[index])
+    return bool(_ID_NAME.fullmatch(name)) if name else index == 0
 
 
 def _lacks_annotation_name(table: Table, index: int) -> bool:
@@ -144,6 +140,18 @@ def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = (
         table.notices.append("The gene ids are 1, 2, 3 and so on. Make sure that they mean the same in every file.")
     require_distinct_samples(expression.columns, table.origin, "column")
     return expression
+
+
+def ids_of_results(table: Table, used: Collection[int], options: ReadOptions) -> int:
+    """GEO2R's tables begin with the probes, and have the genes further on."""
+    others = [index for index in range(len(table.names)) if index not in used and not _looks_like_values(table, index)]
+    symbols = [index for index in others if table.names[index] == "Gene.symbol"]
+    ids = symbols[0] if symbols and options.id_column is None else id_column(table, others, options)
+    if ids is None and 0 not in used and _are_whole(table.preview[0]):
+        return 0
+    if ids is None:
+        raise InputError(f"{table.origin} has no column of gene ids. Add one, or name it with --id-column.")
+    return ids
 
 
 def samples_in_rows(

@@ -10,7 +10,7 @@ from crossde.errors import InputError, nearest, require_choice
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
-TRANSFORMS = ("auto", "none", "log2", "log-cpm")
+TRANSFORMS = ("auto", "none", "log2", "log-cpm", "tmm")
 KEYWORDS = (
     "encoding",
     "delimiter",
@@ -35,6 +35,9 @@ class ReadOptions:
     probe_maps: tuple[str, ...] = ()
     gene_column: str | None = None
     transforms: tuple[tuple[str | None, str], ...] = ()  # a study's name, or None for all; and its transform
+    table_columns: tuple[tuple[str, str], ...] = ()  # a role in a table of results, and the name of its column
+    design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
+    as_released: bool = False  # by the rules of format version 1, for its runs to go on
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":

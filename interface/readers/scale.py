@@ -1,4 +1,4 @@
-"""Whether values are logarithms, intensities or counts, and the step that puts them on a log scale."""
+"""The step that puts intensities and counts on a log scale."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-
-LARGEST_LOGARITHM = 50  # for the 99th percentile; the log2 of a measurement stays below about 25
-_LEAST_TOP_COUNT = 30
-_LEAST_READS = 10
-_JUDGED_VALUES = 2 * 10**6
+from crossde.models.frequentist.counts import LEAST_READS, expressed, log_cpm, samples_needed, tmm_factors
+from crossde.readers.value_kinds import apparent_kind
 
 
 class Transform(NamedTuple):
@@ -21,7 +18,7 @@ class Transform(NamedTuple):
     @classmethod
     def choose(cls, expression: pd.DataFrame, asked: str) -> "Transform":
         values = expression.to_numpy()
-        kind = _apparent_kind(values) if asked == "auto" else asked
+        kind = apparent_kind(values).transform if asked == "auto" else asked
         if kind != "log2":
             return cls(kind)
         return cls(kind, floor=1.0) if (values < 0).any() else cls(kind, offset=float((values == 0).any()))
@@ -29,70 +26,92 @@ class Transform(NamedTuple):
     def __str__(self) -> str:
         if self.kind == "log2":
             return "log2(max(x, 1))" if self.floor else "log2(x + 1)" if self.offset else "log2(x)"
-        return {"none": "none", "log-cpm": "log2 counts per million"}[self.kind]
+        per_million = "log2 counts per million"
+        return {"none": "none", "log-cpm": per_million, "tmm": f"{per_million} after TMM, with precision weights"}[
+            self.kind
+        ]
 
     def apply(self, expression: pd.DataFrame, origin: str) -> pd.DataFrame:
         """Each sample on its own, so that a new one is treated as those in training were."""
         if self.kind == "none":
             return expression
         if self.kind == "log-cpm":
-            expression = _without_summary_rows(expression)
-            _require(~(expression < 0), expression, origin, "a count cannot be negative")
-            totals = expression.sum()
-            if (totals == 0).any():
-                raise InputError(
-                    f"{origin}: the samples {some(totals.index[totals == 0])} have no counts. Remove them."
-                )
-            return np.log2((expression + 0.5) / (totals.to_numpy() + 1) * 1e6)
+            counts = _checked_counts(expression, origin)
+            return _like(counts, log_cpm(counts.to_numpy(), counts.sum().to_numpy()))
         shifted = expression.clip(lower=self.floor) if self.floor else expression + self.offset
         _require(~(shifted <= 0), expression, origin, f"{self} is not defined for it")
         return np.log2(shifted)
 
 
+class Scaled(NamedTuple):
+    expression: pd.DataFrame
+    transform: Transform
+    library_sizes: pd.Series | None = None  # the effective ones, after TMM
+
+
 def on_log_scale(
-    expression: pd.DataFrame, asked: str, smallest_class: int, origin: str, notices: list[str]
-) -> tuple[pd.DataFrame, Transform]:
+    expression: pd.DataFrame,
+    asked: str,
+    smallest_class: int,
+    origin: str,
+    notices: list[str],
+    *,
+    for_counts: str = "log-cpm",
+    as_released: bool = False,
+) -> Scaled:
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )
-    transform = Transform.choose(expression, asked)
-    result = transform.apply(expression, origin)
-    if transform.kind == "none":
-        return result, transform
-    notice = f"Took {transform}"
+    reason = ""
     if asked == "auto":
-        looks = "raw counts" if transform.kind == "log-cpm" else "unlogged intensities"
-        notice += f", since the values look like {looks}; --transform overrides that"
+        kind = apparent_kind(expression.to_numpy(), as_released)
+        asked = for_counts if kind.transform == "log-cpm" else kind.transform
+        reason = f", since the values look like {kind.looks_like}; --transform overrides that"
+    transform = Transform.choose(expression, asked)
+    if transform.kind == "none":
+        return Scaled(expression, transform)
+    notice = f"Took {transform}{reason}"
     if transform.floor:
         notice += f". That raised {counted((expression < 1).to_numpy().sum(), 'value')} below 1"
-    if transform.kind == "log-cpm":
-        counts = _without_summary_rows(expression)
-        totals = counts.sum().to_numpy()
-        enough = ((counts * (np.median(totals) / totals) >= _LEAST_READS).sum(axis=1) >= smallest_class).to_numpy()
-        result = result[enough]
-        notice += (
-            f". Left out {counted(len(expression) - enough.sum(), 'row')} with low counts: a gene needs "
-            f"{_LEAST_READS} reads, at the median depth, in {counted(smallest_class, 'sample')}"
-        )
-    notices.append(f"{notice}.")
-    return result, transform
+    if transform.kind == "log2":
+        notices.append(f"{notice}.")
+        return Scaled(transform.apply(expression, origin), transform)
+    counts = _checked_counts(expression, origin)
+    if transform.kind == "tmm":
+        scaled, needed = _by_tmm(counts, smallest_class, origin), samples_needed(smallest_class)
+    else:
+        totals, needed = counts.sum().to_numpy(), smallest_class
+        enough = (counts * (np.median(totals) / totals) >= LEAST_READS).sum(axis=1) >= needed
+        scaled = Scaled(transform.apply(counts, origin)[enough.to_numpy()], transform)
+    notices.append(
+        f"{notice}. Left out {counted(len(expression) - len(scaled.expression), 'row')} with low counts: a gene needs "
+        f"{LEAST_READS} reads, at the median depth, in {counted(needed, 'sample')}."
+    )
+    return scaled
 
 
-def _apparent_kind(values: np.ndarray) -> str:
-    judged = values[:: max(1, values.size // _JUDGED_VALUES)]
-    judged = judged[np.isfinite(judged)]
-    if not judged.size:
-        return "none"
-    is_whole = not (values % 1 > 0).any() and not (values < 0).any()
-    if is_whole and judged.max() > _LEAST_TOP_COUNT:
-        return "log-cpm"
-    # Large values on both sides of 0 are differences, which have no logarithm.
-    return "log2" if np.quantile(judged, 0.99) > LARGEST_LOGARITHM and (judged < 0).mean() < 0.4 else "none"
+def _by_tmm(counts: pd.DataFrame, smallest_class: int, origin: str) -> Scaled:
+    kept = _checked_counts(counts[expressed(counts.to_numpy(), smallest_class)], f"{origin}, without its low counts")
+    sizes = kept.sum() * tmm_factors(kept.to_numpy())
+    return Scaled(_like(kept, log_cpm(kept.to_numpy(), sizes.to_numpy())), Transform("tmm"), sizes)
+
+
+def _like(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(values, frame.index, frame.columns, copy=False)
+
+
+def _checked_counts(expression: pd.DataFrame, origin: str) -> pd.DataFrame:
+    counts = _without_summary_rows(expression)
+    _require(~(counts < 0), counts, origin, "a count cannot be negative")
+    if (is_empty := ~(counts > 0).any()).any():
+        raise InputError(f"{origin}: the samples {some(counts.columns[is_empty])} have no counts. Remove them.")
+    return counts
 
 
 def _without_summary_rows(counts: pd.DataFrame) -> pd.DataFrame:
     """HTSeq and STAR put the reads that they could not assign among the genes."""
-    return counts[~counts.index.str.match(r"__(no|ambig|too|not|align)|N_(unmapped|multimapping|noFeature|ambiguous)$")]
+    is_summary = counts.index.str.match(r"__(no|ambig|too|not|align)|N_(unmapped|multimapping|noFeature|ambiguous)$")
+    return counts[~is_summary] if is_summary.any() else counts
 
 
 def _require(is_fine: pd.DataFrame, expression: pd.DataFrame, origin: str, reason: str) -> None:

@@ -89,6 +89,11 @@ class Sheet:
             )
         return labels[~labels.index.duplicated()][ids]
 
+    def annotations(self, match: Match, samples: Sequence[str]) -> pd.DataFrame:
+        """The other columns, indexed by ``samples`` as ``labels`` spells them. A sample can have several rows."""
+        rest = self.cells.iloc[:, [index for index in range(self.cells.shape[1]) if index != self.label]]
+        return rest.set_axis(match.ids.to_numpy())[match.ids.isin(samples).to_numpy()]
+
 
 @dataclass(frozen=True)
 class ClassList:

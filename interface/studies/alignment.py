@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.models.statistics import StudyStatistics, summarise_study
+from crossde.models.statistics import Statistics, class_degrees, general, of_genes
 from crossde.readers import limits
-from crossde.studies.study import Study
+from crossde.studies.design import design_in_words, design_of
+from crossde.studies.hidden_factors import factor_columns, without_hidden_factors
+from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids, with_samples
+from crossde.studies.summaries import is_plain, study_statistics
 
 MIN_GENES = 20
 VARIANCE_FLOOR_QUANTILE = 0.01
 LARGEST_LOG_VALUE = 100
+_TABLE = "table of results"
 
 
 class Matching(Protocol):
@@ -26,29 +30,34 @@ class Matching(Protocol):
     def centre(self) -> str: ...
     @property
     def min_studies(self) -> int: ...
+    @property
+    def hidden_factors(self) -> int | str: ...
 
 
 @dataclass(frozen=True)
 class Aligned:
-    named: dict[str, Study]
+    named: dict[str, AnyStudy]  # without their hidden factors
+    as_given: dict[str, AnyStudy]
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
     genes_as_read: pd.Index  # the same genes, in the order they first appear
-    statistics: StudyStatistics
+    statistics: Statistics
     zero_variance: np.ndarray  # (study, gene)
     studies: pd.DataFrame  # what was read, a row per study
     left_out: pd.DataFrame
     notices: tuple[str, ...]
 
 
-def checked_studies(studies: Sequence[Study], names: Sequence[str] | None = None, least: int = 2) -> dict[str, Study]:
+def checked_studies(
+    studies: Sequence[AnyStudy], names: Sequence[str] | None = None, least: int = 2
+) -> dict[str, AnyStudy]:
     """By name, which ``names`` replaces if given."""
-    studies = [studies] if isinstance(studies, Study) else list(studies)
-    if not all(isinstance(study, Study) for study in studies):
+    studies = [studies] if isinstance(studies, AnyStudy) else list(studies)
+    if not all(isinstance(study, AnyStudy) for study in studies):
         raise InputError("studies must be a list of crossde.Study, such as crossde.read_studies returns.")
     if len(studies) < least:
         raise InputError(
             f"A comparison across studies needs at least two, but got {some(s.name for s in studies) or 'none'}. "
-            "Add another study."
+            "Add another study. For one alone, crossde.classical.linear_models gives each gene's moderated t."
         )
     limits.require_at_most(len(studies), limits.STUDIES, "studies", "The list of studies")
     index = pd.Index(names or [study.name for study in studies])
@@ -66,28 +75,9 @@ def checked_studies(studies: Sequence[Study], names: Sequence[str] | None = None
     return dict(zip(index, studies, strict=True))
 
 
-def centred(expression: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Less the study's overall mean (``"study"``), less each gene's own mean (``"gene"``), or as it is."""
-    if by == "gene":
-        return expression.sub(expression.mean(axis=1), axis=0)
-    return expression - expression.mean(axis=None) if by == "study" else expression
-
-
-def study_statistics(studies: dict[str, Study], centre: str = "none") -> tuple[pd.Index, StudyStatistics]:
-    """For every gene of any study, in sorted order."""
-    genes = pd.Index(sorted(set().union(*(study.expression.index for study in studies.values()))), dtype=str)
-    arrays = np.zeros((3, 2, len(studies), len(genes)))
-    for index, study in enumerate(studies.values()):
-        # Sorted and contiguous, so that not even rounding depends on the layout of the file.
-        ordered = study.expression.sort_index().sort_index(axis=1)
-        ordered = pd.DataFrame(np.ascontiguousarray(ordered), ordered.index, ordered.columns)
-        summary = summarise_study(centred(ordered, centre).to_numpy(), study.is_case[ordered.columns].to_numpy())
-        arrays[:, :, index, genes.get_indexer(ordered.index)] = summary
-    return genes, StudyStatistics(*arrays)
-
-
-def align(studies: Sequence[Study], settings: Matching) -> Aligned:
-    named = checked_studies(studies, settings.study_names)
+def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
+    as_given = checked_studies(studies, settings.study_names)
+    named, factors, factor_notices = without_hidden_factors(as_given, settings.hidden_factors)
     if settings.min_studies > len(named):
         raise InputError(f"min_studies is {settings.min_studies}, but there are only {len(named)} studies. Lower it.")
     genes, everything = study_statistics(named, settings.centre)
@@ -95,8 +85,7 @@ def align(studies: Sequence[Study], settings: Matching) -> Aligned:
 
     measured_in = everything.measured.sum(axis=0)
     fitted = measured_in >= settings.min_studies
-    statistics = StudyStatistics(*(np.ascontiguousarray(array[..., fitted]) for array in everything))
-    statistics, zero_variance = _floor_variance(statistics, list(named))
+    statistics, zero_variance = _floor_variance(of_genes(everything, fitted), list(named))
     reasons = [
         f"has values for both classes in {count} of the {settings.min_studies} studies needed"
         for count in measured_in[~fitted]
@@ -105,9 +94,9 @@ def align(studies: Sequence[Study], settings: Matching) -> Aligned:
         {"gene": genes[~fitted], "studies": measured_in[~fitted], "reason": pd.Index(reasons, dtype=str)}
     )
 
-    notices = [f"{name}: {notice}" for name, study in named.items() for notice in study.notices]
+    notices = [f"{name}: {notice}" for name, study in named.items() for notice in study.notices] + factor_notices
     for (name, study), floored in zip(named.items(), zero_variance.sum(axis=1), strict=True):
-        if (largest := study.expression.max(axis=None)) > LARGEST_LOG_VALUE:
+        if isinstance(study, Study) and (largest := study.expression.max(axis=None)) > LARGEST_LOG_VALUE:
             notices.append(
                 f"{name}: Values reach {largest:,.0f}, which does not look like a log scale. "
                 "They were used as they are, but the model needs logarithms: take log2 first."
@@ -117,26 +106,38 @@ def align(studies: Sequence[Study], settings: Matching) -> Aligned:
                 f"{name}: In {counted(floored, 'gene')} a class has zero variance. That was raised to the "
                 "study's first percentile; the column no_spread marks them."
             )
-    as_read = pd.Index(np.concatenate([study.expression.index for study in named.values()])).unique()
+    as_read = pd.Index(np.concatenate([gene_ids(study) for study in named.values()])).unique()
     as_read = as_read[as_read.isin(genes[fitted])]
+    described = _describe(named, statistics).assign(**factor_columns(list(named), factors))
     return Aligned(
-        named, genes[fitted], as_read, statistics, zero_variance, _describe(named, statistics), left_out, tuple(notices)
+        named, as_given, genes[fitted], as_read, statistics, zero_variance, described, left_out, tuple(notices)
     )
 
 
 def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Generator) -> Aligned:
-    """The same genes, with the labels shuffled within each study."""
-    shuffled = {}
-    for name, study in aligned.named.items():
-        labels = study.is_case.sort_index()
-        shuffled[name] = replace(study, is_case=pd.Series(generator.permutation(labels.to_numpy()), labels.index))
-    genes, everything = study_statistics(shuffled, settings.centre)
-    fitted = StudyStatistics(*(np.ascontiguousarray(array[..., genes.isin(aligned.genes)]) for array in everything))
-    statistics, zero_variance = _floor_variance(fitted, list(shuffled))
-    return replace(aligned, named=shuffled, statistics=statistics, zero_variance=zero_variance)
+    """The same genes, with the labels shuffled within each study. Every study must have samples."""
+    given: dict[str, AnyStudy] = {
+        name: replace(study, is_case=_shuffled_labels(study, generator))
+        for name, study in with_samples(aligned.as_given).items()
+    }
+    named = without_hidden_factors(given, settings.hidden_factors)[0]
+    genes, everything = study_statistics(named, settings.centre)
+    statistics, zero_variance = _floor_variance(of_genes(everything, genes.isin(aligned.genes)), list(named))
+    return replace(aligned, named=named, as_given=given, statistics=statistics, zero_variance=zero_variance)
 
 
-def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studies: int) -> None:
+def _shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
+    """Within pairs or batches. Covariates stay with their samples."""
+    labels = study.is_case.sort_index()
+    if is_plain(study):
+        return pd.Series(generator.permutation(labels.to_numpy()), labels.index)
+    design = design_of(labels, study.covariates, study.pair)
+    while (shuffled := replace(design, is_case=design.shuffled(generator, 1)[0])).is_confounded:
+        pass  # this ends, since the true labels are one of the shuffles
+    return pd.Series(shuffled.is_case, labels.index)
+
+
+def _require_overlap(studies: dict[str, AnyStudy], measured: np.ndarray, min_studies: int) -> None:
     fitted = measured.sum(axis=0) >= min_studies
     shared = measured.sum(axis=0) >= 2
     for name, in_study in zip(studies, measured, strict=True):
@@ -145,7 +146,7 @@ def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studie
                 f"Study {name!r} has no gene with values in both classes. Check its file, or leave it out."
             )
         if not (in_study & shared).any():
-            examples = "; ".join(f"{other} has {some(s.expression.index[:3])}" for other, s in studies.items())
+            examples = "; ".join(f"{other} has {some(gene_ids(s)[:3])}" for other, s in studies.items())
             raise InputError(
                 f"Study {name!r} shares no gene id with the others: {examples}. Use one kind of id in all."
             )
@@ -158,37 +159,45 @@ def _require_overlap(studies: dict[str, Study], measured: np.ndarray, min_studie
             )
 
 
-def _floor_variance(statistics: StudyStatistics, names: list[str]) -> tuple[StudyStatistics, np.ndarray]:
+def _floor_variance(statistics: Statistics, names: list[str]) -> tuple[Statistics, np.ndarray]:
     """A class whose values are all equal would let its variance fall to 0, and the posterior be improper."""
-    count, mean, sum_squares = statistics
-    degrees = (count - 1).clip(1)
+    mean, sum_squares, degrees = statistics.mean, statistics.sum_squares.copy(), class_degrees(statistics)
+    has_variance, degrees = degrees > 0, np.where(degrees > 0, degrees, 1)
     variance = sum_squares / degrees
     rounding = 1e-20 * (mean**2 + np.mean(variance, axis=(0, 2), keepdims=True))
-    flat = (count >= 2) & (variance <= rounding)
-    flat |= np.all(count == 1, axis=0) & ((mean[0] - mean[1]) ** 2 <= rounding[0])
-    sum_squares = sum_squares.copy()
+    flat = has_variance & (variance <= rounding)
+    flat |= statistics.measured & (general(statistics).degrees == 0) & ((mean[0] - mean[1]) ** 2 <= rounding[0])
     for study, name in enumerate(names):
-        varying = variance[:, study][(count[:, study] >= 2) & ~flat[:, study]]
+        varying = variance[:, study][has_variance[:, study] & ~flat[:, study]]
         if not len(varying):
             raise InputError(
                 f"Study {name!r}: no gene varies within a class. Check for copied columns, or leave it out."
             )
         floor = np.quantile(varying, VARIANCE_FLOOR_QUANTILE) * degrees[:, study]
         sum_squares[:, study] = np.where(flat[:, study], floor, sum_squares[:, study])
-    return StudyStatistics(count, mean, sum_squares), flat.any(axis=0)
+    return statistics._replace(sum_squares=sum_squares), flat.any(axis=0)
 
 
-def _describe(studies: dict[str, Study], statistics: StudyStatistics) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "study": name,
-            "genes": len(study.expression),
-            "fitted_genes": int(measured.sum()),
-            "cases": int(study.is_case.sum()),
-            "controls": int((~study.is_case).sum()),
-            "missing_values": int(study.expression.isna().to_numpy().sum()),
-            "case": study.case,
-            "control": study.control,
-        }
-        for (name, study), measured in zip(studies.items(), statistics.measured, strict=True)
-    )
+def _describe(studies: dict[str, AnyStudy], statistics: Statistics) -> pd.DataFrame:
+    rows = []
+    for (name, study), measured in zip(studies.items(), statistics.measured, strict=True):
+        if isinstance(study, ResultTable):
+            cases, controls, missing, design = study.cases, study.controls, 0, _TABLE
+        else:
+            cases, controls = int(study.is_case.sum()), int((~study.is_case).sum())
+            missing = int(np.isnan(study.expression.to_numpy()).sum())
+            design = design_in_words(study.covariates, study.pair)
+        sizes = (len(gene_ids(study)), int(measured.sum()), cases, controls, missing)
+        rows.append((name, *sizes, study.case, study.control, design))
+    columns = ["study", "genes", "fitted_genes", "cases", "controls", "missing_values", "case", "control", "design"]
+    return with_whole_sizes(pd.DataFrame(rows, columns=columns))
+
+
+def with_whole_sizes(studies: pd.DataFrame) -> pd.DataFrame:
+    """A table of results need not have sample sizes, and the other studies' stay whole numbers."""
+    return studies.astype({"cases": "Int64", "controls": "Int64"}) if studies["cases"].hasnans else studies
+
+
+def result_tables(studies: pd.DataFrame) -> list[str]:
+    """The names of the studies that are tables of results. Format version 1 had neither those nor the column."""
+    return list(studies["study"][studies["design"] == _TABLE]) if "design" in studies else []

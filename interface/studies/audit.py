@@ -1,17 +1,17 @@
 """The audit: what the studies hold and how they fit together, known before any sampling."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crossde.models.statistics import StudyStatistics
-from crossde.studies.alignment import Aligned
+from crossde.studies.agreement import Agreement
+from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
+from crossde.studies.hidden_factors import factor_warnings
 from crossde.studies.same_samples import same_samples
+from crossde.studies.study import AnyStudy, Study, gene_ids, with_samples
 
-_OPPOSED_STANDARD_ERRORS = 3
 _TABLES = ("studies", "overlap", "agreement")
 
 
@@ -57,7 +57,7 @@ def audit_record(found: Audit) -> dict[str, Any]:
 
 def audit_from_record(record: dict[str, Any]) -> Audit:
     return Audit(
-        studies=pd.DataFrame(**record["studies"]),
+        studies=with_whole_sizes(pd.DataFrame(**record["studies"])),
         overlap=pd.DataFrame(**record["overlap"]),
         agreement=pd.DataFrame(**record["agreement"], dtype=float),
         merged_ids=record["merged_ids"],
@@ -67,8 +67,8 @@ def audit_from_record(record: dict[str, Any]) -> Audit:
 
 
 def audit(aligned: Aligned) -> Audit:
-    studies, names = aligned.named, list(aligned.named)
-    quantiles = np.array([np.nanquantile(study.expression.to_numpy(), [0.01, 0.5, 0.99]) for study in studies.values()])
+    studies, names = aligned.as_given, list(aligned.named)
+    quantiles = np.array([_quantiles(study) for study in studies.values()])
     described = aligned.studies.assign(
         read_as=[study._history.read_as for study in studies.values()],
         transform=[study._history.transform for study in studies.values()],
@@ -77,39 +77,23 @@ def audit(aligned: Aligned) -> Audit:
         q99=quantiles[:, 2],
         merged_ids=[len(study._history.merged_ids) for study in studies.values()],
     )
-    genes = [set(study.expression.index) for study in studies.values()]
-    correlation, counts = _agreement(aligned.statistics)
-    opposed = correlation * np.sqrt(counts) < -_OPPOSED_STANDARD_ERRORS
+    genes = [set(gene_ids(study)) for study in studies.values()]
+    agreement = Agreement.of(aligned.statistics)
     return Audit(
         studies=described,
         overlap=pd.DataFrame([[len(first & second) for second in genes] for first in genes], names, names),
-        agreement=pd.DataFrame(correlation, names, names),
+        agreement=pd.DataFrame(agreement.correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
         notices=aligned.notices,
-        warnings=(*same_samples(studies), *opposed_studies(names, opposed)),
+        warnings=(
+            *same_samples(with_samples(studies)),
+            *agreement.warnings(names, result_tables(described)),
+            *factor_warnings(described),
+        ),
     )
 
 
-def opposed_studies(names: list[str], opposed: np.ndarray) -> list[str]:
-    return [
-        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
-        "to go down here. Check whether its labels are swapped."
-        for name, against in zip(names, opposed, strict=True)
-        if against.sum() >= len(names) / 2
-    ]
-
-
-def _agreement(statistics: StudyStatistics) -> tuple[np.ndarray, np.ndarray]:
-    """Per pair of studies, the correlation of their t statistics, and over how many genes."""
-    count, mean, sum_squares = map(np.asarray, statistics)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = sum_squares.sum(axis=0) / (count.sum(axis=0) - 2)
-        t = (mean[1] - mean[0]) / np.sqrt(variance * (1 / count).sum(axis=0))
-    usable = np.isfinite(t) & (count > 0).all(axis=0)
-    correlation = np.eye(len(t))
-    for first, second in itertools.combinations(range(len(t)), 2):
-        both = usable[first] & usable[second]
-        pair = t[[first, second]][:, both]
-        varies = both.sum() > 2 and pair.std(axis=1).all()
-        correlation[first, second] = correlation[second, first] = np.corrcoef(pair)[0, 1] if varies else np.nan
-    return correlation, usable.astype(float) @ usable.T
+def _quantiles(study: AnyStudy) -> np.ndarray:
+    """Of a study's values, or of a table's estimates."""
+    values = study.expression if isinstance(study, Study) else study.genes["estimate"]
+    return np.nanquantile(values.to_numpy(), [0.01, 0.5, 0.99])

@@ -1,12 +1,14 @@
 """One study: its expression values, and which of its samples are cases."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, some
+from crossde.studies.design import flaw_of_design, is_levels
 
 LARGEST_VALUE = 1e15  # far above any measurement, and far below where sums of squares overflow
 
@@ -17,6 +19,7 @@ class History(NamedTuple):
     read_as: str = "table in memory"
     transform: str = "none"
     merged_ids: tuple[str, ...] = ()
+    as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
 
 
 _IN_MEMORY = History()
@@ -34,6 +37,12 @@ class Study:
         Genes × samples on a log scale, with NaN for missing. Ids become text.
     is_case : Series
         True for a case and False for a control, indexed by sample id. Each class needs two samples.
+    covariates : DataFrame, optional
+        Samples × covariates to adjust for, without missing values. A numeric column is a number, and any other levels.
+    pair : Series, optional
+        Each sample's donor, or other block, indexed by sample id. NaN marks a sample without a partner.
+    library_sizes : Series, optional
+        For log2 counts per million: each sample's effective number of reads. With them, values get precision weights.
     case, control : str
         The names of the classes in reports.
     notices : tuple of str
@@ -44,6 +53,9 @@ class Study:
     expression: pd.DataFrame
     is_case: pd.Series
     _: KW_ONLY
+    covariates: pd.DataFrame | None = None
+    pair: pd.Series | None = None
+    library_sizes: pd.Series | None = None
     case: str = "case"
     control: str = "control"
     notices: tuple[str, ...] = ()
@@ -55,6 +67,11 @@ class Study:
         expression = self._checked_expression()
         object.__setattr__(self, "expression", expression)
         object.__setattr__(self, "is_case", self._checked_labels(expression.columns))
+        object.__setattr__(self, "covariates", self._checked_covariates())
+        object.__setattr__(self, "pair", self._by_sample("pair", self.pair, pd.Series))
+        object.__setattr__(self, "library_sizes", self._checked_library_sizes())
+        if flaw := flaw_of_design(self.name, self.is_case, self.covariates, self.pair):
+            raise self._error(flaw)
 
     def __repr__(self) -> str:
         cases = int(self.is_case.sum())
@@ -73,8 +90,8 @@ class Study:
         if text:
             raise self._error(f"the columns {some(text)} are not numeric. Put the gene ids in the index.")
         values = self.expression.to_numpy(float, na_value=np.nan)
-        if len(outside := np.argwhere(np.abs(values) > LARGEST_VALUE)):
-            row, column = outside[0]
+        if (outside := (values > LARGEST_VALUE) | (values < -LARGEST_VALUE)).any():
+            row, column = np.argwhere(outside)[0]
             raise self._error(
                 f"gene {genes[row]!r} is {values[row, column]} in sample {samples[column]!r}. If that is the "
                 "logarithm of 0, take log(x + 1) instead; otherwise correct it or mark it as missing (NA)."
@@ -108,3 +125,82 @@ class Study:
                     "Check the labels, or leave this study out."
                 )
         return labels
+
+    def _by_sample(self, name: str, given: Any, kind: type) -> Any:
+        if given is None:
+            return None
+        if not isinstance(given, kind):
+            raise self._error(
+                f"{name} must be a pandas {kind.__name__} indexed by sample id, so that it can be joined."
+            )
+        table: Any = given
+        ids = self._checked_ids(table.index, "sample")
+        if len(lacking := self.is_case.index.difference(ids)):
+            raise self._error(f"{name} lacks the samples {some(lacking)}. Its index must hold the sample ids.")
+        return table.set_axis(ids).reindex(self.is_case.index)
+
+    def _checked_covariates(self) -> pd.DataFrame | None:
+        covariates = self._by_sample("covariates", self.covariates, pd.DataFrame)
+        if covariates is None or not covariates.shape[1]:
+            return None
+        covariates = covariates.set_axis(self._checked_ids(covariates.columns, "covariate"), axis=1).infer_objects()
+        for name, column in covariates.items():
+            unknown = column.isna() if is_levels(column) else ~np.isfinite(column.to_numpy(float, na_value=np.nan))
+            if unknown.any():
+                raise self._error(
+                    f"the covariate {name!r} is missing for the samples {some(column.index[unknown])}. "
+                    "Fill it in, or drop those samples."
+                )
+        return covariates
+
+    def _checked_library_sizes(self) -> pd.Series | None:
+        sizes = self._by_sample("library_sizes", self.library_sizes, pd.Series)
+        if sizes is not None and (is_levels(sizes) or not (np.isfinite(sizes) & (sizes > 0)).all()):
+            raise self._error("library_sizes must be a positive number for each sample.")
+        return sizes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ResultTable:
+    """A study of which only the results are known, such as DESeq2's or limma's. ``read_studies`` makes them.
+
+    Attributes
+    ----------
+    name : str
+        Names the study in tables and plots.
+    genes : DataFrame
+        A row per gene: the ``estimate`` of the cases less the controls, its standard error ``se``, and ``z``, the
+        normal score of its test.
+    degrees : float
+        Those of the table's t statistics; infinite for a normal one, such as DESeq2's.
+    cases, controls : int or None
+        The sample sizes, if they were given.
+    case, control : str
+        The names of the classes in reports.
+    notices : tuple of str
+        What was changed or left out on the way here. A fit repeats them.
+    """
+
+    name: str
+    genes: pd.DataFrame
+    degrees: float
+    cases: int | None = None
+    controls: int | None = None
+    case: str = "case"
+    control: str = "control"
+    notices: tuple[str, ...] = ()
+    _history: History = _IN_MEMORY
+
+    def __repr__(self) -> str:
+        return f"<ResultTable {self.name}: {len(self.genes):,} genes>"
+
+
+AnyStudy = Study | ResultTable
+
+
+def gene_ids(study: AnyStudy) -> pd.Index:
+    return study.expression.index if isinstance(study, Study) else study.genes.index
+
+
+def with_samples(studies: dict[str, AnyStudy]) -> dict[str, Study]:
+    return {name: study for name, study in studies.items() if isinstance(study, Study)}

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from crossde.errors import InputError
-from crossde.studies.alignment import Aligned, align
+from crossde.errors import InputError, some
+from crossde.studies.alignment import Aligned, align, result_tables
 from crossde.studies.audit import Audit, audit
-from crossde.studies.study import Study
+from crossde.studies.study import AnyStudy
 from crossde.xde.settings import Settings
 
 
-def check(studies: Sequence[Study], *, settings: Settings | None = None, **changes: Any) -> Audit:
+def check(studies: Sequence[AnyStudy], *, settings: Settings | None = None, **changes: Any) -> Audit:
     """Audit studies as ``fit`` would, in seconds, and raise what it would raise about them.
 
     Parameters
     ----------
-    studies : list of Study
+    studies : list of Study or ResultTable
         Two or more, such as ``read_studies`` returns.
     settings : Settings, optional
         Those of the fit that is planned.
@@ -31,9 +31,13 @@ def check(studies: Sequence[Study], *, settings: Settings | None = None, **chang
     return audit(aligned_for_fit(studies, (settings or Settings()).replace(**changes)))
 
 
-def aligned_for_fit(studies: Sequence[Study], settings: Settings) -> Aligned:
+def aligned_for_fit(studies: Sequence[AnyStudy], settings: Settings) -> Aligned:
     aligned = align(studies, settings)
     for name, needed in (("n_diff", settings.n_diff), ("n_conc", settings.n_conc)):
         if needed > len(aligned.named):
             raise InputError(f"{name} is {needed}, but there are only {len(aligned.named)} studies. Lower it.")
+    if settings.permutations and (tables := result_tables(aligned.studies)):
+        raise InputError(
+            f"permutations shuffles the samples' labels, which the tables {some(tables)} lack. Leave that option out."
+        )
     return aligned

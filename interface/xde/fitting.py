@@ -9,7 +9,7 @@ from typing import Any
 from crossde.errors import ConvergenceWarning
 from crossde.inference.xde.config import Tuning, Updates
 from crossde.models.priors import Priors
-from crossde.studies.study import Study
+from crossde.studies.study import AnyStudy
 from crossde.xde.execution import execute
 from crossde.xde.planning import claimed, prepare
 from crossde.xde.results.fit import Fit
@@ -17,7 +17,7 @@ from crossde.xde.settings import Settings
 
 
 def fit(
-    studies: Sequence[Study],
+    studies: Sequence[AnyStudy],
     model: str | None = None,
     moves: str | None = None,
     chains: int | None = None,
@@ -28,6 +28,7 @@ def fit(
     alpha: float | None = None,
     min_effect: float | None = None,
     min_studies: int | None = None,
+    hidden_factors: int | str | None = None,
     permutations: int | None = None,
     centre: str | None = None,
     n_diff: int | None = None,
@@ -60,7 +61,7 @@ def fit(
 
     Parameters
     ----------
-    studies : list of Study
+    studies : list of Study or ResultTable
         Two or more, such as ``read_studies`` returns.
     model : {"shared", "per-study"}, default "shared"
         Whether a gene differs in all studies or none, or has an indicator δ in each.
@@ -80,6 +81,8 @@ def fit(
         Calls and tail probabilities are about a pooled effect larger than this, in sds.
     min_studies : int, default 2
         Fit the genes that this many studies measured.
+    hidden_factors : int or "auto", default 0
+        Remove this many unrecorded batches from each study. It can remove real signal too; see docs/designs.md.
     permutations : int, default 0
         Shuffle the labels this often, to see how many calls chance alone gives.
     centre : {"study", "gene", "none"}, default "study"

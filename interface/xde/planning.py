@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from crossde.inference.xde.summaries import Thresholds
 from crossde.output.locks import locked_folder
 from crossde.studies.alignment import Aligned
 from crossde.studies.audit import Audit, audit
-from crossde.studies.study import Study
+from crossde.studies.study import AnyStudy
 from crossde.xde import devices
 from crossde.xde.checking import aligned_for_fit
 from crossde.xde.compile_cache import TracedPrograms
@@ -49,7 +49,7 @@ class Plan:
 
 
 def prepare(
-    studies: Sequence[Study],
+    studies: Sequence[AnyStudy],
     settings: Settings | None,
     changes: dict[str, Any],
     out: str | os.PathLike[str] | None,
@@ -82,10 +82,12 @@ def prepare(
 
     aligned = aligned_for_fit(studies, settings)
     if folder and checkpoint:
+        if not checkpoint.has_data_of(aligned):
+            aligned = _as_released(aligned, settings, checkpoint) or aligned
         checkpoint.require_same_run(aligned, settings, folder.path)
         aligned = replace(aligned, statistics=checkpoint.statistics)
     driver = Driver(
-        kernel_config(settings),
+        kernel_config(settings).for_data(aligned.statistics),
         aligned.statistics,
         Thresholds(settings.min_effect, settings.n_diff, settings.n_conc),
         settings.warmup or 0,
@@ -104,6 +106,23 @@ def prepare(
             )
     devices.require_agreement(repr((settings.to_dict(), list(aligned.genes), run.iteration)).encode())
     return Plan(aligned, audit(aligned), settings, earlier, driver, run, folder, resumed=checkpoint is not None)
+
+
+def _as_released(aligned: Aligned, settings: Settings, checkpoint: Checkpoint) -> Aligned | None:
+    """A run from before a reader's default changed, such as that for counts, goes on with the data that it had."""
+    with suppress(InputError):
+        readers = [study._history.as_released for study in aligned.as_given.values()]
+        read = {reader: {study.name: study for study in reader()} for reader in set(readers) if reader}
+        studies = [
+            read.get(reader, {}).get(study.name, study) if reader else study
+            for reader, study in zip(readers, aligned.as_given.values(), strict=True)
+        ]
+        if read and checkpoint.has_data_of(earlier := aligned_for_fit(studies, settings)):
+            notice = (
+                "This run is from an earlier version, so its files were read as they were then. A new run may differ."
+            )
+            return replace(earlier, notices=(notice, *earlier.notices))
+    return None
 
 
 def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:

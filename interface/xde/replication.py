@@ -10,18 +10,19 @@ import pandas as pd
 from crossde import classical
 from crossde.errors import InputError, counted
 from crossde.models.frequentist import single_study, tails
-from crossde.studies.alignment import checked_studies, study_statistics
-from crossde.studies.study import Study
+from crossde.studies.alignment import checked_studies
+from crossde.studies.study import AnyStudy
+from crossde.studies.summaries import study_statistics
 from crossde.xde.fitting import fit
 
 
-def replication(studies: Sequence[Study], top: int = 300, **fit_options: Any) -> pd.DataFrame:
+def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any) -> pd.DataFrame:
     """Leave each study out, rank the genes on the others, and score the top ones in the study that was left out.
 
     Parameters
     ----------
-    studies : list of Study
-        Three or more.
+    studies : list of Study or ResultTable
+        Three or more. Every method, and the score, uses each one's covariates and pairs.
     top : int
         How many genes each method chooses. All methods rank the same genes.
     **fit_options : any

@@ -30,7 +30,7 @@ def sample(
     target = settings.draws or min(next_check(max(run.n_draws, 1) - 1), limit)
     while True:
         run = _advance(driver, run, driver.iterations_for(target), settings.draws is None, writer, save, bar)
-        convergence = check(run, driver.config)
+        convergence = check(run, driver.config, driver.data)
         # One chain has no R-hat, so it can never converge; it stops once it has enough draws.
         enough = convergence.converged or (settings.chains == 1 and convergence.lowest_ess >= MIN_ESS)
         if enough or target >= limit:

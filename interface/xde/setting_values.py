@@ -45,6 +45,9 @@ def checked_value(name: str, value: Any) -> Any:
         )
     if name in _CHOICES:
         return _require(name, value, value in _CHOICES[name], " or ".join(map(repr, _CHOICES[name])))
+    if name == "hidden_factors":
+        value = int(value) if isinstance(value, str) and value.isdecimal() else value
+        return _require(name, value, value == "auto" or (type(value) is int and value >= 0), "a whole number or 'auto'")
     if name == "min_effect":
         return float(
             _require(name, value, type(value) in (int, float) and 0 <= value < math.inf, "a number, 0 or more")

@@ -58,6 +58,8 @@ class Settings:
         Fit the genes that this many studies measured.
     centre : {"study", "gene", "none"}
         Subtract each study's overall mean, each gene's mean in each study, or nothing.
+    hidden_factors : int or "auto"
+        Remove this many unrecorded batches from each study. It can remove real signal too.
     alpha : float
         The false discovery rate at which genes are ``called``.
     min_effect : float
@@ -98,6 +100,7 @@ class Settings:
     seed: int = 0
     min_studies: int = 2
     centre: str = "study"
+    hidden_factors: int | str = 0
     alpha: float = 0.05
     min_effect: float = 0.0
     n_diff: int = 1

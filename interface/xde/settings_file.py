@@ -34,6 +34,7 @@ _COMMENTS = {
     "seed": "The same seed gives the same result.",
     "min_studies": "Fit the genes that this many studies measured.",
     "centre": 'Subtract each "study"\'s overall mean, each "gene"\'s mean in each study, or "none".',
+    "hidden_factors": 'Remove this many unrecorded batches from each study, or "auto". It can remove real signal too.',
     "alpha": "The false discovery rate at which genes are called.",
     "min_effect": "The calls, q_value, prob_up and prob_down are about a pooled effect larger than this, in sds.",
     "n_diff": "prob_de needs a difference in this many studies.",

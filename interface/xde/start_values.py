@@ -10,7 +10,7 @@ import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.inference.xde.parameters import GENE_PARAMETERS, PARAMETERS
-from crossde.inference.xde.starts import Sites, empirical_start, prior_start
+from crossde.inference.xde.starts import Sites, empirical_start, prior_start, with_unused_fixed
 from crossde.models.priors import LOG_TAU2_BOUND
 from crossde.output.storage import read_arrays, write_arrays
 from crossde.studies.alignment import Aligned
@@ -59,7 +59,7 @@ def chain_starts(
     aligned: Aligned, settings: Settings, earlier: EarlierStates | None
 ) -> tuple[list[np.uint64], list[Sites]]:
     """A seed and a start for each chain. Those of a chain do not depend on the number of chains."""
-    config = kernel_config(settings)
+    config = kernel_config(settings).for_data(aligned.statistics)
     seeds, starts = [], list[Sites]()
     for chain, sequence in enumerate(np.random.SeedSequence(settings.seed).spawn(settings.chains)):
         generator = np.random.default_rng(sequence)
@@ -69,6 +69,7 @@ def chain_starts(
         else:
             method = prior_start if settings.start == "prior" else empirical_start
             sites = method(generator, aligned.statistics, config)
+        sites = with_unused_fixed(sites, aligned.statistics)
         for name, value in settings.start_values.items():
             sites[name] = _shaped(name, value, sites[name].shape, aligned)
         if starts:  # chains frozen at different values would sample different posteriors

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from crossde.models.frequentist.linear_model import Design, LinearFit, chunks, regress, weighted
 from crossde.models.frequentist.tails import quick_t_to_z
 
 _HALF_DEGREES = np.geomspace(1e-2, 1e5, 2000)  # the grid on which the trigamma function is inverted
@@ -20,7 +21,7 @@ class Contrast(NamedTuple):
     """(labelling, gene). Where a class has no value, ``z`` and ``weight`` are 0."""
 
     z: np.ndarray  # the moderated t as a normal score; positive means higher in the cases
-    weight: np.ndarray  # n₀n₁/(n₀ + n₁)
+    weight: np.ndarray  # 1/v, which for plain classes is n₀n₁/(n₀ + n₁)
     variance: np.ndarray  # the moderated variance within a class
     degrees: np.ndarray
 
@@ -49,11 +50,10 @@ class Unlabelled:
         centred, mean, sum_squares = less_mean(values)
         sum_squares[sum_squares <= 1e-24 * count * mean**2] = 0  # equal values leave rounding errors
         if as_scores:
-            ranks = stats.rankdata(np.where(observed, values, np.inf), axis=1)
-            centred, _, of_scores = less_mean(special.ndtri(np.where(observed, ranks / (count[:, None] + 1), 0.5)))
+            centred, _, of_scores = less_mean(_normal_scores(values, observed))
             centred *= np.sqrt(sum_squares / np.where(of_scores > 0, of_scores, 1))[:, None]
         centred[sum_squares == 0] = 0
-        level = stats.rankdata(np.where(count > 0, mean, np.inf)) / max(np.count_nonzero(count), 1)
+        level = _level(mean, count > 0)
         is_whole = np.isin(count, (0, values.shape[1])).all()
         return cls(centred, None if is_whole else observed.astype(float), count, sum_squares, level)
 
@@ -64,32 +64,123 @@ class Unlabelled:
         weight = cases * (count - cases) / count.clip(1)
         # The difference of the class means, times √weight. Its square is the sum of squares between the classes.
         difference = labels @ self.centred.T / np.sqrt(np.where(weight > 0, weight, np.inf))
-        residual, own_degrees = (self.sum_squares - difference**2).clip(0), (count - 2).clip(0)
-        prior_degrees, prior_variance = self._variance_prior(residual, own_degrees)
-        degrees = (own_degrees + prior_degrees).clip(1)
-        variance = (residual + prior_degrees * prior_variance) / degrees
-        t = difference / np.sqrt(np.where(variance > 0, variance, np.inf))
-        return Contrast(quick_t_to_z(t, degrees), weight, variance, degrees)
+        return _moderated(difference, weight, self.sum_squares, (count - 2).clip(0), self.level)
 
-    def _variance_prior(self, residual: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled inverse χ² that matches the moments of the log variances, with a scale that follows the level.
 
-        The trend is a straight line. A curve would bend up at both ends wherever the effects themselves set the level.
-        """
-        usable = (degrees > 0) & (self.sum_squares > 0)
-        if usable.sum() < _LEAST_GENES_FOR_A_PRIOR:
-            return np.zeros((len(residual), 1)), np.zeros(residual.shape)
-        half = degrees[usable] / 2
-        floor = _LEAST_RELATIVE_VARIANCE * np.median(self.sum_squares[usable])
-        unbiased = np.log(residual[:, usable].clip(floor)) - np.log(2) - special.digamma(half)
-        trend = np.stack([np.ones(len(degrees)), self.level])
-        coefficients = unbiased @ np.linalg.pinv(trend[:, usable])
-        spread = np.var(unbiased - coefficients @ trend[:, usable], axis=1, ddof=len(trend), keepdims=True)
-        distinct, repeats = np.unique(half, return_counts=True)
-        excess = spread - np.average(special.polygamma(1, distinct), weights=repeats)
-        # The prior cannot know more than all the genes together.
-        prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum())
-        return 2 * prior_half, np.exp(coefficients @ trend + special.digamma(prior_half) - np.log(prior_half))
+@dataclass(frozen=True)
+class Adjusted:
+    """The same for a study with covariates, blocks or precision weights: the residuals of a model without the class.
+
+    The class's score is exact. Its variance is exact for weights alone and for pairs, and otherwise a little large.
+    """
+
+    design: Design
+    scores: np.ndarray  # (gene, sample): the residuals times their weights
+    weights: np.ndarray  # (gene, sample), less what each sample loses to the mean of its block
+    mean_weight: np.ndarray
+    degrees: np.ndarray
+    sum_squares: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, design: Design, weights: np.ndarray | None, as_scores: bool = False) -> "Adjusted":
+        scores, kept, per_gene = np.empty(values.shape), np.empty(values.shape), np.empty((4, len(values)))
+        block_size = np.bincount(design.block)[design.block]
+        for rows in chunks(values):
+            y, w = weighted(values[rows], None if weights is None else weights[rows])
+            fit, count, root = regress(y, w, design, with_class=False), np.count_nonzero(w, axis=1), np.sqrt(w)
+            residuals, squares = fit.residuals, np.sum(w * fit.residuals**2, axis=1)
+            squares[squares <= 1e-22 * np.sum(w * y * y, axis=1)] = 0
+            if as_scores:
+                # A sample alone in its block has no residual, only a rounding error that must get no rank.
+                shares_block = (w > 0) & (design.block_sums(1.0 * (w > 0))[:, design.block] > 1)
+                ranked = _normal_scores(root * residuals, shares_block) / np.where(w > 0, root, 1)
+                residuals = regress(ranked, w, design, with_class=False).residuals
+            found = np.sum(w * residuals**2, axis=1)
+            scores[rows] = w * residuals * np.sqrt(squares / np.where(found > 0, found, 1))[:, None]
+            kept[rows] = w
+            if design.block.any():
+                leverage = w / design.block_sums(w).clip(1e-300)[:, design.block]
+                kept[rows] *= (1 - leverage) * block_size / (block_size - 1).clip(1)
+            mean_weight = np.where(count > 0, w.sum(axis=1), 1) / count.clip(1)
+            per_gene[:, rows] = mean_weight, (fit.degrees - 1).clip(0), squares, y.sum(axis=1) / count.clip(1)
+        mean_weight, degrees, squares, mean = per_gene
+        return cls(design, scores, kept, mean_weight, degrees, squares, _level(mean, kept.sum(axis=1) > 0))
+
+    def contrast(self, is_case: np.ndarray) -> Contrast:
+        labels = self.design.adjusted(is_case)
+        precision = total = labels**2 @ self.weights.T
+        if not self.design.block.any():
+            precision = total - (labels @ self.weights.T) ** 2 / self.weights.sum(axis=1).clip(1e-300)
+        precision = np.where(precision > 1e-9 * total, precision, 0)
+        difference = labels @ self.scores.T / np.sqrt(np.where(precision > 0, precision, np.inf))
+        found = _moderated(difference, precision / self.mean_weight, self.sum_squares, self.degrees, self.level)
+        return found._replace(variance=found.variance / self.mean_weight)
+
+
+class ModeratedT(NamedTuple):
+    standard_error: np.ndarray
+    degrees: np.ndarray
+
+
+def moderated_t(fit: LinearFit) -> ModeratedT:
+    """Smyth's own, with one prior variance for all genes. NaN where there is no estimate."""
+    known = ~np.isnan(fit.estimate)
+    squares, degrees = (fit.residual_squares * fit.mean_weight)[known], fit.degrees[known]
+    prior_degrees, prior_variance = _variance_prior(
+        squares[None], degrees, squares, np.ones((1, len(degrees))), least=3
+    )
+    total = np.where(degrees + prior_degrees[0] > 0, degrees + prior_degrees[0], np.nan)
+    error, total_degrees = np.full((2, len(known)), np.nan)
+    error[known] = np.sqrt((squares + prior_degrees[0] * prior_variance[0]) / total)
+    total_degrees[known] = total.clip(max=degrees.sum())
+    error *= np.sqrt(fit.unscaled_variance / fit.mean_weight)
+    return ModeratedT(np.where(error > 0, error, np.nan), total_degrees)
+
+
+def _normal_scores(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(np.where(observed, values, np.inf), axis=1)
+    return special.ndtri(np.where(observed, ranks / (observed.sum(axis=1, keepdims=True) + 1), 0.5))
+
+
+def _level(mean: np.ndarray, present: np.ndarray) -> np.ndarray:
+    return stats.rankdata(np.where(present, mean, np.inf)) / max(np.count_nonzero(present), 1)
+
+
+def _moderated(
+    difference: np.ndarray, weight: np.ndarray, sum_squares: np.ndarray, own_degrees: np.ndarray, level: np.ndarray
+) -> Contrast:
+    """The prior variance follows a straight line in the level. A curve would bend wherever effects set the level."""
+    residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones(len(level)), level])
+    usable_degrees = np.where(sum_squares > 0, own_degrees, 0)
+    prior_degrees, prior_variance = _variance_prior(residual, usable_degrees, sum_squares, trend)
+    degrees = (own_degrees + prior_degrees).clip(1)
+    variance = (residual + prior_degrees * prior_variance) / degrees
+    t = difference / np.sqrt(np.where(variance > 0, variance, np.inf))
+    return Contrast(quick_t_to_z(t, degrees), weight, variance, degrees)
+
+
+def _variance_prior(
+    residual: np.ndarray,
+    degrees: np.ndarray,
+    scale: np.ndarray,
+    trend: np.ndarray,
+    least: int = _LEAST_GENES_FOR_A_PRIOR,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled inverse χ² that matches the moments of the log variances, for each row of ``residual``."""
+    usable = degrees > 0
+    if usable.sum() < least or not scale[usable].any():
+        return np.zeros((len(residual), 1)), np.zeros(residual.shape)
+    half = degrees[usable] / 2
+    floor = _LEAST_RELATIVE_VARIANCE * (np.median(scale[usable]) or scale[usable].mean())
+    unbiased = np.log(residual[:, usable].clip(floor)) - np.log(2) - special.digamma(half)
+    coefficients = unbiased @ np.linalg.pinv(trend[:, usable])
+    spread = np.var(unbiased - coefficients @ trend[:, usable], axis=1, ddof=len(trend), keepdims=True)
+    distinct, repeats = np.unique(half, return_counts=True)
+    excess = spread - np.average(special.polygamma(1, distinct), weights=repeats)
+    # The prior cannot know more than all the genes together.
+    prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum())
+    return 2 * prior_half, np.exp(coefficients @ trend + special.digamma(prior_half) - np.log(prior_half))
 
 
 _TRIGAMMA = special.polygamma(1, _HALF_DEGREES)

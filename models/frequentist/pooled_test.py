@@ -4,14 +4,17 @@ The studies' moderated t statistics are pooled with the weights of the model's p
 data would favour whichever study chance has spread widest.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from crossde.models.frequentist.correlated_fdr import q_values
-from crossde.models.frequentist.moderated import Unlabelled
+from crossde.models.frequentist.linear_model import Design
+from crossde.models.frequentist.moderated import Adjusted, Unlabelled
+from crossde.models.frequentist.tails import t_to_z, z_to_t
 
 # Ranks cap a study's evidence. From this size on, two studies can still carry one gene among a whole genome.
 SMALLEST_RANKED_CLASS = 6
@@ -27,51 +30,94 @@ class PooledTest(NamedTuple):
     q: np.ndarray
 
 
-def pooled_test(
-    values: Iterable[np.ndarray], is_case: Sequence[np.ndarray], min_effect: float, generator: np.random.Generator
-) -> PooledTest:
-    """``values`` has a (gene, sample) array per study, with the same genes in each and NaN for missing."""
-    studies, beyond_least = [], []
-    for x, labels in zip(values, is_case, strict=True):
-        as_scores = min(labels.sum(), (~labels).sum()) >= SMALLEST_RANKED_CLASS
-        studies.append(Unlabelled.of(x, as_scores))
+class Samples(NamedTuple):
+    """A study's values, as (gene, sample) with NaN for missing. Without a design, two plain classes."""
+
+    values: np.ndarray
+    is_case: np.ndarray
+    design: Design | None = None
+    weights: np.ndarray | None = None  # they must not depend on the labels
+
+    def unlabelled(self, shift: np.ndarray | float = 0.0, may_rank: bool = True) -> Unlabelled | Adjusted:
+        values = self.values + shift if np.ndim(shift) else self.values
+        as_scores = may_rank and min(self.is_case.sum(), (~self.is_case).sum()) >= SMALLEST_RANKED_CLASS
+        if self.design is None:
+            return Unlabelled.of(values, as_scores)
+        as_scores = as_scores and self.design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2
+        return Adjusted.of(values, self.design, self.weights, as_scores)
+
+    def shuffled(self, generator: np.random.Generator) -> np.ndarray:
+        if self.design is None:
+            return generator.permuted(np.tile(self.is_case, (SHUFFLES, 1)), axis=1)
+        return self.design.shuffled(generator, SHUFFLES)
+
+
+class Reported(NamedTuple):
+    """A table of results, per gene. Where it lacks one, ``z`` and ``weight`` are 0."""
+
+    z: np.ndarray
+    weight: np.ndarray  # 1/v
+    degrees: float
+
+
+Evidence = tuple[np.ndarray, np.ndarray]  # z, as (labelling, gene); and its weight
+
+
+def pooled_test(studies: Iterable[Samples | Reported], min_effect: float, generator: np.random.Generator) -> PooledTest:
+    """The studies have the same genes, in one order."""
+    observed: list[Evidence] = []
+    beyond_least, nulls = [], []
+    for study in studies:
+        if isinstance(study, Reported):
+            observed.append((study.z[None], study.weight))
+            nulls.append(partial(_independent_null, study, generator))
+        else:
+            unlabelled = study.unlabelled()
+            observed.append(unlabelled.contrast(study.is_case[None])[:2])
+            nulls.append(partial(_shuffled_null, unlabelled, study.shuffled(generator)))
         if min_effect:
-            beyond_least.append(_beyond(min_effect, x, labels, as_scores))
-    z = _pooled_z(studies, [labels[None] for labels in is_case])[0]
+            beyond_least.append(_beyond(min_effect, study))
+    z = _stouffer(observed)[0]
     above, below = _stouffer(beyond_least) if min_effect else (z, z)
     # Both tails of a statistic whose mean is at the nearer end of the null interval (McCarthy and Smyth 2009).
     p = special.ndtr(-np.maximum(above, -below)) + special.ndtr(np.minimum(above, -below))
     p = np.minimum(p, 1)
-    return PooledTest(z, p, q_values(p, _shuffled_z(studies, is_case, generator)))
+    size = max(_VALUES_PER_BATCH // len(z), 10)
+    batches = (range(first, min(first + size, SHUFFLES)) for first in range(0, SHUFFLES, size))
+    return PooledTest(z, p, q_values(p, (_stouffer(null(batch) for null in nulls) for batch in batches)))
 
 
-def _beyond(
-    min_effect: float, values: np.ndarray, is_case: np.ndarray, as_scores: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The z of the cases lowered by the least effect, and of the cases raised by it; and their weight."""
-    plain = Unlabelled.of(values).contrast(is_case[None])
-    overstatement = 1 / (1 - 3 / (4 * plain.degrees.clip(2) - 1))  # of an effect in estimated sds, as in Hedges' g
-    shift = (min_effect * overstatement * np.sqrt(plain.variance)).T * is_case
-    z = [Unlabelled.of(values + sign * shift, as_scores).contrast(is_case[None]).z[0] for sign in (-1, 1)]
+def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:
+    """The z of the cases lowered by the least effect, and of the cases raised by it."""
+    if isinstance(study, Reported):
+        weight, degrees = study.weight, np.asarray(study.degrees)
+        t = z_to_t(study.z, study.degrees)
+        z = [t_to_z(t + sign * min_effect * _overstatement(degrees) * np.sqrt(weight), degrees) for sign in (-1, 1)]
+    else:
+        labels = study.is_case[None]
+        _, weight, variance, degrees = study.unlabelled(may_rank=False).contrast(labels)
+        shift = (min_effect * _overstatement(degrees) * np.sqrt(variance)).T * study.is_case
+        z = [study.unlabelled(sign * shift).contrast(labels).z[0] for sign in (-1, 1)]
     # The shift is in estimated sds, whose error adds to the variance.
-    return np.stack(z) / np.sqrt(1 + min_effect**2 * plain.weight / (2 * plain.degrees)), plain.weight
+    return np.stack(z) / np.sqrt(1 + min_effect**2 * weight / (2 * degrees)), weight
 
 
-def _shuffled_z(
-    studies: list[Unlabelled], is_case: Sequence[np.ndarray], generator: np.random.Generator
-) -> Iterator[np.ndarray]:
+def _overstatement(degrees: np.ndarray) -> np.ndarray:
+    """Of an effect in estimated sds, as in Hedges' g."""
+    return 1 / (1 - 3 / (4 * degrees.clip(2) - 1))
+
+
+def _shuffled_null(study: Unlabelled | Adjusted, labels: np.ndarray, batch: range) -> Evidence:
     """A shuffle moves all genes of a sample together, which keeps their correlation."""
-    shuffled = [generator.permuted(np.tile(labels, (SHUFFLES, 1)), axis=1) for labels in is_case]
-    size = max(_VALUES_PER_BATCH // len(studies[0].count), 10)
-    for first in range(0, SHUFFLES, size):
-        yield _pooled_z(studies, [labels[first : first + size] for labels in shuffled])
+    return study.contrast(labels[batch.start : batch.stop])[:2]
 
 
-def _pooled_z(studies: list[Unlabelled], is_case: list[np.ndarray]) -> np.ndarray:
-    return _stouffer(study.contrast(labels)[:2] for study, labels in zip(studies, is_case, strict=True))
+def _independent_null(table: Reported, generator: np.random.Generator, batch: range) -> Evidence:
+    """A table does not show how its genes move together."""
+    return generator.standard_normal((len(batch), len(table.z))), table.weight
 
 
-def _stouffer(z_and_weights: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _stouffer(z_and_weights: Iterable[Evidence]) -> np.ndarray:
     total, total_weight = np.zeros(()), np.zeros(())
     for z, weight in z_and_weights:
         total, total_weight = total + np.sqrt(weight) * z, total_weight + weight

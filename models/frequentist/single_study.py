@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, StudyStatistics, general
 
 SAM_GROUPS = 100
 
 
-def degrees_of_freedom(data: StudyStatistics) -> Array:
-    degrees = data.count[0] + data.count[1] - 2
+def degrees_of_freedom(data: Statistics) -> Array:
+    degrees = general(data).degrees
     return jnp.where(data.measured & (degrees > 0), degrees, jnp.nan)
 
 
 @jax.jit
-def student_t(data: StudyStatistics) -> Array:
+def student_t(data: Statistics) -> Array:
     variance = data.sum_squares.sum(axis=0) / degrees_of_freedom(data)
     return _difference_over(data, jnp.sqrt(variance / data.contrast_weight))
 
@@ -27,7 +27,7 @@ def welch_t(data: StudyStatistics) -> Array:
 
 
 @jax.jit
-def hedges_g(data: StudyStatistics) -> tuple[Array, Array]:
+def hedges_g(data: Statistics) -> tuple[Array, Array]:
     """The unbiased standardised difference and its variance (Hedges and Olkin 1985)."""
     degrees = degrees_of_freedom(data)
     correction = jnp.where(degrees > 1, 1 - 3 / (4 * degrees - 1), jnp.nan)
@@ -66,7 +66,7 @@ def _welch_error(data: StudyStatistics) -> Array:
     return jnp.sqrt(jnp.sum(data.sum_squares / (count * (count - 1)), axis=0))
 
 
-def _difference_over(data: StudyStatistics, error: Array) -> Array:
+def _difference_over(data: Statistics, error: Array) -> Array:
     # Equal values leave a sum of squares of rounding errors, which is no spread.
     has_spread = error > 1e-12 * jnp.abs(data.mean).max(axis=0)
     return jnp.where(has_spread, (data.mean[1] - data.mean[0]) / error, jnp.nan)

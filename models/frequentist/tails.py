@@ -19,6 +19,11 @@ def t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     return -np.sign(t) * special.ndtri_exp(log_tail)
 
 
+def z_to_t(z: np.ndarray, degrees: float) -> np.ndarray:
+    """Its inverse, as far as a tail area can be held: beyond 37, z is taken to be 37."""
+    return np.copysign(stats.t.isf(special.ndtr(-np.abs(z).clip(max=37)), degrees), z)
+
+
 def quick_t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """``t_to_z`` by Hill's (1970) expansion, for millions of values. From 3 degrees of freedom it errs by under 1%."""
     a = degrees - 0.5

@@ -12,32 +12,30 @@ from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.metropolis import decide, repeat
 from crossde.inference.xde.normal_layers import Conditional, Correlation, condition, nu_evidence, shift_evidence
 from crossde.inference.xde.parameters import Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 
-def nu_conditional(parameters: Parameters, data: StudyStatistics) -> Conditional:
+def nu_conditional(parameters: Parameters, data: Statistics) -> Conditional:
     sd = parameters.nu.sd(parameters.sigma2.log_values)
     return condition(Correlation.of(parameters.nu), nu_evidence(parameters, data), sd)
 
 
-def Delta_conditional(parameters: Parameters, data: StudyStatistics) -> Conditional:
+def Delta_conditional(parameters: Parameters, data: Statistics) -> Conditional:
     prior_sd = parameters.delta * parameters.Delta.sd(parameters.sigma2.log_values)
     return condition(Correlation.of(parameters.Delta), shift_evidence(parameters, data), prior_sd)
 
 
-def update_nu(seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig) -> tuple[Parameters, Array]:
+def update_nu(seed: Seed, parameters: Parameters, data: Statistics, _: KernelConfig) -> tuple[Parameters, Array]:
     values = parameters.nu.sd(parameters.sigma2.log_values) * nu_conditional(parameters, data).draw(seed)
     return parameters._replace(nu=parameters.nu._replace(values=values)), jnp.ones(())
 
 
-def update_Delta(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, _: KernelConfig
-) -> tuple[Parameters, Array]:
+def update_Delta(seed: Seed, parameters: Parameters, data: Statistics, _: KernelConfig) -> tuple[Parameters, Array]:
     values = parameters.Delta.sd(parameters.sigma2.log_values) * Delta_conditional(parameters, data).draw(seed)
     return parameters._replace(Delta=parameters.Delta._replace(values=values)), jnp.ones(())
 
 
-def delta_log_density(parameters: Parameters, data: StudyStatistics, config: KernelConfig) -> Array:
+def delta_log_density(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:
     """Per gene. Redrawing Δ from its conditional makes the ratio that of δ with Δ integrated out."""
     log_prior = inner(parameters.delta, logit(parameters.xi))
     if config.free("Delta"):
@@ -46,7 +44,7 @@ def delta_log_density(parameters: Parameters, data: StudyStatistics, config: Ker
     return log_prior + inner(parameters.shift, information - 0.5 * inner(precision, parameters.shift))
 
 
-def delta_probability(parameters: Parameters, data: StudyStatistics) -> Array:
+def delta_probability(parameters: Parameters, data: Statistics) -> Array:
     """P(δ = 1) given everything else, Δ included: R's ``probDelta``."""
     precision, information = shift_evidence(parameters, data)
     Delta = parameters.Delta.values
@@ -55,7 +53,7 @@ def delta_probability(parameters: Parameters, data: StudyStatistics) -> Array:
 
 
 def update_delta(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, config: KernelConfig
 ) -> tuple[Parameters, Array]:
     """Propose to flip δ_g, or each δ_gp in turn. A gene with an accepted flip gets a new Δ."""
     flip_seed, draw_seed = random.split(seed)
@@ -82,7 +80,7 @@ def xi_conditional(parameters: Parameters, config: KernelConfig) -> tuple[Array,
     return config.priors.alpha_xi + ones, config.priors.beta_xi + parameters.delta.shape[1] - ones
 
 
-def update_xi(seed: Seed, parameters: Parameters, _: StudyStatistics, config: KernelConfig) -> tuple[Parameters, Array]:
+def update_xi(seed: Seed, parameters: Parameters, _: Statistics, config: KernelConfig) -> tuple[Parameters, Array]:
     on, off = jax.random.loggamma(random.key_from_seed(seed), jnp.stack(xi_conditional(parameters, config)))
     # Small prior shapes can round ξ to 0 or 1, where its logit is infinite.
     return parameters._replace(xi=jax.nn.sigmoid(on - off).clip(1e-300, 1 - 2.0**-53)), jnp.ones(())

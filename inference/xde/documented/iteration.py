@@ -10,7 +10,7 @@ from crossde.inference.xde.config import KernelConfig, move_name
 from crossde.inference.xde.documented import covariances, effects, variances
 from crossde.inference.xde.metropolis import repeat
 from crossde.inference.xde.parameters import PARAMETERS, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 # These make one update per call. The others share work between their updates, and repeat themselves.
 _SINGLE_UPDATES = {
@@ -24,7 +24,7 @@ _SINGLE_UPDATES = {
 
 
 def run_moves(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig, names: Sequence[str] = PARAMETERS
+    seed: Seed, parameters: Parameters, data: Statistics, config: KernelConfig, names: Sequence[str] = PARAMETERS
 ) -> tuple[Parameters, dict[str, Array]]:
     """Update the named parameters unless frozen. Returns the acceptance of each move, by R's name for it."""
     acceptance = {}
@@ -37,7 +37,7 @@ def run_moves(
 
 
 def _run_move(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig, name: str
+    seed: Seed, parameters: Parameters, data: Statistics, config: KernelConfig, name: str
 ) -> tuple[Parameters, Array]:
     for spec in (config.nu, config.Delta):
         moves = {
@@ -53,7 +53,7 @@ def _run_move(
         if name in (gamma.mean, gamma.variance):
             moment = "mean" if name == gamma.mean else "variance"
             cells, acceptance = variances.update_moment(
-                seed, getattr(parameters, gamma.name), moment, data.present, gamma, config
+                seed, getattr(parameters, gamma.name), moment, gamma.cells(data), gamma, config
             )
             return parameters.with_layer(gamma.name, cells), acceptance
     move = _SINGLE_UPDATES[name]

@@ -11,13 +11,15 @@ from crossde.inference.xde.gamma_layers import (
     CellLikelihood,
     CellTotals,
     Sigma2Likelihood,
+    mean_where_used,
     moments_log_prior,
     phi_likelihood,
     shape_and_rate,
+    where_used,
 )
 from crossde.inference.xde.metropolis import decide, repeat
 from crossde.inference.xde.parameters import GammaLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, phi_cells
 
 
 def random_multiplier(seed: Seed, epsilon: float, shape: tuple[int, ...] = ()) -> Array:
@@ -45,7 +47,7 @@ def _update_cells(
 
 
 def update_sigma2(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, config: KernelConfig
 ) -> tuple[Parameters, Array]:
     layer, present = parameters.sigma2, data.present
 
@@ -60,11 +62,9 @@ def update_sigma2(
     return parameters._replace(sigma2=layer._replace(log_values=log_values)), acceptance
 
 
-def update_phi(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, config: KernelConfig
-) -> tuple[Parameters, Array]:
+def update_phi(seed: Seed, parameters: Parameters, data: Statistics, config: KernelConfig) -> tuple[Parameters, Array]:
     likelihood = phi_likelihood(parameters, data)
-    log_values, acceptance = _update_cells(seed, parameters.phi, likelihood, data.present, config.epsilon("phi"))
+    log_values, acceptance = _update_cells(seed, parameters.phi, likelihood, phi_cells(data), config.epsilon("phi"))
     return parameters._replace(phi=parameters.phi._replace(log_values=log_values)), acceptance
 
 
@@ -93,4 +93,4 @@ def update_moment(
         return decide(accept_seed, log_ratio, proposed, value)
 
     value, acceptance = repeat(step, seed, getattr(layer, moment), config.count(getattr(spec, moment)))
-    return layer._replace(**{moment: value}), acceptance.mean()
+    return where_used(present, layer._replace(**{moment: value}), layer), mean_where_used(present, acceptance)

@@ -19,9 +19,10 @@ from crossde.inference.xde.fast.prior_redraw import redraw_correlation
 from crossde.inference.xde.fast.rescaling import rescale
 from crossde.inference.xde.fast.study_sweep import FreeParts, StudySweep, Sweep, SweepAcceptance, SweepTuning
 from crossde.inference.xde.fast.wishart import redraw_covariance
+from crossde.inference.xde.gamma_layers import mean_where_used, where_used
 from crossde.inference.xde.normal_layers import Evidence, marginal_shift_evidence, nu_evidence, shift_evidence
 from crossde.inference.xde.parameters import NormalLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 Acceptance = dict[str, Array]  # by the name under which a move's rate is recorded
 
@@ -72,7 +73,7 @@ class Adaptation(NamedTuple):
     phi: Preconditioner
 
     @classmethod
-    def start(cls, parameters: Parameters, data: StudyStatistics, config: KernelConfig) -> "Adaptation":
+    def start(cls, parameters: Parameters, data: Statistics, config: KernelConfig) -> "Adaptation":
         genes, xi = data.n_genes, jnp.broadcast_to(parameters.xi, (data.n_studies,))
 
         def for_layer(layer: NormalLayer, spec: NormalSpec) -> LayerTuning:
@@ -99,7 +100,7 @@ def iterate(
     seed: Seed,
     parameters: Parameters,
     adaptation: Adaptation,
-    data: StudyStatistics,
+    data: Statistics,
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
@@ -118,7 +119,7 @@ def _update_effects(
     seed: Seed,
     parameters: Parameters,
     adaptation: Adaptation,
-    data: StudyStatistics,
+    data: Statistics,
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
@@ -228,7 +229,7 @@ def _update_variances(
     seed: Seed,
     parameters: Parameters,
     adaptation: Adaptation,
-    data: StudyStatistics,
+    data: Statistics,
     config: KernelConfig,
     clock: Clock,
 ) -> tuple[Parameters, Adaptation, Acceptance]:
@@ -237,13 +238,15 @@ def _update_variances(
     for index, (spec, update_cells) in enumerate(moves):
         cells_seed, moments_seed = random.split(random.fold_in(seed, index))
         layer, tuning = getattr(parameters, spec.name), getattr(adaptation, spec.name)
+        cells, before = spec.cells(data), (layer, tuning)
         if config.free(spec.name):
             layer, rates = update_cells(cells_seed, parameters, data, tuning, config)
-            acceptance[spec.name] = rates.cells.mean()
+            acceptance[spec.name] = mean_where_used(cells, rates.cells)
             if config.free(spec.mean) or config.free(spec.variance):
-                acceptance[f"{spec.mean}_and_{spec.variance}"] = rates.moments.mean()
+                acceptance[f"{spec.mean}_and_{spec.variance}"] = mean_where_used(cells, rates.moments)
                 tuning = variances.learn(tuning, clock, layer, rates.moments)
-        layer = variances.update_moments(moments_seed, layer, data.present, spec, config)
+        layer = variances.update_moments(moments_seed, layer, cells, spec, config)
+        layer, tuning = where_used(cells, (layer, tuning), before)
         parameters = parameters.with_layer(spec.name, layer)
         adaptation = adaptation._replace(**{spec.name: tuning})
     return parameters, adaptation, acceptance

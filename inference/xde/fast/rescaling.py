@@ -15,7 +15,7 @@ from crossde.inference.xde.arithmetic import inverse_sqrt, like
 from crossde.inference.xde.gamma_layers import CellLikelihood, ScaledPrior, Sigma2Likelihood
 from crossde.inference.xde.metropolis import decide
 from crossde.inference.xde.parameters import Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, effective_nu, observations
 
 REACH = 3.5  # of the uniform step, in rough sds of log σ²
 
@@ -33,13 +33,13 @@ class RescaledCells(NamedTuple):
     variance: Array
 
     @classmethod
-    def of(cls, parameters: Parameters, data: StudyStatistics) -> "RescaledCells":
+    def of(cls, parameters: Parameters, data: Statistics) -> "RescaledCells":
         phi, shift, sigma2 = jnp.exp(parameters.phi.log_values), parameters.shift, parameters.sigma2
         control, case = data.count[0] / phi, data.count[1] * phi
-        below, above = data.mean - parameters.nu.values
+        below, above = data.mean - effective_nu(data, parameters.nu.values)
         return cls(
             start=sigma2.log_values,
-            order=-0.5 * (data.count[0] + data.count[1]),
+            order=-0.5 * observations(data),
             squares=data.sum_squares[0] / phi + data.sum_squares[1] * phi + control * below**2 + case * above**2,
             cross=2 * shift * (case * above - control * below),
             shift_squares=(control + case) * shift**2,
@@ -58,7 +58,7 @@ class RescaledCells(NamedTuple):
         return likelihood.centred_log_density(x, self.mean, self.variance)
 
 
-def rescale(seed: Seed, parameters: Parameters, data: StudyStatistics) -> Parameters:
+def rescale(seed: Seed, parameters: Parameters, data: Statistics) -> Parameters:
     """One study at a time, since the prior of ν ties a gene's σ²."""
 
     def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[Array, Array]]:

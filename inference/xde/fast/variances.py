@@ -29,7 +29,7 @@ from crossde.inference.xde.gamma_layers import (
 )
 from crossde.inference.xde.metropolis import decide, repeat
 from crossde.inference.xde.parameters import GammaLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, phi_cells
 
 CARRYING_STEPS = {"sigma2": 2, "phi": 5}  # the data say less of φ, so its prior needs more
 TOTALS_STEPS = 10
@@ -155,7 +155,7 @@ def _update_study(
 
 
 def update_sigma2(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig
 ) -> tuple[GammaLayer, GammaAcceptance]:
     def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[GammaLayer, GammaAcceptance]]:
         study, row, present, tuning = item
@@ -169,14 +169,14 @@ def update_sigma2(
 
 
 def update_phi(
-    seed: Seed, parameters: Parameters, data: StudyStatistics, tuning: Preconditioner, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig
 ) -> tuple[GammaLayer, GammaAcceptance]:
     def visit(item: tuple) -> tuple[GammaLayer, GammaAcceptance]:
         seed, likelihood, row, present, tuning = item
         return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
 
     seeds = random.split(seed, data.n_studies)
-    return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, data.present, tuning))
+    return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, phi_cells(data), tuning))
 
 
 def totals_log_density(totals: CellTotals, moments: Moments, spec: GammaSpec) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from crossde.inference.xde.driver import Run
 from crossde.models.frequentist.pooled_test import PooledTest, pooled_test
 from crossde.studies.alignment import Aligned
+from crossde.studies.summaries import for_pooled_test
 from crossde.xde.settings import Settings
 
 # A direction is a toss-up unless it has odds of two to one, and the effect is a posterior sd or more from 0.
@@ -16,14 +17,8 @@ LARGEST_LFSR, LEAST_Z = 1 / 3, 1.0
 
 
 def tested(aligned: Aligned, settings: Settings) -> PooledTest:
-    # By sample id, so that the layout of a file cannot matter.
-    labels = [study.is_case.sort_index() for study in aligned.named.values()]
-    values = (
-        study.expression.reindex(index=aligned.genes, columns=is_case.index).to_numpy()
-        for study, is_case in zip(aligned.named.values(), labels, strict=True)
-    )
-    is_case = [one.to_numpy() for one in labels]
-    return pooled_test(values, is_case, settings.min_effect, np.random.default_rng(settings.seed))
+    studies = (for_pooled_test(study, aligned.genes) for study in aligned.named.values())
+    return pooled_test(studies, settings.min_effect, np.random.default_rng(settings.seed))
 
 
 def called(test: PooledTest, run: Run, alpha: float) -> np.ndarray:

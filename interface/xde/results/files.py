@@ -6,8 +6,10 @@ import pandas as pd
 import xarray as xr
 
 from crossde.errors import InputError
+from crossde.models.statistics import statistics_named
 from crossde.output.storage import atomically, require_version, write_text
 from crossde.output.tables import read_csv, write_csv
+from crossde.studies.alignment import with_whole_sizes
 from crossde.studies.audit import audit_from_record, audit_record
 from crossde.xde.results import verdict
 from crossde.xde.results.data import Results, labelled_by
@@ -18,7 +20,7 @@ from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
 FORMAT_VERSION = 2
-_POSTERIOR_VERSION = 1
+_POSTERIOR_VERSION = 2
 _TEXT_COLUMNS = {
     "genes": ("gene", "no_spread"),
     "hyperparameters": ("parameter", "status"),
@@ -39,13 +41,14 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     write_text(folder.path / "report.html", page)
     if fit.settings.logs:
         posterior = state.with_gene_chains(fit.groups["posterior"], fit.groups["constant_data"]["gene"], fit.draws)
-        write_logs(folder.logs, posterior, fit.groups["sample_stats"], fit.settings)
+        data = statistics_named(fit.groups["constant_data"])
+        write_logs(folder.logs, posterior, fit.groups["sample_stats"], fit.settings, data)
     record = {
         "format_version": FORMAT_VERSION,
         "converged": fit.converged,
         "verdict": verdict.convergence(fit),
         "draws": fit.draws,
-        "studies": fit.studies.to_dict("records"),
+        "studies": fit.studies.astype(object).where(fit.studies.notna(), None).to_dict("records"),
         "notices": fit.notices,
         "permuted_calls": fit.permuted_calls,
         "audit": fit.audit and audit_record(fit.audit),
@@ -69,7 +72,7 @@ def read_results(folder: RunFolder) -> Results:
             "settings": Settings(**record["settings"]),
             "converged": record["converged"],
             "draws": record["draws"],
-            "studies": pd.DataFrame(record["studies"]),
+            "studies": with_whole_sizes(pd.DataFrame(record["studies"])),
             "notices": tuple(record["notices"]),
             "permuted_calls": tuple(record.get("permuted_calls", ())),
             "audit": audit_from_record(record["audit"]) if record.get("audit") else None,

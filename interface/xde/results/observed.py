@@ -4,18 +4,18 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from crossde.models.statistics import general, statistics_named
 from crossde.xde.results.data import Results
 
 
 def observed_differences(fit: Results) -> xr.Dataset:
-    """(study, gene): the difference of the class means, its 95% margin by Student's t, and it over the pooled sd."""
+    """(study, gene): the estimated difference, its 95% margin by Student's t, and it over the pooled sd."""
     data = fit.groups["constant_data"]
-    count, mean, sum_squares = (data[name].values for name in ("count", "mean", "sum_squares"))
-    count = np.where(np.all(count > 0, axis=0), count, np.nan)
-    difference = np.where(np.isnan(count[0]), np.nan, mean[1] - mean[0])
-    degrees = np.where(count.sum(axis=0) > 2, count.sum(axis=0) - 2, np.nan)
-    sd = np.sqrt(sum_squares.sum(axis=0) / degrees)
-    margin = stats.t.ppf(0.975, degrees) * sd * np.sqrt((1 / count).sum(axis=0))
+    arrays = general(statistics_named(data))
+    difference = np.where(arrays.measured, arrays.mean[1] - arrays.mean[0], np.nan)
+    degrees = np.where(arrays.measured & (arrays.degrees > 0), arrays.degrees, np.nan)
+    sd = np.sqrt(arrays.sum_squares.sum(axis=0) / degrees)
+    margin = stats.t.ppf(0.975, degrees) * sd / np.sqrt(arrays.contrast_weight)
     columns = {"difference": difference, "margin": margin, "standardised": difference / sd}
     return xr.Dataset(
         {name: (("study", "gene"), x) for name, x in columns.items()}, {"study": data["study"], "gene": data["gene"]}

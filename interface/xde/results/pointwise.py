@@ -7,7 +7,7 @@ from crossde.errors import InputError, some
 from crossde.inference.xde.gene_likelihood import gene_log_likelihood
 from crossde.inference.xde.parameters import HYPERPARAMETERS
 from crossde.inference.xde.predictive import observed_statistics, replicated_statistics
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, statistics_named
 from crossde.xde.settings import Settings
 
 MOST_STUDIES_PER_STUDY = 10  # the per-study likelihood sums over 2^P patterns of δ
@@ -50,7 +50,7 @@ def predictive_groups(groups: Groups, settings: Settings) -> Groups:
     replicated = np.empty((2, len(draws["c2"]), len(genes)))
     for index in range(len(draws["c2"])):
         draw = {name: values[index] for name, values in draws.items()}
-        replicated[:, index] = replicated_statistics(generator, draw, data.count)[:, studies, genes]
+        replicated[:, index] = replicated_statistics(generator, draw, data)[:, studies, genes]
     by_chain = replicated.reshape(2, *posterior["c2"].shape, -1)
     return {
         "observed_data": xr.Dataset(
@@ -63,8 +63,8 @@ def predictive_groups(groups: Groups, settings: Settings) -> Groups:
     }
 
 
-def _statistics(groups: Groups) -> StudyStatistics:
-    return StudyStatistics._make(groups["constant_data"][name].values for name in StudyStatistics._fields)
+def _statistics(groups: Groups) -> Statistics:
+    return statistics_named(groups["constant_data"])
 
 
 def _draws(posterior: xr.Dataset) -> dict[str, np.ndarray]:

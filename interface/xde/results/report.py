@@ -7,6 +7,8 @@ import numpy as np
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.pages import embedded_image, render
+from crossde.readers.scale import Transform
+from crossde.studies.alignment import result_tables
 from crossde.xde.results import diagnostic_plots, gene_plots, verdict
 from crossde.xde.results.data import Results, has_calls
 from crossde.xde.results.observed import observed_differences
@@ -27,7 +29,9 @@ _TABLE_COLUMNS = (
 
 
 def report_page(fit: Results) -> str:
-    largest = (fit.studies["cases"] + fit.studies["controls"]).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
+    largest = (
+        (fit.studies["cases"] + fit.studies["controls"]).fillna(0).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
+    )
     compared = list(fit.studies["study"][largest])
     side = 2.6 + 0.42 * len(fit.studies)
     figures = {
@@ -48,6 +52,8 @@ def report_page(fit: Results) -> str:
         figures=figures,
         compared=compared,
         gene_data=_gene_data(fit),
+        tables=result_tables(fit.studies),
+        has_counts=fit.audit is not None and (fit.audit.studies["transform"] == str(Transform("tmm"))).any(),
         tails=_tail_check(fit),
         changed_settings=_changed_model_settings(fit.settings),
         limits={"MAX_R_HAT": MAX_R_HAT, "MIN_ESS": MIN_ESS, "MAX_GENE_R_HAT": MAX_GENE_R_HAT},

@@ -29,7 +29,7 @@ def arviz_groups(run: Run, aligned: Aligned, settings: Settings) -> dict[str, xr
         "posterior": posterior,
         "sample_stats": _sample_stats(run).assign_coords(chain=posterior.chain, draw=posterior.draw),
         "constant_data": xr.Dataset(
-            {name: (("class", "study", "gene"), array) for name, array in aligned.statistics._asdict().items()},
+            {name: (("class", "study", "gene")[-x.ndim :], x) for name, x in aligned.statistics._asdict().items()},
             {"class": ["control", "case"], "study": names, "gene": aligned.genes.to_numpy(object)},
         ),
         "predictive_check": _predictive_group(run, aligned, settings),

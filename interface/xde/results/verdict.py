@@ -7,7 +7,8 @@ from scipy import stats
 from crossde.errors import counted, some
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
-from crossde.studies.audit import opposed_studies
+from crossde.studies.agreement import opposed_studies
+from crossde.studies.alignment import result_tables
 from crossde.xde.results.data import Results, correlation_matrix, has_calls, rows_of
 
 NO_CALLS = (
@@ -63,13 +64,18 @@ def doubts(fit: Results) -> list[str]:
     """Why the promise may not cover this fit."""
     if not has_calls(fit):
         return [NO_CALLS]
-    small = fit.studies["study"][fit.studies[["cases", "controls"]].min(axis=1) < SMALLEST_PROMISED_CLASS]
-    if small.empty:
-        return []
-    return [
-        f"Too small for the promised false discovery rate, with a class of under {SMALLEST_PROMISED_CLASS} samples: "
-        f"{some(small, 20)}. Few genes may be called, and those are only leads."
-    ]
+    found, smaller_class = [], fit.studies[["cases", "controls"]].astype(float).min(axis=1)
+    if len(small := fit.studies["study"][smaller_class < SMALLEST_PROMISED_CLASS]):
+        found.append(
+            f"Too small for the promised false discovery rate, with a class of under {SMALLEST_PROMISED_CLASS} "
+            f"samples: {some(small, 20)}. Few genes may be called, and those are only leads."
+        )
+    if tables := result_tables(fit.studies):
+        found.append(
+            f"The false discovery rate is only as good as the p-values of the tables {some(tables, 20)}, which cannot "
+            "be checked by shuffling labels."
+        )
+    return found
 
 
 def chance(fit: Results) -> list[str]:
@@ -134,7 +140,8 @@ def _shortfall(row: pd.Series) -> str:
 
 def contrary_studies(fit: Results) -> list[str]:
     """A warning for each study whose r is surely negative with at least half of the others."""
-    return opposed_studies(list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0)
+    names, opposed = list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0
+    return opposed_studies(names, opposed, result_tables(fit.studies), least=len(names) / 2)
 
 
 def large_xi(fit: Results) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 from crossde.errors import InputError, counted, some
 from crossde.inference.xde.driver import Run
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics, general, statistics_named
 from crossde.output.storage import read_arrays, write_arrays
 from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings
@@ -46,8 +46,8 @@ class Checkpoint:
         return cls(Settings(**header["settings"]), header["genes"], header["studies"], arrays)
 
     @property
-    def statistics(self) -> StudyStatistics:
-        return StudyStatistics(**self._group("data"))
+    def statistics(self) -> Statistics:
+        return statistics_named(self._group("data"))
 
     def restore(self, template: Run) -> Run:
         """``template`` is a fresh run with the same settings, which gives the structure."""
@@ -76,6 +76,9 @@ class Checkpoint:
         with jax.enable_x64(True):
             return EarlierStates(self.genes, self.studies, jax.device_get(jax.vmap(Parameters.to_sites)(parameters)))
 
+    def has_data_of(self, aligned: Aligned) -> bool:
+        return not any(self._data_changes(aligned))
+
     def require_same_run(self, aligned: Aligned, settings: Settings, folder: Path) -> None:
         changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
         changes = changes or list(self._data_changes(aligned))
@@ -95,10 +98,13 @@ class Checkpoint:
                     yield f"the data changed: {counted(len(difference), 'gene')} {verb} ({some(sorted(difference))})"
         else:
             # Another machine may round the sums differently.
-            same = np.isclose(np.stack(aligned.statistics), np.stack(self.statistics), rtol=1e-11, atol=1e-11)
-            for study, changed in zip(studies, ~same.all(axis=(0, 1)), strict=True):
-                if changed.any():
-                    yield f"the data of study {study!r} changed (its values, samples or labels)"
+            fields = zip(general(aligned.statistics), general(self.statistics), strict=True)
+            same = [
+                np.isclose(*pair, rtol=1e-9, atol=1e-9).reshape(-1, *aligned.zero_variance.shape) for pair in fields
+            ]
+            for index, study in enumerate(studies):
+                if not all(field[:, index].all() for field in same):
+                    yield f"the data of study {study!r} changed (its values, samples, labels or design)"
 
     def _group(self, prefix: str) -> dict[str, Any]:
         return {name.removeprefix(f"{prefix}."): x for name, x in self.arrays.items() if name.startswith(f"{prefix}.")}

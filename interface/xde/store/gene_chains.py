@@ -9,7 +9,7 @@ import numpy as np
 
 from crossde.errors import InputError
 from crossde.inference.xde.driver import Draws
-from crossde.models.statistics import StudyStatistics
+from crossde.models.statistics import Statistics
 
 _HEADER_BYTES = 128  # NumPy pads its header so that the first axis can grow in place
 
@@ -20,7 +20,7 @@ class GeneChainWriter:
     names: tuple[str, ...]
     chains: int
     shared: bool
-    data: StudyStatistics
+    data: Statistics
 
     @property
     def bytes_per_draw(self) -> int:

@@ -9,6 +9,7 @@ import xarray as xr
 from crossde.inference.xde.block import ACCEPTANCE_PREFIX
 from crossde.inference.xde.config import move_name
 from crossde.inference.xde.parameters import PARAMETERS
+from crossde.models.statistics import Statistics
 from crossde.output.storage import atomically
 from crossde.xde.settings import Settings, kernel_config
 
@@ -22,7 +23,9 @@ _FAST_MOVES = {
 }
 
 
-def write_logs(folder: Path, posterior: xr.Dataset, sample_stats: xr.Dataset, settings: Settings) -> None:
+def write_logs(
+    folder: Path, posterior: xr.Dataset, sample_stats: xr.Dataset, settings: Settings, data: Statistics
+) -> None:
     for chain in range(settings.chains):
         target = folder / f"chain{chain + 1}"
         target.mkdir(parents=True, exist_ok=True)
@@ -35,12 +38,12 @@ def write_logs(folder: Path, posterior: xr.Dataset, sample_stats: xr.Dataset, se
             _write_rows(target / f"{'DDelta' if name == 'Delta' else name}.log", rows)
         stats = sample_stats.isel(chain=chain)
         _write_rows(target / "potential.log", np.column_stack([stats["potential"], stats["potential_terms"]]))
-        _write_rows(target / "acceptance.log", _running_acceptance(stats, settings))
+        _write_rows(target / "acceptance.log", _running_acceptance(stats, settings, data))
 
 
-def _running_acceptance(stats: xr.Dataset, settings: Settings) -> np.ndarray:
+def _running_acceptance(stats: xr.Dataset, settings: Settings, data: Statistics) -> np.ndarray:
     """(draw, move): the rate so far of each of R's 18 moves, and 0 for a frozen one."""
-    config, draws = kernel_config(settings), stats.sizes["draw"]
+    config, draws = kernel_config(settings).for_data(data), stats.sizes["draw"]
 
     def rate(name: str) -> np.ndarray:
         for move in (move_name(name), _FAST_MOVES.get(name, name)):

@@ -18,7 +18,7 @@ def test_with_Delta_frozen_the_state_is_all_there_is_to_count():
 
     @jax.jit
     def both(sites):
-        parameters = Parameters.from_sites(sites, data.present)
+        parameters = Parameters.from_sites(sites, data)
         return ConditionalTotals.of_state(parameters, data, 0.5, config), GeneTotals.of_draw(
             parameters, data, Thresholds()
         )

@@ -11,7 +11,7 @@ from scipy import stats
 from crossde.models.frequentist import pooled_test as module
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.moderated import Unlabelled
-from crossde.models.frequentist.pooled_test import pooled_test
+from crossde.models.frequentist.pooled_test import Samples, pooled_test
 from crossde.models.frequentist.tails import quick_t_to_z, t_to_z
 from tests.helpers import has_r_package
 
@@ -26,7 +26,7 @@ def noise(generator, genes, size, studies=3):
 
 
 def run(values, min_effect=0.0):
-    return pooled_test(values, [labels(x.shape[1] // 2) for x in values], min_effect, np.random.default_rng(0))
+    return pooled_test([Samples(x, labels(x.shape[1] // 2)) for x in values], min_effect, np.random.default_rng(0))
 
 
 @given(st.floats(-1000, 1000).filter(lambda t: abs(t) > 1e-3), st.floats(3, 1e4))

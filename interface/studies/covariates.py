@@ -1,0 +1,201 @@
+"""From ``--covariate`` and ``--pair`` and the text of a sample sheet to a study's design."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from crossde.errors import InputError, counted, some
+from crossde.readers.cells import bare, is_number, loose
+from crossde.readers.labelled import Labelled
+from crossde.readers.per_study import PerStudy
+from crossde.readers.sheets import label_key
+
+_KINDS = re.compile(r"(.+):(levels|number)")
+_LEVELS_NAME = re.compile(
+    r".*(batch|lane|plate|run|site|cent(er|re)|chip|slide|flowcell|cohort|donor|patient|subject|id).*"
+)
+_MOST_LEVELS = 10
+_LEANING_P = 0.05
+
+
+class Adjustments(NamedTuple):
+    samples: pd.Index  # those whose covariates are all known
+    covariates: pd.DataFrame | None
+    pair: pd.Series | None
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    covariates: PerStudy
+    pair: PerStudy
+
+    @classmethod
+    def of(cls, covariates: Any, pair: Any, studies: Sequence[str]) -> "DesignOptions":
+        return cls(PerStudy.of("--covariate", covariates, studies), PerStudy.of("--pair", pair, studies))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(_column_and_kind(text)[0] for _, text in self.covariates.entries + self.pair.entries)
+
+    def require_columns(self, studies: Sequence[Labelled], all_names: Sequence[str]) -> None:
+        """One study may lack a column that was named for all. If every study does, it is a typing error."""
+        for option in (self.covariates, self.pair):
+            for name, text in option.entries:
+                meant = [study for study in studies if name in (None, study.name)]
+                column = _column_and_kind(text.removeprefix("-"))[0]
+                if not meant:
+                    raise InputError(
+                        f"{option.option} {text}: a table of results has no samples. Leave the option out."
+                    )
+                if all(_cells(study, column) is None for study in meant):
+                    present = dict.fromkeys(one for study in meant for one in study.annotations.columns if one)
+                    hint = f" For STUDY=COLUMN, the studies are {some(all_names, 12)}." if "=" in text else ""
+                    raise InputError(
+                        f"{option.option}: {meant[0].label_origin.rpartition(', column')[0]} has no column {column!r} "
+                        f"besides the label{', nor has any other sheet' if len(meant) > 1 else ''}. Name one of "
+                        f"{some(present, 12) or 'its columns'}.{hint}"
+                    )
+
+    def adjustments(self, study: Labelled, is_case: pd.Series) -> Adjustments:
+        named = self._covariates_of(study.name)
+        columns = dict(_usable_columns(study, named, is_case.index))
+        samples = is_case.index
+        for name, cells in columns.items():
+            if len(unknown := samples[cells[samples] == ""]):
+                study.notices.append(
+                    f"Left out {counted(len(unknown), 'sample')} whose {name!r} is missing: {some(unknown, 20)}. "
+                    f"To keep them, fill it in, or drop the covariate with --covariate {study.name}=-{name}."
+                )
+                samples = samples.difference(unknown, sort=False)
+        typed = {name: _typed(cells[samples], name, named[name], study) for name, cells in columns.items()}
+        paired_by = self.pair.one(study.name)
+        pair = None if paired_by is None or paired_by[:1] == "-" else _pairs(study, paired_by, is_case[samples])
+        mentioned = {loose(column.removeprefix("-")) for column in self.columns}
+        study.notices.extend(_suggestions(study, is_case[samples], mentioned, is_paired=pair is not None))
+        return Adjustments(samples, pd.DataFrame(typed) if typed else None, pair)
+
+    def _covariates_of(self, study: str) -> dict[str, str | None]:
+        """Each column, and any kind. A study's own add to those for all, and -COLUMN takes one away."""
+        given = self.covariates.general + self.covariates.own(study)
+        excluded = {loose(text[1:]) for text in given if text[:1] == "-"}
+        by_key = {loose(column): (column, kind) for column, kind in map(_column_and_kind, given) if column[:1] != "-"}
+        return dict(entry for key, entry in by_key.items() if key not in excluded)
+
+
+def _column_and_kind(text: str) -> tuple[str, str | None]:
+    return (found[1], found[2]) if (found := _KINDS.fullmatch(text)) else (text, None)
+
+
+def _cells(study: Labelled, column: str) -> pd.Series | None:
+    """By sample, with one spelling for each value and "" for missing."""
+    positions = [index for index, name in enumerate(study.annotations.columns) if loose(name) == loose(column)]
+    if not positions:
+        return None
+    cells = study.annotations.iloc[:, positions[0]].map(label_key).astype(object)
+    if len(conflicts := cells.groupby(level=0).nunique().loc[lambda count: count > 1]) or len(positions) > 1:
+        raise InputError(
+            f"{study.label_origin.rpartition(', column')[0]} has more than one {column!r} for the samples "
+            f"{some(conflicts.index if len(conflicts) else cells.index)}. Keep one."
+        )
+    return cells[~cells.index.duplicated()]
+
+
+def _usable_columns(
+    study: Labelled, named: dict[str, str | None], samples: pd.Index
+) -> Iterator[tuple[str, pd.Series]]:
+    for name in named:
+        cells = _cells(study, name)
+        values = set() if cells is None else set(cells[samples]) - {""}
+        if cells is None or len(values) < 2:
+            study.notices.append(
+                f"Left out the covariate {name!r}, which {'is constant here' if values else 'this study lacks'}."
+            )
+        else:
+            yield name, cells
+
+
+def _typed(cells: pd.Series, name: str, kind: str | None, study: Labelled) -> pd.Series:
+    words = [cell for cell in cells.unique() if not is_number(cell)]
+    mostly_numbers = cells.isin(words).mean() < 0.25 and cells.nunique() - len(words) > _MOST_LEVELS
+    if words and kind != "levels" and (kind == "number" or mostly_numbers):
+        raise InputError(
+            f"{study.origin}: the covariate {name!r} is {some(words)} for the samples "
+            f"{some(cells.index[cells.isin(words)])}, which is no number. Correct it, write NA, or take it as levels "
+            f"with --covariate {name}:levels."
+        )
+    if words or kind == "levels":
+        return cells
+    numbers = pd.to_numeric(cells.str.replace(",", ".").str.replace("−", "-"), errors="coerce").astype(float)
+    distinct = numbers.nunique()
+    if kind == "number" or distinct == 2 or (numbers % 1 != 0).any():
+        return numbers if distinct > 2 else cells
+    is_small = numbers.abs().max() <= _MOST_LEVELS and distinct < len(numbers)
+    as_levels = bool(is_small or _LEVELS_NAME.fullmatch(bare(name)))
+    taken, other = (counted(distinct, "level"), "number") if as_levels else ("a number", "levels")
+    study.notices.append(f"Took the covariate {name!r} as {taken}; --covariate {name}:{other} changes that.")
+    return cells if as_levels else numbers
+
+
+def _pairs(study: Labelled, column: str, is_case: pd.Series) -> pd.Series | None:
+    cells = _cells(study, column)
+    pair = None if cells is None else cells[is_case.index].where(lambda cells: cells != "").rename(column)
+    if pair is None or not pair.dropna().duplicated().any():
+        study.notices.append(f"Fitted without pairs, since no two samples share a {column!r} here.")
+        return None
+    classes = is_case.groupby(pair).transform("nunique").reindex(pair.index)
+    is_lone = pair.isna() | ~pair.duplicated(keep=False)
+    if is_lone.any():
+        study.notices.append(
+            f"Found {counted(is_lone.sum(), 'sample')} without a partner in {column!r}: "
+            f"{some(pair.index[is_lone], 20)}. Such a sample is kept, but says nothing of the difference between the "
+            f"classes. To compare all samples without pairs, add --pair {study.name}=-{column}."
+        )
+    if (one_class := ~is_lone & (classes == 1)).any():
+        study.notices.append(
+            f"The samples {some(pair.index[one_class], 20)} share their {column!r} only with their own class, so they "
+            "count towards the variances alone."
+        )
+    return pair
+
+
+def _suggestions(study: Labelled, is_case: pd.Series, mentioned: set[str], is_paired: bool) -> Iterator[str]:
+    """For columns of the sheet that look like part of the design, and were not named."""
+    sheet = study.annotations[~study.annotations.index.duplicated()].reindex(is_case.index)
+    for name, column in sheet.items():
+        cells = column.map(label_key)
+        if not name or loose(name) in mentioned or (cells == "").mean() > 0.5 or cells.nunique() == len(cells):
+            continue
+        table = pd.crosstab(cells[cells != ""], is_case).to_numpy()
+        if min(table.shape) < 2:
+            continue
+        in_pairs = table[(table == 1).all(axis=1)]
+        if len(in_pairs) >= 3 and in_pairs.sum() >= 0.75 * len(cells):
+            if not is_paired:
+                yield (
+                    f"The column {name!r} looks like pairs: {len(in_pairs)} of its values have one sample in each "
+                    f"class. If it is, add --pair {name}."
+                )
+        elif _leans(name, table):
+            whole = (table == 0).any(axis=1).all()
+            yield f"The column {name!r} goes with the class. " + (
+                "If it is a batch, this study cannot tell the two apart, and --covariate cannot help."
+                if whole
+                else f"If it is a batch, add --covariate {name}."
+            )
+
+
+def _leans(name: str, table: np.ndarray) -> bool:
+    """Other columns, such as a tumour's grade, go with the class by nature, so those need strong evidence."""
+    if 2 * len(table) > table.sum():
+        return False
+    if _LEVELS_NAME.fullmatch(bare(name)) or re.search("date|month|library", bare(name)):
+        shares = table[:, 1] / table.sum(axis=1)
+        between = np.average((shares - table[:, 1].sum() / table.sum()) ** 2, weights=table.sum(axis=1))
+        return bool(between > 0.04)  # a batch's share of cases is typically a fifth away from the study's
+    is_synonym = (table == 0).any(axis=1).all()
+    return not is_synonym and stats.chi2_contingency(table, correction=False).pvalue < _LEANING_P
