@@ -1,24 +1,29 @@
 """Fuzz one parser: every outcome must be a result or an InputError. It needs atheris, and is no part of CI.
 
-Usage: python benchmarks/fuzz_readers.py delimited|gct|geo|r [SECONDS]
+Usage: python benchmarks/fuzz_readers.py delimited|gct|geo|r|results|zip [SECONDS]
 """
 
 import contextlib
+import io
 import sys
 import tempfile
 import warnings
+import zipfile
 from pathlib import Path
 
 import atheris
 import rdata
 
-with atheris.instrument_imports(include=["crossde.readers", "crossde.reading"]):
-    import crossde.reading
+with atheris.instrument_imports(include=["crossde.readers", "crossde.studies"]):
+    import crossde.studies.reading
+    from crossde.readers.files import File
     from crossde.readers.options import ReadOptions
     from crossde.readers.statistics import read_statistics
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.interface.readers import helpers, test_formats, test_text
+from tests.interface.readers import helpers, test_text
+from tests.interface.readers.formats import test_formats
+from tests.interface.studies import test_pipeline_files, test_result_tables
 
 
 def r_seeds(folder: Path) -> list[bytes]:
@@ -27,7 +32,28 @@ def r_seeds(folder: Path) -> list[bytes]:
         objects = {"values": helpers.CLEAN, "pheno": test_formats.LABELS.astype("category")}
         rdata.write_rda(folder / "seed", objects, file_format=encoding, compression=None)
         seeds.append((folder / "seed").read_bytes())
-    return [*seeds, (Path(__file__).parents[1] / "tests/interface/readers/expression_set.rds").read_bytes()]
+    return [*seeds, *(File.at(path).whole(10**6) for path in Path(test_formats.__file__).parent.glob("*.rds"))]
+
+
+def result_seeds() -> list[str]:
+    table = test_result_tables.results(genes=30).round(3)
+    layouts = ({"t": "t", "p": "P.Value"}, {"se": "lfcSE", "p": "pvalue"}, {"low": "CI.L", "high": "CI.R", "p": "p"})
+    return [test_result_tables.named(table, e="logFC", **columns).to_csv() for columns in layouts]
+
+
+def zip_seeds() -> list[bytes]:
+    layouts = [{"x.csv": helpers.TEXT}, {"x.csv": helpers.TEXT, "samples.csv": helpers.SHEET}]
+    for name, as_text in test_pipeline_files.PER_SAMPLE.items():
+        layouts.append(
+            {name.format(sample): as_text(values[:5].abs() * 50) for sample, values in helpers.CLEAN.items()}
+        )
+    seeds = []
+    for files in layouts:
+        with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+            for name, text in files.items():
+                archive.writestr(name, text)
+        seeds.append(content.getvalue())
+    return seeds
 
 
 def main(parser: str, seconds: str = "600") -> None:
@@ -37,6 +63,8 @@ def main(parser: str, seconds: str = "600") -> None:
         "gct": [test_formats.GCT, test_formats.GCT_WITH_LABELS, test_formats.CLS],
         "geo": [test_formats.SERIES, test_formats.SOFT],
         "r": r_seeds(folder),
+        "results": result_seeds(),
+        "zip": zip_seeds(),
     }[parser]
     (folder / "corpus").mkdir()
     for number, seed in enumerate(seeds):
@@ -45,7 +73,7 @@ def main(parser: str, seconds: str = "600") -> None:
     fuzzed, as_cls = folder / "fuzzed.txt", folder / "other.cls"
 
     def studies(path: Path, samples: Path | None) -> object:
-        return crossde.reading.read_studies(path, "tissue", "tumour", samples=samples)
+        return crossde.read_studies(path, "tissue", "tumour", samples=samples)
 
     uses = [lambda: studies(fuzzed, sheet), lambda: studies(fuzzed, None)]
     uses += [lambda: studies(clean, as_cls if parser == "gct" else fuzzed)]
@@ -59,7 +87,7 @@ def main(parser: str, seconds: str = "600") -> None:
                 use()
 
     warnings.simplefilter("ignore")
-    limits = [f"-max_total_time={seconds}", "-timeout=30", "-rss_limit_mb=3000", "-max_len=4096"]
+    limits = [f"-max_total_time={seconds}", "-timeout=30", "-rss_limit_mb=3000", "-max_len=16384"]
     atheris.Setup([sys.argv[0], str(folder / "corpus"), *limits], attempt)
     atheris.Fuzz()
 

@@ -1,17 +1,32 @@
 """The ``crossde`` command: a thin shell over the Python functions."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
+from typer.core import TyperCommand
 
 from crossde.commands import check, classify, fdr, fit
 from crossde.version import __version__
 
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Click keeps only the last value of a repeated option, and says nothing."""
+        values, _, order = self.make_parser(ctx).parse_args(list(args))
+        for option in dict.fromkeys(order):
+            if order.count(option) > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                last = values[option.name]
+                typer.echo(
+                    f"Warning: {option.opts[0]} was given more than once. Only the last counts: {last!r}.", err=True
+                )
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit.fit, check.check, fit.demo, fdr.fdr, classify.classify, classify.predict):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 app.command("config")(fit.print_config)
 
 

@@ -2,6 +2,7 @@
 
 from crossde.xde.results.diagnostic_plots import acceptance, convergence, predictive_check, ranks, traces
 from crossde.xde.results.gene_plots import correlations, forest, heat_map, pairwise_effects, volcano
+from crossde.xde.results.sample_plots import principal_components
 
 __all__ = [
     "acceptance",
@@ -11,6 +12,7 @@ __all__ = [
     "heat_map",
     "pairwise_effects",
     "predictive_check",
+    "principal_components",
     "ranks",
     "traces",
     "volcano",

@@ -22,6 +22,8 @@ def check(
     case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
+    annotation: fit_flags.Annotation = None,
+    exact_ids: fit_flags.ExactIds = False,
     covariates: fit_flags.Covariates = None,
     pair: fit_flags.Pair = None,
     hidden_factors: fit_flags.HiddenFactors = None,
@@ -53,6 +55,7 @@ def check(
     probe_map: reading.ProbeMap = None,
     gene_column: reading.GeneColumn = None,
     transform: reading.Transform = None,
+    missing: reading.Missing = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.Decimal = None,
@@ -75,12 +78,14 @@ def check(
     shell.show_table(
         scales, {"study": "", "transform": "", "1%": ".2f", "median": ".2f", "99%": ".2f", "merged ids": ","}
     )
+    say("The columns that hold the gene ids, and the sheets' sample ids:")
+    columns = audit.studies.rename(columns={"ids_from": "gene ids", "joined_on": "sample ids"})
+    shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
     _show_pairs("Genes in common:", audit.overlap, ",")
     _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
     shell.show_notes(audit.notices)
     shell.show_warnings(audit.warnings)
-    if not audit.warnings:
-        say("No sample seems to be in two studies, and no study runs against the rest.", "green")
+    say("\n".join(audit.all_clear))
 
 
 def _show_pairs(title: str, matrix: "pd.DataFrame", style: str) -> None:

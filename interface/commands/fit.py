@@ -27,6 +27,8 @@ def fit(
     case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
+    annotation: fit_flags.Annotation = None,
+    exact_ids: fit_flags.ExactIds = False,
     covariates: fit_flags.Covariates = None,
     pair: fit_flags.Pair = None,
     hidden_factors: fit_flags.HiddenFactors = None,
@@ -58,6 +60,7 @@ def fit(
     probe_map: reading.ProbeMap = None,
     gene_column: reading.GeneColumn = None,
     transform: reading.Transform = None,
+    missing: reading.Missing = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.Decimal = None,
@@ -175,7 +178,8 @@ def _show_result(fit: "Fit") -> None:
     for finding in verdict.chance(fit):
         say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
-    formats = {"gene": "", "studies": "", "log_fold_change": "+.2f", "effect": "+.2f", "z": "+.1f", "q_value": ".1e"}
+    formats = {"gene": ""} | dict.fromkeys(fit.annotation_columns[:1], ".24")
+    formats |= {"studies": "", "log_fold_change": "+.2f", "effect": "+.2f", "z": "+.1f", "q_value": ".1e"}
     top = fit.genes.head(TOP_GENES)
     shell.show_table(top.assign(called=top["called"].map({True: "yes", False: "no"})), formats | {"called": ""})
 

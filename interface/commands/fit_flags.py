@@ -8,12 +8,23 @@ from typer import Argument, Option
 Paths = Annotated[
     list[Path], Argument(metavar="STUDY...", help="Expression files or tables of results, or folders of them.")
 ]
-Label = Annotated[str | None, Option(metavar="COLUMN", help="The column of the sample sheets that holds the classes.")]
-Case = Annotated[str | None, Option(metavar="VALUE", help="The label of the cases.")]
-Control = Annotated[str | None, Option(metavar="VALUE", help="The label of the controls, if there are several others.")]
-Samples = Annotated[
-    Path | None, Option(metavar="FILE", help="One sample sheet for all. Default: NAME.samples.csv beside each.")
+Label = Annotated[
+    list[str] | None,
+    Option(metavar="[STUDY=]COLUMN", help="The column of the sheets that holds the classes. Repeatable."),
 ]
+Case = Annotated[list[str] | None, Option(metavar="[STUDY=]VALUE", help="The label of the cases. Repeatable.")]
+Control = Annotated[
+    list[str] | None,
+    Option(metavar="[STUDY=]VALUE", help="The label of the controls, if there are several others. Repeatable."),
+]
+Samples = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="A sample sheet. Default: NAME.samples.csv beside each study, or the folder's own."),
+]
+Annotation = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="A table of gene ids and names, for genes.csv and the report.")
+]
+ExactIds = Annotated[bool, Option("--exact-ids", help="Do not match gene ids that differ only in spelling.")]
 Covariates = Annotated[
     list[str] | None,
     Option(

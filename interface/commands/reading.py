@@ -13,6 +13,8 @@ _OF_STUDIES = (
     "case",
     "control",
     "samples",
+    "annotation",
+    "exact_ids",
     "covariates",
     "pair",
     "flip",
@@ -31,13 +33,18 @@ Part = Annotated[str | None, Option(metavar="NAME", help="The worksheet, R objec
 # For expression.
 IdColumn = Annotated[str | None, Option(metavar="NAME", help="The column of ids, if there are several.")]
 IgnoreColumns = Annotated[
-    list[str] | None, Option("--ignore-column", metavar="NAME", help="A column of numbers to leave out. Repeatable.")
+    list[str] | None,
+    Option("--ignore-column", metavar="NAME", help="A column to leave out; * matches any text. Repeatable."),
 ]
 ProbeMap = Annotated[list[Path] | None, Option(metavar="FILE", help="A table of probes and their genes. Repeatable.")]
 GeneColumn = Annotated[str | None, Option(metavar="NAME", help="The column of genes in a probe map.")]
 Transform = Annotated[
     list[str] | None,
     Option(metavar="[STUDY=]NAME", help="auto, none, log2, log-cpm or tmm, for all or for one study. Repeatable."),
+]
+Missing = Annotated[
+    list[str] | None,
+    Option(metavar="NUMBER|none", help="A number that stands for missing, such as -999 or 0. Default: detected."),
 ]
 
 
@@ -50,4 +57,6 @@ def studies(context: Context) -> list[Any]:
     """Those that the arguments of ``fit`` or ``check`` name."""
     from crossde.studies.reading import read_studies
 
-    return read_studies(**{name: context.params[name] or None for name in _OF_STUDIES}, **keywords(context))
+    return read_studies(
+        **{name: context.params[name] for name in _OF_STUDIES if context.params[name]}, **keywords(context)
+    )

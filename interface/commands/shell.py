@@ -35,6 +35,9 @@ def exit_status() -> Iterator[None]:
     except InputError as error:
         typer.echo(_printable(f"Error: {error}"), err=True)
         raise typer.Exit(BAD_INPUT) from None
+    except MemoryError:
+        typer.echo("Error: there is not enough memory. Use fewer genes or samples, or allow more memory.", err=True)
+        raise typer.Exit(FAILED) from None
 
 
 @contextmanager

@@ -158,7 +158,9 @@ def classify(
     recipe = _checked_recipe(method, select, loadings, seed)
     require_whole("folds", folds, 2)
     require_whole("repeats", repeats, 1)
-    origin, values, labels, transform, notices = read_training(data, label, samples, ReadOptions.of(reading))
+    origin, values, labels, transform, read_shares, notices = read_training(
+        data, label, samples, ReadOptions.of(reading)
+    )
     try:
         values, labels = _checked(values, labels, notices)
         filled = with_gaps_filled(values)
@@ -174,7 +176,7 @@ def classify(
     categories: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
     categories |= dict(raised.keys())
     categories |= _fold_notices(raised_in_folds - Counter(dict.fromkeys(raised, fits)), fits)
-    model = replace(trained.model, transform=transform)
+    model = replace(trained.model, transform=transform, read_shares=read_shares)
     converged = model.converged and folds_converged
     for notice, category in categories.items():
         notify(notice, category)

@@ -13,8 +13,9 @@ from crossde.discriminant.samples import read_new
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
 from crossde.inference.class_probabilities import Predictor
 from crossde.output.locks import locked_folder
+from crossde.readers import limits
 from crossde.readers.options import ReadOptions
-from crossde.readers.sources import Source
+from crossde.readers.sources import Source, is_path
 
 _INTERVAL_LEVEL = 0.95
 _FAR_SDS = 4
@@ -64,7 +65,10 @@ class Classifier:
             A row per sample: the ``predicted`` class, the probability ``p_CLASS`` of each, and the number of
             ``filled_values``. The Bayesian method adds 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
         """
-        origin, values, notices = read_new(data, self.genes, self._model.transform, ReadOptions.of(reading))
+        with limits.within_memory(data if is_path(data) else "the table"):
+            origin, values, notices = read_new(
+                data, self.genes, self._model.transform, self._model.read_shares, ReadOptions.of(reading)
+            )
         if len(absent := self.genes[~self.genes.isin(values.columns)]):
             lack = (
                 f"{origin} lacks {len(absent):,} of the model's {counted(len(self.genes), 'gene')}: {some(absent, 20)}."

@@ -15,7 +15,7 @@ from crossde.output.storage import read_arrays, write_arrays
 from crossde.readers.scale import Transform
 from crossde.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_FILE = "model.npz"
 _UNCHANGED = Transform()
 
@@ -39,6 +39,7 @@ class Model:
     rule: LinearRule | Predictor
     seed: int
     transform: Transform = _UNCHANGED  # of the values in training
+    read_shares: pd.Series | None = None  # for counts, of every row in training. Version 1 has none
 
     def probabilities(self, values: pd.DataFrame) -> np.ndarray:
         """(sample, class), from samples × genes. A missing value takes the gene's mean in training."""
@@ -61,6 +62,8 @@ def write_model(model: Model, path: Path) -> None:
         "seed": model.seed,
         "transform": model.transform._asdict(),
     }
+    if model.read_shares is not None:
+        header["counted_genes"], arrays["read_shares"] = list(model.read_shares.index), model.read_shares.to_numpy()
     write_arrays(path, FORMAT_VERSION, header, arrays | {"means": model.means, "sds": model.sds})
 
 
@@ -86,6 +89,7 @@ def read_model(path: Path) -> Model:
             rule=rule,
             seed=header["seed"],
             transform=Transform(**header["transform"]),
+            read_shares=pd.Series(arrays["read_shares"], header["counted_genes"]) if "read_shares" in arrays else None,
         )
     except KeyError as error:
         raise InputError(f"{path} is no classifier, for it lacks {error}. Run crossde classify again.") from None

@@ -4,22 +4,21 @@ import html
 import json
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import ConvergenceWarning, InputError, counted, require_choice
-from crossde.fdr import conversions, verdict
-from crossde.fdr.adjusting import METHODS, adjust, null_share
-from crossde.fdr.bayes import BayesFdr, bayes_fdr
-from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
+from crossde.fdr import conversions, screening, verdict
+from crossde.fdr.adjusting import null_share
+from crossde.fdr.efron import DISCOVERY_FDR
 from crossde.fdr.findings import Findings, is_called
-from crossde.fdr.inputs import Tests, is_filtered
-from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
+from crossde.fdr.inputs import Tests
+from crossde.fdr.methods import Column, apply_methods
 from crossde.models.frequentist.local_fdr import NULLS
 from crossde.output.locks import locked_folder
 from crossde.output.storage import atomically, require_free_folder, write_text
@@ -30,7 +29,6 @@ from crossde.version import __version__
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", "tests.csv", "report.html")
-Result = TypeVar("Result")
 
 # Column, name, and what the method bounds. Those without a bound use the local fdr's threshold.
 _METHODS = (
@@ -177,7 +175,7 @@ def analyse(
     options |= {"alpha": alpha, "n_tests": n_tests, "sign": sign, "coordinates": coordinates, "seed": seed}
     _check_options(statistic, df, null, alpha, sign, coordinates)
     names = [column, *([] if sign is None else [sign]), *(coordinates or ())]
-    origin, source, columns, notices = read_statistics(table, names, ReadOptions.of(reading))
+    origin, source, columns, notices, level = read_statistics(table, names, ReadOptions.of(reading))
     values, signs = columns[column], None if sign is None else columns[sign]
     places = None if coordinates is None else _checked_places({name: columns[name] for name in coordinates}, origin)
 
@@ -190,8 +188,14 @@ def analyse(
                     f"{counted(missing, 'row')} without a value took no part, and count as no test.", stacklevel=1
                 )
             z, p = _z_and_p(values, statistic, df, signs)
-            signed = statistic != "p" or signs is not None
-            results, local, grenander, posterior = _apply_methods(z, p, signed, statistic, null, bayes, n_tests, seed)
+            if statistic == "p":
+                signed, adjusted = signs is not None, screening.is_adjusted(tests.values, column, source.columns)
+                if not adjusted:
+                    screening.notify_if_one_sided(tests.values)
+            else:
+                signed, adjusted = not screening.is_unsigned(tests.values, statistic, column, source.columns), False
+            tested = Column(z, p, statistic, signed, adjusted, level)
+            results, local, grenander, posterior = apply_methods(tested, null, bayes, n_tests, seed)
             pi0 = 1.0 if (n_tests or 0) > len(tests.values) else null_share(p)
         except InputError as error:
             raise InputError(f"{origin}, column {column!r}: {error}") from None
@@ -269,61 +273,3 @@ def _z_and_p(
     if signs is not None and len(unsigned := np.flatnonzero(np.isnan(signs) & ~np.isnan(values))):
         raise InputError(f"row {unsigned[0] + 1} has a p-value but no sign. Fill it in, or leave out --sign.")
     return conversions.p_to_z(values, 1.0 if signs is None else signs), values
-
-
-def _apply_methods(
-    z: np.ndarray,
-    p: np.ndarray,
-    signed: bool,
-    statistic: str,
-    null: str | None,
-    bayes: bool,
-    n_tests: int | None,
-    seed: int,
-) -> tuple[pd.DataFrame, LocalFdr | None, GrenanderFdr | None, BayesFdr | None]:
-    results = {"z": z, "p": p} | {method.replace("-", "_"): adjust(p, method, n_tests=n_tests) for method in METHODS}
-    tested = int(np.sum(~np.isnan(p)))
-    if (n_tests or 0) > tested or is_filtered(tested, np.nanmax(p)):
-        reason = "The local fdr needs all the tests, since it learns from their histogram, and this list lacks some."
-        if null or bayes:
-            raise InputError(f"{reason} Give them all, or leave out --null and --bayes.")
-        warnings.warn(f"Left out: {reason}", stacklevel=1)
-        return pd.DataFrame(results), None, None, None
-
-    fitted = z if signed else _mirrored(z)
-    local = local_fdr(fitted, null) if null else _optional(lambda: local_fdr(fitted))
-    if local is None and (local := _optional(lambda: local_fdr(fitted, "theoretical"))) is not None:
-        warnings.warn("As a fallback, the column local_fdr uses the theoretical null.", stacklevel=1)
-    if local is not None:
-        results["local_fdr"] = local.at(z)
-        if signed:
-            results |= {"fdr_left": local.fdr_left, "fdr_right": local.fdr_right}
-        else:
-            warnings.warn(
-                "These p-values have no sign, so the local fdr takes their z as symmetric about 0.", stacklevel=1
-            )
-    grenander = _optional(lambda: grenander_fdr(p, "pvalue") if statistic == "p" else grenander_fdr(z))
-    if grenander is not None:
-        results |= {"grenander_fdr": grenander.lfdr, "grenander_qvalue": grenander.qvalue}
-    posterior = bayes_fdr(fitted, seed) if bayes else None
-    if posterior is not None:
-        curve = posterior.curve
-        results |= {
-            f"bayes_{name}": np.interp(z, curve["z"], curve[name]) for name in ("fdr", "fdr_lower", "fdr_upper")
-        }
-    return pd.DataFrame(results), local, grenander, posterior
-
-
-def _mirrored(sizes: np.ndarray) -> np.ndarray:
-    """Alternate signs in order of size: a symmetric histogram with the true number of tests."""
-    mirrored = sizes.copy()
-    mirrored[np.argsort(-sizes, kind="stable")[1::2]] *= -1
-    return mirrored
-
-
-def _optional(method: Callable[[], Result]) -> Result | None:
-    try:
-        return method()
-    except InputError as error:
-        warnings.warn(f"Left out: {error}", stacklevel=1)
-        return None

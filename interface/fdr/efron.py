@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from crossde.errors import InputError, notify, require_choice
-from crossde.fdr.inputs import Centre, Tests, as_numbers, no_null_majority, overshoots
+from crossde.fdr.inputs import Centre, Tests, as_numbers, is_spike, no_null_majority, notify_if_narrow, overshoots
 from crossde.models.frequentist import local_fdr as core
 from crossde.models.frequentist.quantiles import sorted_quantile
 
@@ -163,7 +163,10 @@ def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: i
         raise InputError(f"df must be a whole number from 2 to 40, not {df!r}.")
     tests = Tests.of(z, "z")
     tests.require_enough("The local fdr")
-    centre = Centre.of(tests.values)
+    spike = is_spike(tests.values)
+    fitted = tests.values[~spike] if spike.any() else tests.values
+    Tests(fitted, fitted.shape, None).require_enough("The local fdr")
+    centre = Centre.of(fitted)
     x, counts, f, fits = fit_every_null(centre, density, int(df))
     if null not in fits:
         raise no_null_majority(f"The {null} null")
@@ -181,8 +184,9 @@ def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: i
         left, right = (np.fmin(expected[::way].cumsum() / f[::way].cumsum(), 1)[::way] for way in (1, -1))
     columns = {"z": x, "count": counts, "f": f, "null": expected, "non_null": (1 - fdr) * f, "fdr": fdr}
     bins = pd.DataFrame(columns | {"log_fdr_error": error.log_expected, "fdr_left": left, "fdr_right": right})
-    nulls = _null_table(fits, len(centre.ordered) / len(tests.values))
+    nulls = _null_table(fits, len(centre.ordered) / len(fitted))
     p0, delta, sigma, sigma_right = (float(nulls.loc[null, name]) for name in _PARAMETERS)
+    notify_if_narrow(max(sigma, sigma_right))
     with jax.enable_x64(True):
         power = jax.device_get(core.power(x, f, fdr, middle))
     all_z = tests.in_place(tests.values.copy())

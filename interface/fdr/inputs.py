@@ -11,6 +11,7 @@ from crossde.models.frequentist.quantiles import sorted_quantile
 
 LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
 FAR_SDS = 10
+NARROWER, FAR_NARROWER = 0.85, 0.65  # sds of an empirical null. Efron's HIV data have a true one of 0.75
 _RANGES = {"p": (0, 1), "correlation": (-1, 1)}
 
 
@@ -136,3 +137,26 @@ def no_null_majority(method: str) -> InputError:
         f"{method} failed: the centre of these values is no null majority, for it does not look like one bell curve "
         "that holds most of them. Use the theoretical null (null='theoretical', --null theoretical) or BH."
     )
+
+
+def is_spike(z: np.ndarray) -> np.ndarray:
+    """The rows of one central value that far too many share, as untested rows do with z = 0 or p = 1."""
+    judged = z[:: max(1, len(z) // 20_000)]
+    values, counts = np.unique(judged[np.abs(judged) < 1], return_counts=True)
+    order = np.argsort(counts)
+    if len(values) < 2 or counts[order[-1]] < max(0.02 * len(judged), 4 * counts[order[-2]], 10):
+        return np.zeros(len(z), bool)
+    found = z == values[order[-1]]
+    notify(
+        f"{counted(found.sum(), 'row')} share the value z = {values[order[-1]] + 0:.3g}, as untested rows do, and "
+        "took no part in fitting a null. If they are no tests, mark them as missing."
+    )
+    return found
+
+
+def notify_if_narrow(sigma: float) -> None:
+    if sigma < FAR_NARROWER:
+        notify(
+            f"The empirical null has an sd of {sigma:.2f}, far narrower than N(0, 1), and calls too much. That is the "
+            "mark of many untested or low-count rows. Drop those, or use the theoretical null."
+        )

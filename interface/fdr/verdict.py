@@ -4,6 +4,7 @@ import numpy as np
 
 from crossde.fdr.efron import DISCOVERY_FDR
 from crossde.fdr.findings import Findings
+from crossde.fdr.inputs import NARROWER
 
 # Smaller departures from N(0, 1) hardly change a tail probability, however sure they are.
 NEGLIGIBLE_DEPARTURE = 0.03
@@ -40,6 +41,12 @@ def null_fit(analysis: Findings) -> str:
     )
     if fits:
         return f"The theoretical null N(0, 1) fits: {centre}. The p-values can be taken at face value."
+    if null["sigma"] < NARROWER:
+        return (
+            f"The theoretical null N(0, 1) does not fit: {centre}. Correlation can make it so narrow, but so can "
+            "untested or low-count rows, and then an empirical null calls far too much. Drop any such rows. The "
+            "p-values and their adjustments are too cautious if anything, so they are the safe choice."
+        )
     lean = "too optimistic" if null["sigma"] > 1 else "too cautious"
     lean = (
         lean

@@ -28,6 +28,8 @@ def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
     """The inverse of ``write_csv``: ids such as NA and 0123 stay as they are, and floats come back to the last bit."""
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
 
+    table.columns = table.columns.str.removeprefix("'")
+
     def restored(name: str) -> pd.Series:
         if name in text_columns:
             return table[name].str.removeprefix("'")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from crossde.errors import InputError, some
+from crossde.errors import InputError, counted, some
 
 # Excel's #N/A in English, German, the Romance languages, Dutch, the Nordic ones, Polish, Czech, Hungarian,
 # Turkish, Russian and Greek.
@@ -27,6 +27,7 @@ _NUMBER_WITH = {
     for mark, other in (".,", ",.")
 }
 _NOT_IN_NUMBER = {mark: re.compile(rf"[^0-9a-zA-Z+\-{mark}]") for mark in ".,"}
+_BOUND = re.compile(r"(?:[pP] ?)?(?:[<>]=?|[≤≥]) *(.+)")
 _INVISIBLE = "\ufeff\u200b"
 
 Row = tuple[int, Sequence[str]]  # a line number, and the cells
@@ -105,6 +106,8 @@ class NumberReader:
     columns: Sequence[str]
     origin: str
     unit: str = "line"
+    allows_bounds: bool = False
+    _bounds: list[str] = field(default_factory=list)
     _grouped: str | None = None
     _rare_missing: set[str] = field(default_factory=set)
 
@@ -127,6 +130,9 @@ class NumberReader:
             if found["grouped"] and not self._grouped:
                 self._grouped = text
             return float(_NOT_IN_NUMBER[self.mark].sub("", text).replace(",", "."))
+        if self.allows_bounds and (bound := _BOUND.fullmatch(text)) and is_number(bound[1]):
+            self._bounds.append(text)
+            return self._number(line, bound[1], column)
         if (key := loose(cell)) in MISSING_NUMBERS:
             self._rare_missing |= {key} & _RARER_MISSING
             return np.nan
@@ -144,6 +150,10 @@ class NumberReader:
         found = []
         if self._grouped:
             found.append(f"Read numbers such as {self._grouped!r} as having thousands separators.")
+        if self._bounds:
+            found.append(
+                f"Read {counted(len(self._bounds), 'bound')} such as {self._bounds[0]!r} as the number itself."
+            )
         if self._rare_missing:
             found.append(f"Read {some(sorted(self._rare_missing))} as missing values.")
         return found

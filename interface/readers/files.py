@@ -8,13 +8,13 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from crossde.errors import InputError
-from crossde.readers import limits
+from crossde.errors import InputError, some
+from crossde.readers import archives, limits
 
 _CHUNK_BYTES = 2**20
 _COMPRESSIONS: dict[str, tuple[tuple[bytes, ...], Any]] = {
@@ -22,6 +22,7 @@ _COMPRESSIONS: dict[str, tuple[tuple[bytes, ...], Any]] = {
     "bzip2": (tuple(b"BZh%d1AY" % level for level in range(1, 10)), bz2.open),
     "xz": ((b"\xfd7zXZ\0",), lzma.open),
 }
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, *archives.ERRORS)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,29 +39,38 @@ class File:
     path: Path
     compression: str | None
     size: int  # on the disk
+    member: tuple[Path, str] | None = None  # the archive that holds it, and its name there
 
     @classmethod
     def at(cls, path: Path) -> "File":
         try:
-            size = path.stat().st_size
-            if not path.is_file():
-                raise InputError(f"{path} is a folder or a stream. Give the name of a file.")
-            with path.open("rb") as stream:
-                start = stream.read(8)
+            member = _only_member(path)
+            size = (member[0] if member else path).stat().st_size
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+        if not member and not path.is_file():
+            raise InputError(f"{path} is a folder or a stream. Give the name of a file.")
         limits.require_at_most(size, limits.FILE_BYTES, "bytes", path)
-        return cls(
-            path, next((name for name, (marks, _) in _COMPRESSIONS.items() if start.startswith(marks)), None), size
-        )
+        start = cls(path, None, size, member).start()
+        compression = next((name for name, (marks, _) in _COMPRESSIONS.items() if start.startswith(marks)), None)
+        return cls(path, compression, size, member)
+
+    @property
+    def packing(self) -> str:
+        """Empty for a file that a library can open by its path."""
+        archive = self.member and ("zip" if self.member[0].suffix.lower() == ".zip" else "archive")
+        return ", ".join(filter(None, [self.compression, archive]))
 
     @contextmanager
     def opened(self) -> Iterator[BinaryIO]:
         try:
-            with _COMPRESSIONS[self.compression][1](self.path) if self.compression else self.path.open("rb") as stream:
+            with (
+                archives.opened(*self.member) if self.member else self.path.open("rb") as raw,
+                _COMPRESSIONS[self.compression][1](raw) if self.compression else nullcontext(raw) as stream,
+            ):
                 yield stream
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            kind = f"a damaged {self.compression} file" if self.compression else "not readable"
+        except _DAMAGE as error:
+            kind = f"a damaged {self.packing} file" if self.packing else "not readable"
             raise InputError(f"{self.path} is {kind} ({error}). Copy or download it again.") from None
 
     def start(self) -> bytes:
@@ -86,15 +96,16 @@ class Text:
     file: File
     encoding: str
     is_assumed: bool  # no file says which code page it is in
+    line_count: int
 
     @classmethod
     def of(cls, file: File, code_page: str | None = None) -> "Text":
         """``code_page`` counts only if the file is not Unicode, so one option serves a folder of mixed files."""
         marked = _marked_encoding(file.start())
-        is_utf8 = _scan(file)
+        is_utf8, line_count = _scan(file)
         if marked or is_utf8:
-            return cls(file, marked or "utf-8-sig", is_assumed=False)
-        return cls(file, code_page or _WESTERN_CODE_PAGE, is_assumed=code_page is None)
+            return cls(file, marked or "utf-8-sig", False, line_count)
+        return cls(file, code_page or _WESTERN_CODE_PAGE, code_page is None, line_count)
 
     @property
     def path(self) -> Path:
@@ -103,7 +114,7 @@ class Text:
     @property
     def description(self) -> str:
         name = self.encoding.removesuffix("-sig")
-        return ", ".join(filter(None, [name.upper() if name.startswith("utf") else name, self.file.compression]))
+        return ", ".join(filter(None, [name.upper() if name.startswith("utf") else name, self.file.packing]))
 
     @property
     def notices(self) -> list[str]:
@@ -154,6 +165,16 @@ class Text:
         )
 
 
+def _only_member(path: Path) -> tuple[Path, str] | None:
+    if not (found := archives.enclosing(path)):
+        return None
+    archive, names = found
+    if len(names) != 1:
+        everything = archives.members(archive) or ["nothing"]
+        raise InputError(f"{archive} holds {some(everything, 12)}. Name one table, as {archive / everything[0]}.")
+    return archive, names[0]
+
+
 def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in (*_MARKS, (codecs.BOM_UTF8, "utf-8-sig")):
         if start.startswith(mark):
@@ -164,8 +185,8 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _scan(file: File) -> bool:
-    """Checks the limits without keeping anything, and says whether the file is UTF-8."""
+def _scan(file: File) -> tuple[bool, int]:
+    """Checks the limits without keeping anything, and gives whether the file is UTF-8, and its lines."""
     decoder, is_utf8, lines = codecs.getincrementaldecoder("utf-8")(), True, 0
     for chunk in file.chunks(limits.FILE_BYTES):
         lines += chunk.count(b"\n") or chunk.count(b"\r")
@@ -175,7 +196,7 @@ def _scan(file: File) -> bool:
                 decoder.decode(chunk)
         except UnicodeDecodeError:
             is_utf8 = False
-    return is_utf8 and not decoder.getstate()[0]
+    return is_utf8 and not decoder.getstate()[0], lines
 
 
 def _foreign_words(line: str) -> list[str]:

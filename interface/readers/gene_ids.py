@@ -29,6 +29,7 @@ _GENE_COLUMNS = (
     "hgnc_symbol",
     "gene",
     "gene_name",
+    "gene_assignment",
 )
 _SEVERAL_GENES = r"\s*(?:///|[;,])\s*"
 
@@ -57,9 +58,16 @@ class ProbeMap:
         listed = probes.isin(ids) & (probes != "")
         genes: dict[str, set[str]] = {}
         for probe, cell in zip(probes[listed], self.cells.iloc[:, self.gene][listed], strict=True):
-            named = {gene for gene in re.split(_SEVERAL_GENES, cell) if loose(gene) not in MISSING_NUMBERS}
+            named = {gene for gene in _genes_in(cell) if loose(gene) not in MISSING_NUMBERS}
             genes.setdefault(probe, set()).update(named)
         return pd.Series(genes, dtype=object)
+
+
+def _genes_in(cell: str) -> list[str]:
+    if " // " not in cell:
+        return re.split(_SEVERAL_GENES, cell)
+    # Affymetrix's gene_assignment has "accession // symbol // title // …" for each transcript.
+    return [fields[1].strip() for entry in cell.split("///") if len(fields := entry.split("//")) > 1]
 
 
 def _gene_column(table: Table, name: str | None) -> int:
@@ -94,13 +102,22 @@ def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notice
 
 
 def one_row_per_gene(
-    expression: pd.DataFrame, notices: list[str], *, average: bool = False, by: str | None = None
+    expression: pd.DataFrame,
+    notices: list[str],
+    *,
+    average: bool = False,
+    by: str | None = None,
+    as_released: bool = False,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """And the ids that were merged: to the row with the highest mean, or their ``average``. Neither sees the labels.
 
     With ``by``, the row that is highest in that column is kept.
     """
-    if (blank := expression.index == "").any():
+    # One NA can be a gene's name, but not several.
+    is_unnamed = expression.index.duplicated(keep=False) & expression.index.isin(
+        ["NA", "NaN", "nan", "N/A", "#N/A", "---"]
+    )
+    if (blank := (expression.index == "") | (is_unnamed & (not as_released))).any():
         notices.append(f"Left out {counted(blank.sum(), 'row')} without a gene id.")
         expression = expression[~blank]
     if damaged := [gene for gene in expression.index.unique() if _DAMAGED.fullmatch(gene)]:

@@ -1,13 +1,16 @@
 """Finds the table in rows of cells: its header, below any title."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from crossde.errors import InputError, counted
-from crossde.readers.cells import Row, is_number, loose, trimmed
+from crossde.readers.cells import Row, is_missing, is_number, loose, trimmed
 from crossde.readers.table import PREVIEW_CELLS, PREVIEW_ROWS, RowTable, used_width
+
+_MAGE_TAB = re.compile(r"(hybridization|scan|assay|sample|reporter|composite ?element|normalization) ?(ref|name)")
 
 HeaderTest = Callable[[Sequence[str]], bool]
 
@@ -29,6 +32,12 @@ def under_header(
         is_last_nameless = len(header) == len(below[0]) and not is_number(below[0][len(names)])
         names = [*names, ""] if is_last_nameless else ["", *names]
 
+    quantities = _quantities(names, below)
+    if quantities:
+        header_line = first[at + 1][0]
+        if len(set(quantities[1:])) > 1:
+            names = [names[0], *(f"{name} {kind}" for name, kind in zip(names[1:], quantities[1:], strict=True))]
+
     def body() -> Iterator[Row]:
         empty: list[int] = []
         for line, cells in itertools.dropwhile(lambda row: row[0] <= header_line, all_rows()):
@@ -43,7 +52,19 @@ def under_header(
     if at:
         title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
         table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
+    if quantities:
+        table.notices.append(f"Took the second row for a header, which names the quantity: {quantities[1]!r}.")
     return table
+
+
+def _quantities(names: list[str], below: list[Sequence[str]]) -> list[str] | None:
+    """MAGE-TAB's second header row."""
+    if len(below) < 2 or len(names) < 3 or len(below[0]) < len(names):
+        return None
+    cells = list(map(trimmed, below[0][: len(names)]))
+    is_marked = any(_MAGE_TAB.fullmatch(loose(cell)) for cell in (names[0], cells[0]))
+    is_text = not any(is_number(cell) or is_missing(cell) for cell in cells[1:])
+    return cells if is_marked and is_text and any(map(is_number, below[1][1:])) else None
 
 
 def _first_rows(rows: Iterable[Row]) -> list[Row]:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.readers import layout
-from crossde.readers.cells import trimmed
+from crossde.readers import layout, limits
+from crossde.readers.cells import loose, trimmed
 from crossde.readers.header import has_column
+from crossde.readers.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.result_columns import heads_results
 from crossde.readers.sheets import ClassList, Sheet, has_label, label_key, read_sheet, sheet_beside
@@ -27,53 +28,81 @@ class Labelled:
     origin: str
     read_as: str
     expression: pd.DataFrame  # genes × samples, with the genes' ids as written
+    row_names: RowNames | None  # None where the genes head the columns
     labels: pd.Series  # one spelling per class
     label_origin: str
+    joined_on: str
     annotations: pd.DataFrame  # the sheet's other columns, as text. A sample can have several rows
     is_self_labelled: bool  # a table with samples in rows and a label column
     notices: list[str]
 
 
-def read_labelled(
-    source: Source, label: str, sheet: Sheet | ClassList | None, options: ReadOptions, name: str | None = None
-) -> list[Labelled]:
+def read_labelled(source: Source, label: str, sheet: Sheet | ClassList | None, options: ReadOptions) -> list[Labelled]:
     """One for each study in ``source``. Labels come from ``sheet``, a sheet beside the file, or the file itself."""
-    tables, sheet = tables_of_studies(source, label, sheet, options, name)
-    return [labelled(table, name, label, sheet, options) for name, table in tables]
+    with limits.within_memory(source if is_path(source) else "the table"):
+        found = tables_of_studies(source, label, [] if sheet is None else [sheet], options)
+        return [labelled(table, name, label, sheet, options) for name, table, sheet in found]
 
 
 def tables_of_studies(
     source: Source,
     label: str | None,
-    sheet: Sheet | ClassList | None,
+    given: Sequence[Sheet | ClassList],
     options: ReadOptions,
     name: str | None = None,
+    nearby: Sequence[Sheet] = (),
     may_be_results: bool = False,
-) -> tuple[list[tuple[str, Table]], Sheet | ClassList | None]:
-    """Each study's name and table, and the sheet that labels them."""
+) -> list[tuple[str, Table, Sheet | ClassList | None]]:
+    """Each study's name, table and sheet. The ``nearby`` sheets serve only a table that has no other labels."""
     name = name or (table_name(Path(source)) if is_path(source) else "study")
-    has_file = is_path(source) and Path(source).is_file()
-    if sheet is None and label is not None and has_file and (beside := sheet_beside(Path(source))):
-        sheet = read_sheet(beside, label, options)
+    if not given and label is not None and is_path(source) and (beside := sheet_beside(Path(source))):
+        given = [read_sheet(beside, label, options)]
+    sheets = [sheet for sheet in given or nearby if isinstance(sheet, Sheet)]
 
     def is_header(cells: Sequence[str]) -> bool:
         if may_be_results and heads_results(cells, options.table_columns):
             return True
-        return sheet.is_header(cells) if isinstance(sheet, Sheet) else label is not None and has_column(label)(cells)
+        return any(sheet.is_header(cells) for sheet in sheets) or (
+            not given and bool(label and has_column(label)(cells))
+        )
+
+    def with_sheet(name: str, table: Table) -> tuple[str, Table, Sheet | ClassList | None]:
+        if table.no_study:
+            raise InputError(table.no_study)
+        if len(given) == 1 or (not given and label is not None and has_label(table, label)):
+            return name, table, given[0] if given else None
+        return name, table, _sheet_of(name, table, sheets)
+
+    def suits(table: Table) -> bool:
+        is_self_labelled = not given and _has_samples(table, label, None)
+        return is_self_labelled or any(_has_samples(table, label, sheet) for sheet in given or nearby)
 
     everything = read_tables(source, options, is_header)
     tables = named_table(everything, options.part)
     if label is not None and (inner := _inner_sheet(everything, tables, label)):
-        tables, sheet = inner.other_tables, sheet or inner.sheet
-    if studies := [(table.part, table) for table in tables if table.in_list]:
-        return studies, sheet
-
-    def suits(table: Table) -> bool:
-        return _has_samples(table, label, sheet)
-
+        tables, given = inner.other_tables, given or [inner.sheet]
+    if studies := [with_sheet(table.part, table) for table in tables if table.in_list]:
+        return studies
     if may_be_results and len(tables) > 1 and not any(map(suits, tables)):
-        return [(name, one_table(tables, lambda table: heads_results(table.names, options.table_columns)))], sheet
-    return [(name, one_table(tables, suits))], sheet
+        return [with_sheet(name, one_table(tables, lambda table: heads_results(table.names, options.table_columns)))]
+    return [with_sheet(name, one_table(tables, suits))]
+
+
+def _sheet_of(name: str, table: Table, sheets: Sequence[Sheet]) -> Sheet | None:
+    """Of several, the one that lists most of the table's samples, and then the one that is named after it."""
+    if len(sheets) < 2:
+        return sheets[0] if sheets else None
+    listed = [
+        max(len(one.of_study(name).match(ids).spelling) for ids in (table.names, table.preview[0])) for one in sheets
+    ]
+    best = [sheet for sheet, count in zip(sheets, listed, strict=True) if count == max(listed)]
+    best = [sheet for sheet in best if loose(name) in loose(Path(sheet.origin).name)] or best
+    if len(best) > 1 and max(listed):
+        raise InputError(
+            f"The samples of {table.origin} are in each of the sheets {some(sheet.origin for sheet in best)}. "
+            f"Rename the right one to {name}.samples.csv, or name it alone with --samples."
+        )
+    return best[0]
 
 
 def _has_samples(table: Table, label: str | None, sheet: Sheet | ClassList | None) -> bool:
@@ -110,28 +139,19 @@ def _has_listed_samples(table: Table, sheet: Sheet) -> bool:
     return any(len(sheet.match(names).spelling) >= 2 for names in (table.names, table.preview[0]))
 
 
+class _Joined(NamedTuple):
+    expression: pd.DataFrame
+    row_names: RowNames | None
+    labels: pd.Series
+    annotations: pd.DataFrame
+    origin: str  # of the labels
+    joined_on: str = ""
+
+
 def labelled(table: Table, name: str, label: str, sheet: Sheet | ClassList | None, options: ReadOptions) -> Labelled:
     is_self_labelled = sheet is None and table.annotations is None and has_label(table, label)
-    if is_self_labelled:
-        position = table.position(label)
-        designed = {index for column in options.design_columns for index in table.positions(column)} - {position}
-        ignored = (*options.ignore_columns, *(table.names[index] for index in designed))
-        expression = layout.samples_in_rows(table, replace(options, ignore_columns=ignored), label=position)
-        annotations = (
-            table.text(sorted(designed)).iloc[: expression.shape[1]]
-            if designed
-            else pd.DataFrame(index=expression.columns)
-        )
-        annotations = annotations.set_axis(expression.columns)
-        labels, label_origin = (
-            table.text([position]).iloc[: expression.shape[1], 0].set_axis(expression.columns),
-            table.origin,
-        )
-        lies = ", samples in rows"
-    else:
-        expression, labels, annotations, found, lies = _joined(table, name, label, sheet, options)
-        label_origin = found.origin
-        table.notices += [notice for notice in found.notices if notice not in table.notices]
+    joined = _own_labels(table, label, options) if is_self_labelled else _joined(table, name, label, sheet, options)
+    expression, labels = joined.expression, joined.labels
     keys = labels.map(label_key)
     known = (keys != "").to_numpy()
     if not known.all():
@@ -140,51 +160,72 @@ def labelled(table: Table, name: str, label: str, sheet: Sheet | ClassList | Non
         expression, labels, keys = expression.loc[:, known], labels[known], keys[known]
     # The commonest spelling, so that neither the order of rows nor a stray capital renames a class.
     spelling = {key: " ".join(group.mode().max().split()) for key, group in labels.groupby(keys.to_numpy())}
-    label_origin = f"{label_origin}, column {label!r}"
-    read_as = table.description + lies
-    labels = keys.map(spelling)
     return Labelled(
-        name, table.origin, read_as, expression, labels, label_origin, annotations, is_self_labelled, table.notices
+        name=name,
+        origin=table.origin,
+        read_as=table.description + (", samples in rows" if joined.row_names is None else ""),
+        expression=expression,
+        row_names=joined.row_names,
+        labels=keys.map(spelling),
+        label_origin=f"{joined.origin}, column {label!r}",
+        joined_on=joined.joined_on,
+        annotations=joined.annotations,
+        is_self_labelled=is_self_labelled,
+        notices=list(dict.fromkeys(table.notices)),
     )
 
 
-def _joined(
-    table: Table, name: str, label: str, sheet: Sheet | ClassList | None, options: ReadOptions
-) -> tuple[pd.DataFrame, pd.Series, pd.DataFrame, Sheet, str]:
+def _own_labels(table: Table, label: str, options: ReadOptions) -> _Joined:
+    position = table.position(label)
+    designed = sorted({index for column in options.design_columns for index in table.positions(column)} - {position})
+    ignored = (*options.ignore_columns, *(table.names[index] for index in designed))
+    expression = layout.samples_in_rows(table, replace(options, ignore_columns=ignored), label=position)
+    text = table.text([position, *designed]).iloc[: expression.shape[1]].set_axis(expression.columns)
+    return _Joined(expression, None, text.iloc[:, 0], text.iloc[:, 1:], table.origin)
+
+
+def _joined(table: Table, name: str, label: str, sheet: Sheet | ClassList | None, options: ReadOptions) -> _Joined:
     if isinstance(sheet, ClassList):
-        expression = layout.genes_in_rows(table, options)
-        sheet = sheet.for_samples(list(expression.columns), table.origin)
-        labels = sheet.labels(sheet.match(table.names), list(expression), table.origin)
-        return expression, labels, pd.DataFrame(index=labels.index), sheet, ""
-    if sheet is None:
-        _ = table.preview  # a file without values has a better message than one without labels
-        if table.annotations is None or table.annotations.shape[1] == 0:
-            beside = f"{name}.samples.csv"
-            if table.read_as.startswith("GCT"):
-                beside += f" or {name}.cls"
-            raise InputError(
-                f"{table.origin} has no sample sheet, and no column {label!r}. Put its labels in {beside} "
-                "beside it, or give a sheet with --samples."
-            )
-        sheet = Sheet.of(table, label)
-    sheet = sheet.of_study(name)
-    match = sheet.match(table.names)
-    ids = _column_of_samples(table, sheet, in_header=len(match.spelling))
-    if ids is not None:
+        rows = layout.genes_in_rows(table, options)
+        sheet = sheet.for_samples(list(rows.values.columns), table.origin)
+        labels = sheet.labels(sheet.match(table.names), list(rows.values), table.origin)
+        table.notices += sheet.notices
+        return _Joined(*rows, labels, pd.DataFrame(index=labels.index), sheet.origin, "position")
+    sheet = (sheet or _own_sheet(table, name, label)).of_study(name)
+    match, row_names = sheet.match(table.names), None
+    if (ids := _column_of_samples(table, sheet, in_header=len(match.spelling))) is not None:
         own_label = next(iter(table.positions(label)), None)
         expression = layout.samples_in_rows(table, options, ids, own_label)
         layout.require_distinct_samples(expression.columns, table.origin, "row")
         match = sheet.match(list(expression.columns))
     else:
-        expression = layout.genes_in_rows(table, options, match.spelling)
+        if len(match.spelling) >= _LEAST_SAMPLES:  # an unlisted column is refused before any value of it is
+            columns = layout.sample_columns(table, options, match.spelling)
+            sheet.labels(match, [table.names[index] for index in columns], table.origin)
+        expression, row_names = layout.genes_in_rows(table, options, match.spelling)
         if not match.spelling:
+            fix = "The sheet's ids must be the file's header or row names."
+            if expression.shape[1] == 1:
+                fix = "It looks like one file per sample. Put each study's files in a folder, and give the folders."
             raise InputError(
                 f"No sample of {table.origin} ({some(expression.columns, 3)}) is in {sheet.origin} "
-                f"({some(map(trimmed, match.ids), 3)}). The sheet's ids must be the file's header or row names."
+                f"({some(map(trimmed, match.ids), 3)}). {fix}"
             )
     labels = sheet.labels(match, list(expression.columns), table.origin)
-    lies = "" if ids is None else ", samples in rows"
-    return expression.set_axis(labels.index, axis=1), labels, sheet.annotations(match, list(labels.index)), sheet, lies
+    table.notices += [*sheet.notices, *filter(None, [match.remark])]
+    annotations, joined_on = sheet.annotations(match, list(labels.index)), str(match.ids.name or "row names")
+    return _Joined(expression.set_axis(labels.index, axis=1), row_names, labels, annotations, sheet.origin, joined_on)
+
+
+def _own_sheet(table: Table, name: str, label: str) -> Sheet:
+    _ = table.preview  # a file without values has a better message than one without labels
+    if table.annotations is None or table.annotations.shape[1] == 0:
+        beside = f"{name}.samples.csv" + f" or {name}.cls" * table.read_as.startswith("GCT")
+        raise InputError(
+            f"{table.origin} has no sample sheet, and no column {label!r}. Put its labels in {beside} "
+            "beside it, or give a sheet with --samples."
+        )
+    return Sheet.of(table, label)
 
 
 def _column_of_samples(table: Table, sheet: Sheet, in_header: int) -> int | None:

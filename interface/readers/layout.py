@@ -2,31 +2,43 @@
 
 import re
 from collections.abc import Collection, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.readers.cells import bare, is_missing, is_number, is_total, trimmed
+from crossde.readers import column_names
+from crossde.readers.cells import bare, is_missing, is_number, is_total, loose, trimmed
+from crossde.readers.id_columns import Column, RowNames, has_id_name, likeliest
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import Table
 
-_ID_NAME = re.compile(
-    r"(gene|probe(set)?|feature|protein|sample|ensembl(gene)?|patient|subject)?(id|name)?|idref|(gene)?symbol"
-)
-# Annotations that hold numbers, and would otherwise pass for samples.
-_ANNOTATION_NAME = re.compile(
-    r"(entrez|ncbi)(gene)?(id)?|geneid|(gene|effective)?length|chr(om(osome)?)?(name)?|(gene)?(start|end|stop)(position)?"
-    r"|strand|description|genetitle|notes?|comments?|gweight|gorder"
-)
-_UNNAMED = re.compile(r"|unnamed\d+|x|index|row|no")
+_MOST_DESCRIBING = 40  # columns that are kept as text
+_DECOY_COLUMNS = ("reverse", "potentialcontaminant", "contaminant", "onlyidentifiedbysite")
+_NUMBERING_NAME = re.compile(r".*(no|nr|num|number|id|index|order)")
+_LEAST_NUMBERED_ROWS = 8
+
+
+class Rows(NamedTuple):
+    values: pd.DataFrame  # with the ids as written as index, or row numbers from 1
+    names: RowNames
+
+
+def _ignored(table: Table, options: ReadOptions) -> set[int]:
+    """A name that no column has may be a pattern, such as "Peptides *"."""
+    return {
+        index
+        for name in options.ignore_columns
+        for index in table.positions(name)
+        or [at for at, column in enumerate(table.names) if "*" in name and fnmatchcase(loose(column), loose(name))]
+    }
 
 
 def value_columns(table: Table, options: ReadOptions, known: Collection[str] = ()) -> list[int]:
     """The columns of measurements. One that is ``known`` by name is among them, whatever it holds."""
-    ignored = {
-        index for name in (*options.ignore_columns, options.id_column) if name for index in table.positions(name)
-    }
+    ignored = _ignored(table, options) | set(table.positions(options.id_column) if options.id_column else ())
     own = None if table.annotations is None else set(map(trimmed, map(str, table.annotations.index)))
 
     def holds_values(index: int, name: str) -> bool:
@@ -39,119 +51,129 @@ def value_columns(table: Table, options: ReadOptions, known: Collection[str] = (
 
 def _looks_like_values(table: Table, index: int) -> bool:
     name = table.names[index]
-    if _has_annotation_name(table, index) or table.is_text(index):
+    if column_names.ANNOTATION.fullmatch(bare(name)) or table.is_text(index):
         return False
     if not name:
         return index > 0 and not all(map(is_missing, table.preview[index]))
-    if index == 0 and _UNNAMED.fullmatch(bare(name)):
+    if index == 0 and column_names.ROW_NUMBER.fullmatch(bare(name)):
         return False
-    return not _has_id_name(table, index)
+    return not has_id_name(name, index)
 
 
-def _has_annotation_name(table: Table, index: int) -> bool:
-    return bool(_ANNOTATION_NAME.fullmatch(bare(table.names[index])))
+def sample_columns(table: Table, options: ReadOptions, known: Collection[str] = ()) -> list[int]:
+    """Where genes lie in rows: the columns of values, less the statistics and other quantities beside the samples."""
+    columns = value_columns(table, options, known)
+    if _starts_with_numeric_ids(table, columns, known):
+        columns = columns[1:]
+    if table.annotations is not None or options.as_released:
+        return columns
+    keys = {index: bare(table.names[index]) for index in columns}
+    listed = {index for index in columns if table.names[index] in known}
+    for quantity in (*column_names.QUANTITIES, re.compile("intensity|ibaq|tpm|[fr]pkm")):
+        named = [index for index in columns if quantity.search(keys[index])]
+        if len(named) > 1 and (listed <= set(named) if listed else quantity is column_names.QUANTITIES[0]):
+            return named
+    return [index for index in columns if index in listed or not column_names.STATISTIC.fullmatch(keys[index])]
 
 
-def _has_id_name(table: Table, index: int) -> bool:
-    """R and pandas write row names as a first column without a name."""
-    name = bare(table.names[index])
-    return bool(_ID_NAME.fullmatch(name)) if name else index == 0
-
-
-def _lacks_annotation_name(table: Table, index: int) -> bool:
-    return not _has_annotation_name(table, index)
-
-
-def _holds_no_row_numbers(table: Table, index: int) -> bool:
-    return not _is_row_number(table.preview[index])
-
-
-# The most telling first. Each narrows the candidates, unless none would be left; of the rest the leftmost wins.
-_ID_RULES = (_holds_no_row_numbers, _has_id_name, _lacks_annotation_name)
-
-
-def id_column(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
-    """Among the columns that hold no values: the one that the user named, or else the one that ``_ID_RULES`` favour."""
-    if options.id_column is not None:
-        if found := table.positions(options.id_column):
-            return found[0]
-        if len(others) > 1:  # with one, the option was meant for another file
+def _row_names(table: Table, others: Sequence[int], options: ReadOptions, ids: int | None) -> RowNames:
+    """Of the columns that hold no values, the ids are in the one that the user named, or else in the likeliest."""
+    if ids is None and options.id_column is not None:
+        ids = next(iter(table.positions(options.id_column)), None)
+        if ids is None and len(others) > 1:  # with one, the option was meant for another file
             table.position(options.id_column)
-    ignored = {index for name in options.ignore_columns for index in table.positions(name)}
-    candidates = [index for index in others if index not in ignored and any(map(str.strip, table.preview[index]))]
-    if table.annotations is not None and 0 in candidates:
-        return 0
-    for rule in _ID_RULES:
-        candidates = [index for index in candidates if rule(table, index)] or candidates
-    return candidates[0] if candidates else None
+    ignored, is_settled = _ignored(table, options), ids is not None or options.as_released
+    describing = [index for index in others if index not in ignored and _describes(table, index)][:_MOST_DESCRIBING]
+    positions = sorted({*describing, *(() if ids is None else (ids,))})
+    text = table.text(positions) if positions else pd.DataFrame()
+    columns = [Column(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
+    if ids is None and table.annotations is not None and positions[:1] == [0] and columns[0].distinct:
+        ids = 0
+    chosen = likeliest(columns, options.as_released) if ids is None else columns[positions.index(ids)]
+    return RowNames(columns, chosen, is_settled)
 
 
-def _is_row_number(cells: Sequence[str]) -> bool:
-    cells = list(map(trimmed, cells))
-    return len(cells) > 2 and any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
+def _describes(table: Table, index: int) -> bool:
+    if column_names.OTHER_ID.fullmatch(name := bare(table.names[index])) or index == 0 or name in _DECOY_COLUMNS:
+        return True
+    return not _looks_like_values(table, index) and not column_names.STATISTIC.fullmatch(name)
 
 
-def as_written(table: Table, ids: int | None, columns: Sequence[int], used: Collection[int] = ()) -> pd.DataFrame:
-    """The values, with the ids as index, or row numbers from 1. Says which columns besides ``used`` were left out."""
-    values = table.numbers(columns) if columns else np.empty((0, 0))
+def as_written(
+    table: Table,
+    columns: Sequence[int],
+    options: ReadOptions,
+    ids: int | None = None,
+    label: int | None = None,
+    are_results: bool = False,
+) -> Rows:
+    """The values of ``columns``. Says which others are left out, unless they are the other columns of results."""
+    values = table.numbers(columns, bounds=are_results) if columns else np.empty((0, 0))
     if not values.size:
         fix = "It needs a header, and below it a column of ids and columns of numbers."
         if len(table.names) == 1:
             fix += " If it has those, name their separator with --delimiter."
         raise InputError(f"{table.origin} holds no values. {fix}")
-    index = table.text([ids]).iloc[:, 0].tolist() if ids is not None else [str(n + 1) for n in range(len(values))]
-    if len(index) > 1 and is_total(index[-1]):
-        table.notices.append(f"Left out the last row, {index.pop()!r}.")
-        values = values[:-1]
-    taken = {ids, *columns, *used}
+    taken = {*columns, label}
+    others = [index for index in range(len(table.names)) if index not in taken]
+    names = _row_names(table, others, options, ids)
+    kept = _rows_of_values(table, names, len(values), options)
+    if not kept.all():
+        values, names = values[kept], names.of_rows(kept)
     skipped = [
-        name or f"column {number + 1}"
-        for number, name in enumerate(table.names)
-        if number not in taken and (name or any(map(str.strip, table.preview[number])))
+        table.names[index] or f"column {index + 1}"
+        for index in others
+        if (names.ids is None or index != names.ids.position)
+        and (table.names[index] or any(map(str.strip, table.preview[index])))
     ]
-    if skipped:
-        notice = f"Left out {counted(len(skipped), 'column')} of annotation: {some(skipped, 10)}."
-        if ids is not None:
-            named = repr(table.names[ids]) if table.names[ids] else "the row names"
-            notice += f" The ids are from {named}; --id-column picks others."
-        table.notices.append(notice)
-    return pd.DataFrame(
-        values, pd.Index(index, dtype=str), pd.Index([table.names[c] for c in columns], dtype=str), copy=False
-    )
+    if skipped and not are_results:
+        table.notices.append(
+            f"Left out {counted(len(skipped), 'column')} of annotation: {some(dict.fromkeys(skipped), 10)}."
+        )
+    index = names.ids.cells.tolist() if names.ids else [str(number + 1) for number in range(len(values))]
+    headers = pd.Index([table.names[column] for column in columns], dtype=str)
+    return Rows(pd.DataFrame(values, pd.Index(index, dtype=str), headers, copy=False), names)
+
+
+def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptions) -> np.ndarray:
+    kept = np.ones(rows, bool)
+    if rows > 1 and names.ids and is_total(last := names.ids.cells.iloc[-1]):
+        table.notices.append(f"Left out the last row, {last!r}.")
+        kept[-1] = False
+    for column in () if options.as_released else names.columns:
+        if bare(column.name) in _DECOY_COLUMNS and (marked := (column.cells == "+").to_numpy()).any():
+            table.notices.append(f"Left out {counted(marked.sum(), 'row')} marked as {column.name!r}.")
+            kept &= ~marked
+    return kept
 
 
 def require_distinct_samples(samples: pd.Index, origin: str, place: str) -> None:
     if samples.has_duplicates:
         repeated = samples[samples.duplicated()].unique()
+        other = ", or --ignore-column for those that are no samples" if place == "column" else ""
         raise InputError(
-            f"{origin}: the sample ids {some(repeated)} head more than one {place}. Rename or remove them."
+            f"{origin}: the sample ids {some(repeated)} head more than one {place}. Rename or remove them{other}."
         )
 
 
-def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = ()) -> pd.DataFrame:
-    columns = value_columns(table, options, known)
-    if _starts_with_numeric_ids(table, columns, known):
-        columns = columns[1:]
-    ids = id_column(table, sorted(set(range(len(table.names))) - set(columns)), options)
-    expression = as_written(table, ids, columns)
-    if ids is None:
-        raise InputError(f"{table.origin} has no column of gene ids. Add one, or name it with --id-column.")
-    if _is_row_number(table.preview[ids]):
-        table.notices.append("The gene ids are 1, 2, 3 and so on. Make sure that they mean the same in every file.")
-    require_distinct_samples(expression.columns, table.origin, "column")
-    return expression
+def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = ()) -> Rows:
+    rows = _with_gene_ids(as_written(table, sample_columns(table, options, known), options), table)
+    require_distinct_samples(rows.values.columns, table.origin, "column")
+    return rows
 
 
-def ids_of_results(table: Table, used: Collection[int], options: ReadOptions) -> int:
+def results_in_rows(table: Table, columns: Sequence[int], options: ReadOptions) -> Rows:
     """GEO2R's tables begin with the probes, and have the genes further on."""
-    others = [index for index in range(len(table.names)) if index not in used and not _looks_like_values(table, index)]
-    symbols = [index for index in others if table.names[index] == "Gene.symbol"]
-    ids = symbols[0] if symbols and options.id_column is None else id_column(table, others, options)
-    if ids is None and 0 not in used and _are_whole(table.preview[0]):
-        return 0
-    if ids is None:
+    symbols = table.names.index("Gene.symbol") if "Gene.symbol" in table.names and not options.id_column else None
+    return _with_gene_ids(as_written(table, columns, options, symbols, are_results=True), table)
+
+
+def _with_gene_ids(rows: Rows, table: Table) -> Rows:
+    if rows.names.ids is None:
         raise InputError(f"{table.origin} has no column of gene ids. Add one, or name it with --id-column.")
-    return ids
+    if rows.names.ids.counts_up:
+        table.notices.append("The gene ids are 1, 2, 3 and so on. Make sure that they mean the same in every file.")
+    return rows
 
 
 def samples_in_rows(
@@ -159,10 +181,27 @@ def samples_in_rows(
 ) -> pd.DataFrame:
     """Genes × samples."""
     columns = [index for index in value_columns(table, options, known) if index not in (ids, label)]
-    if ids is None:
-        ids = id_column(table, sorted(set(range(len(table.names))) - {*columns, label}), options)
-    values = as_written(table, ids, columns, () if label is None else [label])
+    values = as_written(table, columns, options, ids, label).values
+    numbering = _numbering(values) & ~values.columns.isin(list(known))
+    if numbering.any() and not numbering.all() and not options.as_released:
+        table.notices.append(
+            f"Left out {some(values.columns[numbering])}, which counts up row by row and is no measurement."
+        )
+        values = values.loc[:, ~numbering]
     return values.T
+
+
+def _numbering(values: pd.DataFrame) -> np.ndarray:
+    """Columns such as a patient's number. In a table sorted by class they would give the class away."""
+    x = values.to_numpy()
+    if len(x) < _LEAST_NUMBERED_ROWS:
+        return np.zeros(x.shape[1], bool)
+    found = (np.floor(x) == x).all(axis=0)
+    steps, sorted_steps = np.diff(x[:, found], axis=0), np.diff(np.sort(x[:, found], axis=0), axis=0)
+    is_named = np.array([bool(_NUMBERING_NAME.fullmatch(bare(name))) for name in values.columns[found]], bool)
+    is_even = (steps == steps[0]).all(axis=0) & (steps[0] != 0)
+    found[found] = is_even | (is_named & ((steps > 0).all(axis=0) | (sorted_steps == 1).all(axis=0)))
+    return found
 
 
 def _starts_with_numeric_ids(table: Table, columns: Sequence[int], known: Collection[str]) -> bool:

@@ -1,5 +1,8 @@
 """Sizes that no real input reaches. They bound the time and memory that a damaged or hostile file can take."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from crossde.errors import InputError
 
 FILE_BYTES = 8 * 10**9  # on the disk, and after decompression
@@ -34,3 +37,14 @@ def require_unpacked_size(unpacked: int, packed: int, limit: int, origin: object
             f"{origin} grows more than {EXPANSION}-fold when decompressed, which is past the limit. "
             "If it is real data, decompress it first."
         )
+
+
+@contextmanager
+def within_memory(origin: object) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"There is not enough memory to read {origin}: every value takes 8 bytes, zeros too, and a few copies are "
+            "needed. Use fewer genes or samples, such as sums of single cells by donor, or allow more memory."
+        ) from None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-from crossde.errors import InputError, nearest, require_choice
+from crossde.errors import InputError, nearest, notify, require_choice, some
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -21,6 +21,7 @@ KEYWORDS = (
     "probe_map",
     "gene_column",
     "transform",
+    "missing",
 )
 
 
@@ -35,6 +36,7 @@ class ReadOptions:
     probe_maps: tuple[str, ...] = ()
     gene_column: str | None = None
     transforms: tuple[tuple[str | None, str], ...] = ()  # a study's name, or None for all; and its transform
+    missing: tuple[float, ...] | None = None  # numbers that stand for a missing value; None detects them
     table_columns: tuple[tuple[str, str], ...] = ()  # a role in a table of results, and the name of its column
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
     as_released: bool = False  # by the rules of format version 1, for its runs to go on
@@ -54,6 +56,7 @@ class ReadOptions:
             probe_maps=_several(given.get("probe_map")),
             gene_column=given.get("gene_column"),
             transforms=_transforms(given.get("transform")),
+            missing=_codes(given.get("missing")),
         )
 
     @property
@@ -93,4 +96,14 @@ def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[
     pairs = tuple((text.rpartition("=")[0] or None, text.rpartition("=")[2]) for text in texts)
     for _, kind in pairs:
         require_choice("transform", kind, TRANSFORMS)
+    if overruled := [kind for name, kind in pairs if dict(pairs)[name] != kind]:
+        notify(f"--transform was given more than once for a study. The last counts, and not {some(overruled)}.")
     return pairs
+
+
+def _codes(value: Any) -> tuple[float, ...] | None:
+    given = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    try:
+        return tuple(float(code) for code in given if code != "none") if given else None
+    except (TypeError, ValueError):
+        raise InputError(f"missing must be numbers, such as -999 or 0, or 'none', not {value!r}.") from None

@@ -12,6 +12,7 @@ from crossde.models.frequentist.reported import SMALLEST_P, Degrees, degrees_fro
 from crossde.models.frequentist.tails import t_to_z
 from crossde.readers import layout
 from crossde.readers.cells import bare
+from crossde.readers.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.result_columns import result_columns
 from crossde.readers.table import Table
@@ -29,14 +30,14 @@ class Results:
     origin: str
     read_as: str
     genes: pd.DataFrame  # estimate, se, z and priority, with the genes' ids as written
+    row_names: RowNames
     degrees: float
     notices: list[str]
 
 
 def read_results(table: Table, name: str, options: ReadOptions) -> Results:
     roles = result_columns(table, options.table_columns)
-    ids = layout.ids_of_results(table, set(roles.values()), options)
-    values = layout.as_written(table, ids, list(roles.values()), range(len(table.names)))
+    values, names = layout.results_in_rows(table, list(roles.values()), options)
     columns = dict(zip(roles, values.to_numpy().T, strict=True))
     estimate = _log_effect(columns["effect"], table.names[roles["effect"]], table)
     _drop_unsigned_statistic(columns, estimate, table)
@@ -58,7 +59,9 @@ def read_results(table: Table, name: str, options: ReadOptions) -> Results:
         columns["level"][usable] if "level" in columns else -np.abs(np.log(error[usable] / np.median(error[usable])))
     )
     genes = pd.DataFrame({"estimate": estimate, "se": error, "z": z}, values.index)[usable].assign(priority=priority)
-    return Results(name, table.origin, f"results, {table.description}", genes, degrees.value, table.notices)
+    return Results(
+        name, table.origin, f"results, {table.description}", genes, names.of_rows(usable), degrees.value, table.notices
+    )
 
 
 def _log_effect(effect: np.ndarray, column: str, table: Table) -> np.ndarray:

@@ -7,7 +7,12 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.models.frequentist.counts import LEAST_READS, expressed, log_cpm, samples_needed, tmm_factors
+from crossde.readers.missing_codes import with_codes_missing, without_summary_rows
+from crossde.readers.options import ReadOptions
 from crossde.readers.value_kinds import apparent_kind
+
+COUNT_TRANSFORMS = ("log-cpm", "tmm")
+_UNEVEN_TOTALS = 2.5
 
 
 class Transform(NamedTuple):
@@ -47,6 +52,7 @@ class Scaled(NamedTuple):
     expression: pd.DataFrame
     transform: Transform
     library_sizes: pd.Series | None = None  # the effective ones, after TMM
+    counts: pd.DataFrame | None = None  # all of them, if the values were counts
 
 
 def on_log_scale(
@@ -57,12 +63,15 @@ def on_log_scale(
     notices: list[str],
     *,
     for_counts: str = "log-cpm",
-    as_released: bool = False,
+    options: ReadOptions,
 ) -> Scaled:
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )
-    reason = ""
+    reason, as_released = "", options.as_released
+    if not as_released:
+        expression = with_codes_missing(expression, options.missing, asked not in COUNT_TRANSFORMS, notices)
+        expression = without_summary_rows(expression, notices)
     if asked == "auto":
         kind = apparent_kind(expression.to_numpy(), as_released)
         asked = for_counts if kind.transform == "log-cpm" else kind.transform
@@ -75,8 +84,14 @@ def on_log_scale(
         notice += f". That raised {counted((expression < 1).to_numpy().sum(), 'value')} below 1"
     if transform.kind == "log2":
         notices.append(f"{notice}.")
+        totals = expression.mean()
+        if transform.offset and totals.min() > 0 and (ratio := totals.max() / totals.min()) > _UNEVEN_TOTALS:
+            notices.append(
+                f"The samples' totals differ {ratio:.1f}-fold, and were not evened out. If these are counts, use "
+                "--transform tmm or log-cpm; otherwise normalise them first."
+            )
         return Scaled(transform.apply(expression, origin), transform)
-    counts = _checked_counts(expression, origin)
+    counts = _checked_counts(without_summary_rows(expression, notices, True) if as_released else expression, origin)
     if transform.kind == "tmm":
         scaled, needed = _by_tmm(counts, smallest_class, origin), samples_needed(smallest_class)
     else:
@@ -84,10 +99,10 @@ def on_log_scale(
         enough = (counts * (np.median(totals) / totals) >= LEAST_READS).sum(axis=1) >= needed
         scaled = Scaled(transform.apply(counts, origin)[enough.to_numpy()], transform)
     notices.append(
-        f"{notice}. Left out {counted(len(expression) - len(scaled.expression), 'row')} with low counts: a gene needs "
+        f"{notice}. Left out {counted(len(counts) - len(scaled.expression), 'row')} with low counts: a gene needs "
         f"{LEAST_READS} reads, at the median depth, in {counted(needed, 'sample')}."
     )
-    return scaled
+    return scaled._replace(counts=counts)
 
 
 def _by_tmm(counts: pd.DataFrame, smallest_class: int, origin: str) -> Scaled:
@@ -100,18 +115,11 @@ def _like(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(values, frame.index, frame.columns, copy=False)
 
 
-def _checked_counts(expression: pd.DataFrame, origin: str) -> pd.DataFrame:
-    counts = _without_summary_rows(expression)
+def _checked_counts(counts: pd.DataFrame, origin: str) -> pd.DataFrame:
     _require(~(counts < 0), counts, origin, "a count cannot be negative")
     if (is_empty := ~(counts > 0).any()).any():
         raise InputError(f"{origin}: the samples {some(counts.columns[is_empty])} have no counts. Remove them.")
     return counts
-
-
-def _without_summary_rows(counts: pd.DataFrame) -> pd.DataFrame:
-    """HTSeq and STAR put the reads that they could not assign among the genes."""
-    is_summary = counts.index.str.match(r"__(no|ambig|too|not|align)|N_(unmapped|multimapping|noFeature|ambiguous)$")
-    return counts[~is_summary] if is_summary.any() else counts
 
 
 def _require(is_fine: pd.DataFrame, expression: pd.DataFrame, origin: str, reason: str) -> None:

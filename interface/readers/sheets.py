@@ -1,27 +1,23 @@
 """Sample sheets: where the labels are, and which row belongs to which sample."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
 from crossde.errors import InputError, some
-from crossde.readers.cells import MISSING_LABELS, loose, trimmed
+from crossde.readers.archives import files_below
+from crossde.readers.cells import MISSING_LABELS, loose
 from crossde.readers.files import File, Text
 from crossde.readers.formats.gct import read_cls
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
+from crossde.readers.sample_ids import Match, as_r_name, best_match, column_title
 from crossde.readers.sources import Source, is_path, one_table, read_tables, suffix_of, table_name
 from crossde.readers.table import FrameTable, RowTable, Table
-
-
-class Match(NamedTuple):
-    ids: pd.Series  # the sheet's column of sample ids
-    spelling: dict[str, str]  # for each name that was found, how the sheet spells it
 
 
 @dataclass(frozen=True)
@@ -50,27 +46,16 @@ class Sheet:
 
     @cached_property
     def _all_cells(self) -> set[str]:
-        return {_as_r_name(cell) for cell in self.cells.to_numpy().ravel()} - {""}
+        return {as_r_name(cell) for cell in self.cells.to_numpy().ravel()} - {""}
 
     def is_header(self, cells: Sequence[str]) -> bool:
         filled = [cell for cell in cells if cell.strip() and not cell.strip().isdecimal()]
-        found = len(self._all_cells.intersection(map(_as_r_name, filled)))
+        found = len(self._all_cells.intersection(map(as_r_name, filled)))
         return found >= 4 and 2 * found > sum(bool(cell.strip()) for cell in cells)
 
     def match(self, names: Sequence[str]) -> Match:
-        """By the column that holds most of ``names``: exactly, in another letter case, or as R mangles them."""
-        columns = [index for index in range(self.cells.shape[1]) if index != self.label] or [self.label]
-        keys: tuple[Callable[[str], str], ...] = (trimmed, loose, _as_r_name)
-        best, distinct = Match(self.cells.iloc[:, columns[0]], {}), set(names) - {""}
-        for key in keys:
-            keyed = {key(name): name for name in distinct}
-            for index in columns if len(keyed) == len(distinct) else ():
-                ids = set(self.cells.iloc[:, index]) - {""}
-                by_key = {key(one): one for one in ids}
-                found = {keyed[k]: by_key[k] for k in by_key.keys() & keyed.keys()}
-                if len(by_key) == len(ids) and len(found) > len(best.spelling):
-                    best = Match(self.cells.iloc[:, index], found)
-        return best
+        positions = [index for index in range(self.cells.shape[1]) if index != self.label] or [self.label]
+        return best_match([self.cells.iloc[:, index] for index in positions], names)
 
     def labels(self, match: Match, samples: Sequence[str], origin: str) -> pd.Series:
         """For ``samples``, under the sheet's spelling of their ids."""
@@ -87,7 +72,16 @@ class Sheet:
                 f"{self.origin} gives the samples {some(conflicts.index)} more than one label. Keep one row for each, "
                 "or add a column 'study' if different studies use the same ids."
             )
-        return labels[~labels.index.duplicated()][ids]
+        labels = labels[~labels.index.duplicated()][ids]
+        for rival in match.rivals:
+            if rival.spelling.keys() >= set(samples) and rival.ids.is_unique:
+                other = self.labels(rival, samples, origin)
+                if list(map(label_key, other)) != list(map(label_key, labels)):
+                    raise InputError(
+                        f"{self.origin}: both {column_title(match.ids)} and {column_title(rival.ids)} hold the sample "
+                        f"ids of {origin}, and they give different labels. Remove the wrong one."
+                    )
+        return labels
 
     def annotations(self, match: Match, samples: Sequence[str]) -> pd.DataFrame:
         """The other columns, indexed by ``samples`` as ``labels`` spells them. A sample can have several rows."""
@@ -130,7 +124,7 @@ def is_sheet_name(path: Path) -> bool:
 def sheet_beside(path: Path) -> Path | None:
     """NAME.samples.csv, or that in another format; failing those, NAME.cls."""
     name = table_name(path)
-    beside = [file for file in sorted(path.parent.iterdir()) if file.name.startswith(name) and suffix_of(file)]
+    beside = [file for file in files_below(path.parent) if file.name.startswith(name) and suffix_of(file)]
     found = [file for file in beside if table_name(file)[len(name) :].lower() == ".samples"]
     found = found or [file for file in beside if table_name(file) == name and suffix_of(file) == "cls"]
     if len(found) > 1:
@@ -142,8 +136,3 @@ def label_key(label: str) -> str:
     """Equal for the labels of one class, and "" for a missing label."""
     key = loose(label)
     return "" if key in MISSING_LABELS else re.sub(r"^(-?\d+)[.,]0+$", r"\1", key)
-
-
-def _as_r_name(name: str) -> str:
-    """R's read.csv turns 01-a into X01.a."""
-    return re.sub(r"^x(?=[\d._])", "", re.sub(r"[^\w]", ".", loose(name)))

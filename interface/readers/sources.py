@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from crossde.errors import InputError, some
+from crossde.readers import limits
 from crossde.readers.cells import loose
 from crossde.readers.files import File, Text
 from crossde.readers.formats.annotated import anndata_table, is_anndata, read_h5ad
@@ -24,7 +26,9 @@ from crossde.readers.options import ReadOptions
 from crossde.readers.table import FrameTable, Table
 
 SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "gct", "soft", "rda", "rdata", "rds", "h5ad")
-_SUFFIX = re.compile(rf"\.({'|'.join(SUFFIXES)}|cls)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    rf"\.({'|'.join(SUFFIXES)}|cls)(\.(gz|bz2|xz|zip))?$|\.(zip|tgz|tar)(\.(gz|bz2|xz))?$", re.IGNORECASE
+)
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Any  # the last is for AnnData, which need not be installed
 
@@ -32,7 +36,7 @@ Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Any  # the last is for 
 def suffix_of(path: Path) -> str:
     """In lower case and whatever the compression; "" if it is none that crossde knows."""
     found = _SUFFIX.search(path.name)
-    return found[1].lower() if found else ""
+    return (found[1] or found[4]).lower() if found else ""
 
 
 def table_name(path: Path) -> str:
@@ -46,11 +50,17 @@ def is_path(source: Source) -> bool:
 def read_tables(source: Source, options: ReadOptions, is_header: HeaderTest | None = None) -> list[Table]:
     if isinstance(source, pd.DataFrame):
         return [FrameTable.of(source, origin="The table", read_as="table in memory", decimal=options.decimal)]
+    if isinstance(source, Table):
+        return [replace(source, notices=list(source.notices))]
     if is_anndata(source):
         return [anndata_table(source, options.part, "The AnnData object")]
     if not is_path(source):
         raise InputError(f"A {type(source).__name__} cannot be read. Give a path, a pandas DataFrame or an AnnData.")
-    file = File.at(Path(source))
+    with limits.within_memory(source):
+        return _tables_of_file(File.at(Path(source)), options, is_header)
+
+
+def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | None) -> list[Table]:
     start = file.start()
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         return read_workbook(file, options, is_header)
@@ -59,7 +69,7 @@ def read_tables(source: Source, options: ReadOptions, is_header: HeaderTest | No
     if start.startswith(b"\x89HDF"):
         return [read_h5ad(file, options.part)]
     if R_START.match(start):
-        return read_r_file(file)
+        return read_r_file(file, options.part)
     text = Text.of(file, options.encoding)
     first_line = next(filter(str.strip, text.lines()), "")
     if GCT_START.fullmatch(first_line):

@@ -1,16 +1,20 @@
 """A table with a row per test, for ``crossde fdr``."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crossde.readers.cells import is_missing, is_number, is_total
+from crossde.readers.cells import bare, is_missing, is_number, is_total
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
+from crossde.readers.result_columns import NAMES
 from crossde.readers.sources import Source, named_table, one_table, read_tables
 from crossde.readers.table import FrameTable, Table
+
+_LEVEL = re.compile("|".join(NAMES["level"]))
 
 
 class Statistics(NamedTuple):
@@ -18,6 +22,7 @@ class Statistics(NamedTuple):
     cells: pd.DataFrame  # to be written back beside the results
     columns: dict[str, np.ndarray]
     notices: list[str]
+    level: pd.Series | None = None  # each row's mean expression, if a column has it
 
 
 def read_statistics(source: Source, names: Sequence[str], options: ReadOptions) -> Statistics:
@@ -29,12 +34,14 @@ def read_statistics(source: Source, names: Sequence[str], options: ReadOptions) 
             named_table(read_tables(source, options, is_header), options.part), lambda t: is_header(t.names)
         )
     positions = [table.position(name) for name in names]
-    values = table.numbers(positions)
+    values = table.numbers(positions, bounds=True)
     cells = source if isinstance(source, pd.DataFrame) else _cells(table, positions, values)
     if len(cells) > 1 and is_total(str(cells.iat[-1, 0])):
         table.notices.append(f"The last row, {cells.iat[-1, 0]!r}, is no test.")
         values[-1] = np.nan
-    return Statistics(table.origin, cells, dict(zip(names, values.T, strict=True)), table.notices)
+    levels = [index for index, name in enumerate(cells.columns) if _LEVEL.fullmatch(bare(str(name)))]
+    level = pd.to_numeric(cells.iloc[:, levels[0]], errors="coerce") if levels else None
+    return Statistics(table.origin, cells, dict(zip(names, values.T, strict=True)), table.notices, level)
 
 
 def _cells(table: Table, positions: list[int], values: np.ndarray) -> pd.DataFrame:

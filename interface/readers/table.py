@@ -28,6 +28,7 @@ class Table(ABC):
     part: str = ""  # its name in a file that holds several
     in_list: bool = False  # one of a list of studies
     annotations: pd.DataFrame | None = None  # the file's own, as text, indexed by the names of the sample columns
+    no_study: str | None = None  # why it can serve only as a side file
     decimal: str | None = None
     delimiter: str | None = None
     notices: list[str] = field(default_factory=list)
@@ -70,11 +71,11 @@ class Table(ABC):
         cells = [list(map(trimmed, cells)) for _, cells in self.rows(columns)]
         return pd.DataFrame(cells, columns=[self.names[index] for index in columns], dtype=object)
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """(row, column), with NaN for missing."""
+    def numbers(self, columns: Sequence[int], bounds: bool = False) -> np.ndarray:
+        """(row, column), with NaN for missing. With ``bounds``, a cell such as <0.001 is its number."""
         self.decimal = self.decimal or decimal_mark(self.rows(columns), self.delimiter, self.origin)
         unit = "line" if self.delimiter else "row"
-        reader = NumberReader(self.decimal, [self.names[index] for index in columns], self.origin, unit)
+        reader = NumberReader(self.decimal, [self.names[index] for index in columns], self.origin, unit, bounds)
         values, blocks = itertools.starmap(reader.row, self.rows(columns)), [np.empty((0, len(columns)))]
         while block := list(itertools.islice(values, _BLOCK_CELLS // (len(columns) + 16) + 1)):
             blocks.append(np.stack(block))
@@ -144,12 +145,12 @@ class FrameTable(Table):
     def is_text(self, column: int) -> bool:
         return not self._is_numeric[column] and super().is_text(column)
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+    def numbers(self, columns: Sequence[int], bounds: bool = False) -> np.ndarray:
         is_numeric, chosen = np.array(self._is_numeric, bool)[list(columns)], np.array(columns, int)
         values = np.empty((len(self.frame), len(columns)))
         values[:, is_numeric] = self.frame.iloc[:, chosen[is_numeric]].to_numpy(float, na_value=np.nan)
         if not is_numeric.all():
-            values[:, ~is_numeric] = super().numbers(chosen[~is_numeric].tolist())
+            values[:, ~is_numeric] = super().numbers(chosen[~is_numeric].tolist(), bounds)
         return values
 
 

@@ -8,6 +8,7 @@ LARGEST_LOGARITHM = 50  # for the 99th percentile; the log2 of a measurement sta
 _LEAST_TOP_COUNT = 30
 _JUDGED_VALUES = 2 * 10**6
 _LEAST_LIBRARY = 3e6  # TPM sum to a million, and FPKM to less
+_LEAST_PROTEIN_INTENSITY = 1000  # no table of counts is without low ones
 _LEAST_WHOLE_SHARE = 0.05
 
 
@@ -29,10 +30,16 @@ def apparent_kind(values: np.ndarray, as_released: bool = False) -> Kind:
         return LOGARITHMS
     is_positive = not (values < 0).any()
     if is_positive and judged.max() > _LEAST_TOP_COUNT:
+        low, median, high, top = np.quantile(judged[judged > 0], [0.01, 0.5, 0.99, 0.999])
+        if not as_released and low > _LEAST_PROTEIN_INTENSITY and median > 100 * _LEAST_PROTEIN_INTENSITY:
+            return INTENSITIES
         if not (np.floor(values) < values).any():
             return RAW_COUNTS
         if not as_released and _are_estimated_counts(judged, values):
             return ESTIMATED_COUNTS
+        # FPKM and TPM can be 0 or small for nearly all genes, but no logarithms are so skewed.
+        if not as_released and (high > LARGEST_LOGARITHM or top > max(_LEAST_TOP_COUNT, 10 * median)):
+            return INTENSITIES
     # Large values on both sides of 0 are differences, which have no logarithm.
     return INTENSITIES if np.quantile(judged, 0.99) > LARGEST_LOGARITHM and (judged < 0).mean() < 0.4 else LOGARITHMS
 

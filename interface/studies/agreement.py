@@ -15,7 +15,7 @@ _RELATED = 0.3
 
 class Agreement(NamedTuple):
     correlation: np.ndarray  # (study, study), of the t statistics
-    genes: np.ndarray  # (study, study): over how many
+    usable: np.ndarray  # (study, gene): it has a t statistic
 
     @classmethod
     def of(cls, statistics: Statistics) -> "Agreement":
@@ -25,23 +25,30 @@ class Agreement(NamedTuple):
             pair = t[[first, second]][:, usable[first] & usable[second]]
             varies = pair.shape[1] > 2 and pair.std(axis=1).all()
             correlation[first, second] = correlation[second, first] = np.corrcoef(pair)[0, 1] if varies else np.nan
-        return cls(correlation, usable.astype(float) @ usable.T)
+        return cls(correlation, usable)
 
     def standing(self, study: int) -> str:
         """One of "agrees", "opposed", "unrelated", or "unknown" where the data are too few to say."""
-        others = np.flatnonzero(~np.isnan(self.correlation[study]) & (self.genes[study] > 3))
+        common = (self.usable & self.usable[study]).astype(float)
+        others = np.flatnonzero(~np.isnan(self.correlation[study]) & (common.sum(axis=1) > 3))
         others = others[others != study]
         if not len(others):
             return "unknown"
-        own, weight = self.correlation[study, others], np.sqrt(self.genes[study, others] - 3)
-        among = np.nan_to_num(self.correlation[np.ix_(others, others)])
-        # The others resemble each other, so their verdicts on this study are not independent.
-        z = weight**2 @ np.arctanh(own.clip(-0.999, 0.999)) / np.sqrt(weight @ among.clip(0) @ weight)
+        own, genes = self.correlation[study, others], common[others] @ common[others].T
+        among, weight = np.nan_to_num(self.correlation[np.ix_(others, others)]), np.diag(genes) - 3
+        # The others resemble each other, so over the same genes their verdicts on this study are not independent.
+        z = weight @ np.arctanh(own.clip(-0.999, 0.999)) / np.sqrt(np.sum(among.clip(0) * genes))
         usual = np.median(among[np.triu_indices(len(others), 1)]) if len(others) > 1 else 0.0
-        is_large = np.average(own, weights=weight**2) < -min(_UNRELATED, max(usual / 2, 0))
-        if z < -_STANDARD_ERRORS and is_large and 2 * np.sum(own < 0) > len(others):
+        is_large = np.average(own, weights=weight) < -min(_UNRELATED, max(usual / 2, 0))
+        # Among studies that agree, one that merely fails to is worth a warning too, so less evidence will do.
+        if z < -(_STANDARD_ERRORS - (usual > _RELATED)) and is_large and 2 * np.sum(own < 0) > len(others):
             return "opposed"
-        if usual > _RELATED and own.max() < _UNRELATED and not is_large and weight.max() * usual > 2 * _STANDARD_ERRORS:
+        if (
+            usual > _RELATED
+            and own.max() < _UNRELATED
+            and not is_large
+            and np.sqrt(weight.max()) * usual > 2 * _STANDARD_ERRORS
+        ):
             return "unrelated"
         return "agrees" if z > _STANDARD_ERRORS else "unknown"
 

@@ -12,6 +12,7 @@ from crossde.models.statistics import Statistics, class_degrees, general, of_gen
 from crossde.readers import limits
 from crossde.studies.design import design_in_words, design_of
 from crossde.studies.hidden_factors import factor_columns, without_hidden_factors
+from crossde.studies.overlap import likely_cause
 from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids, with_samples
 from crossde.studies.summaries import is_plain, study_statistics
 
@@ -147,16 +148,19 @@ def _require_overlap(studies: dict[str, AnyStudy], measured: np.ndarray, min_stu
             )
         if not (in_study & shared).any():
             examples = "; ".join(f"{other} has {some(gene_ids(s)[:3])}" for other, s in studies.items())
-            raise InputError(
-                f"Study {name!r} shares no gene id with the others: {examples}. Use one kind of id in all."
-            )
+            cause = _cause(name, studies) or "Use one kind of id in all; --id-column picks another column."
+            raise InputError(f"Study {name!r} shares no gene id with the others: {examples}. {cause}")
     for name, in_study in zip(studies, measured, strict=True):
         if (count := (in_study & fitted).sum()) < MIN_GENES:
             raise InputError(
                 f"Study {name!r} has only {counted(count, 'gene')} measured in {min_studies} or more studies. "
                 f"The model learns each study's variances from its genes, and needs {MIN_GENES}. "
-                "Add genes, or check the ids."
+                + (_cause(name, studies) or "Add genes, or check the ids.")
             )
+
+
+def _cause(name: str, studies: dict[str, AnyStudy]) -> str | None:
+    return likely_cause(name, {other: gene_ids(study) for other, study in studies.items()})
 
 
 def _floor_variance(statistics: Statistics, names: list[str]) -> tuple[Statistics, np.ndarray]:

@@ -1,18 +1,23 @@
 """The audit: what the studies hold and how they fit together, known before any sampling."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crossde.errors import some
 from crossde.studies.agreement import Agreement
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
-from crossde.studies.same_samples import same_samples
+from crossde.studies.odd_samples import can_be_judged, sample_table, sample_warnings
+from crossde.studies.overlap import poor_overlaps
+from crossde.studies.same_samples import can_be_compared, same_samples
 from crossde.studies.study import AnyStudy, Study, gene_ids, with_samples
 
-_TABLES = ("studies", "overlap", "agreement")
+_TABLES = ("studies", "overlap", "agreement", "samples")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +38,10 @@ class Audit:
         What was changed or left out.
     warnings : tuple of str
         What may spoil the fit, such as a sample that is in two studies.
+    samples : DataFrame or None
+        A row per sample: its first two principal components with their shares of the variance, and any ``doubt``.
+    all_clear : tuple of str
+        What was checked and found in order, and what the data were too few to check.
     """
 
     studies: pd.DataFrame
@@ -41,6 +50,8 @@ class Audit:
     merged_ids: dict[str, list[str]]
     notices: tuple[str, ...]
     warnings: tuple[str, ...]
+    samples: pd.DataFrame | None = None
+    all_clear: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         tables = [self.studies.to_string(index=False), "Genes in common:", self.overlap.to_string()]
@@ -50,9 +61,14 @@ class Audit:
 
 def audit_record(found: Audit) -> dict[str, Any]:
     """As JSON holds it."""
-    tables = {name: getattr(found, name).astype(object) for name in _TABLES}
+    tables = {name: getattr(found, name).astype(object) for name in _TABLES if getattr(found, name) is not None}
     record = {name: table.where(table.notna(), None).to_dict("split") for name, table in tables.items()}
-    return record | {"merged_ids": found.merged_ids, "notices": found.notices, "warnings": found.warnings}
+    return record | {
+        "merged_ids": found.merged_ids,
+        "notices": found.notices,
+        "warnings": found.warnings,
+        "all_clear": found.all_clear,
+    }
 
 
 def audit_from_record(record: dict[str, Any]) -> Audit:
@@ -63,6 +79,8 @@ def audit_from_record(record: dict[str, Any]) -> Audit:
         merged_ids=record["merged_ids"],
         notices=tuple(record["notices"]),
         warnings=tuple(record["warnings"]),
+        samples=pd.DataFrame(**record["samples"]) if "samples" in record else None,
+        all_clear=tuple(record.get("all_clear", ())),
     )
 
 
@@ -76,21 +94,44 @@ def audit(aligned: Aligned) -> Audit:
         median=quantiles[:, 1],
         q99=quantiles[:, 2],
         merged_ids=[len(study._history.merged_ids) for study in studies.values()],
+        ids_from=[study._history.ids_from for study in studies.values()],
+        joined_on=[study._history.joined_on for study in studies.values()],
     )
     genes = [set(gene_ids(study)) for study in studies.values()]
     agreement = Agreement.of(aligned.statistics)
+    samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
+    poor_overlap, small_overlap = poor_overlaps({name: gene_ids(study) for name, study in studies.items()})
     return Audit(
         studies=described,
         overlap=pd.DataFrame([[len(first & second) for second in genes] for first in genes], names, names),
         agreement=pd.DataFrame(agreement.correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
-        notices=aligned.notices,
+        notices=(*aligned.notices, *small_overlap),
         warnings=(
-            *same_samples(with_samples(studies)),
+            *poor_overlap,
+            *shared,
             *agreement.warnings(names, result_tables(described)),
+            *sample_warnings(samples),
             *factor_warnings(described),
         ),
+        samples=samples,
+        all_clear=tuple(_all_clear(studies, agreement, bool(shared))),
     )
+
+
+def _all_clear(studies: dict[str, AnyStudy], agreement: Agreement, share_samples: bool) -> Iterator[str]:
+    standings = {name: agreement.standing(index) for index, name in enumerate(studies)}
+    if set(standings.values()) == {"agrees"}:
+        yield "Each study's effects go with the others', so no study runs against the rest."
+    if unknown := [name for name, standing in standings.items() if standing == "unknown"]:
+        yield f"The data do not show whether these agree with the other studies or oppose them: {some(unknown, 20)}."
+    sampled = with_samples(studies)
+    if len(sampled) < len(studies) or not all(can_be_compared(*two) for two in combinations(sampled.values(), 2)):
+        yield "Not all studies could be searched for shared samples, for want of samples or of genes in common."
+    elif not share_samples:
+        yield "No sample seems to be in two studies, by its id or its values."
+    if small := [name for name, study in sampled.items() if not can_be_judged(study)]:
+        yield f"Too small to look for outliers or wrong labels: {some(small, 20)}."
 
 
 def _quantiles(study: AnyStudy) -> np.ndarray:

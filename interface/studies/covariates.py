@@ -12,7 +12,7 @@ from scipy import stats
 from crossde.errors import InputError, counted, some
 from crossde.readers.cells import bare, is_number, loose
 from crossde.readers.labelled import Labelled
-from crossde.readers.per_study import PerStudy
+from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.sheets import label_key
 
 _KINDS = re.compile(r"(.+):(levels|number)")
@@ -37,6 +37,19 @@ class DesignOptions:
     @classmethod
     def of(cls, covariates: Any, pair: Any, studies: Sequence[str]) -> "DesignOptions":
         return cls(PerStudy.of("--covariate", covariates, studies), PerStudy.of("--pair", pair, studies))
+
+    @staticmethod
+    def columns_named(*options: Any) -> tuple[str, ...]:
+        """All that the options could mean, before the studies' names are known."""
+        given = [
+            text
+            for option in options
+            for one in (option.values() if isinstance(option, dict) else [option])
+            for text in texts(one)
+        ]
+        return tuple(
+            _column_and_kind(column)[0] for text in given for column in (text, text.partition("=")[2]) if column
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:

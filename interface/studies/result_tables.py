@@ -40,9 +40,7 @@ class TableOptions:
         return cls(set(map(loose, texts(flip))), sizes)
 
 
-def result_table(
-    read: Results, options: TableOptions, classes: tuple[str, str], maps: list[ProbeMap], history: History
-) -> ResultTable:
+def result_table(read: Results, options: TableOptions, maps: list[ProbeMap], history: History) -> ResultTable:
     genes, notices = read.genes, read.notices
     if maps and (mapped := with_genes_for_probes(genes, maps, notices)) is not None:
         genes = mapped
@@ -69,8 +67,6 @@ def result_table(
         degrees=read.degrees,
         cases=cases,
         controls=controls,
-        case=classes[0],
-        control=classes[1],
         notices=tuple(notices),
         _history=history._replace(transform="flipped" if is_flipped else "none", merged_ids=merged),
     )

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,13 @@ def same_samples(studies: dict[str, Study]) -> list[str]:
     for (first_name, first), (second_name, second) in itertools.combinations(studies.items(), 2):
         shared_ids = first.expression.columns.intersection(second.expression.columns)
         pairs = {(sample, sample) for sample in shared_ids if _ACCESSION.fullmatch(sample)}
+        named = _distinctive(first.expression.columns) & _distinctive(second.expression.columns)
+        pairs |= {(sample, sample) for sample in named}
         pairs |= _alike(first.expression, second.expression)
         if pairs:
-            examples = ", ".join(f"{one!r} and {other!r}" for one, other in sorted(pairs)[:10])
+            examples = ", ".join(
+                repr(one) if one == other else f"{one!r} and {other!r}" for one, other in sorted(pairs)[:10]
+            )
             others = " and others" if len(pairs) > 10 else ""
             warnings.append(
                 f"Studies {first_name!r} and {second_name!r} seem to share {counted(len(pairs), 'sample')}: {examples}"
@@ -34,6 +39,25 @@ def same_samples(studies: dict[str, Study]) -> list[str]:
                 "evidence twice. Leave each out of one study, by a blank label."
             )
     return warnings
+
+
+def _distinctive(samples: pd.Index) -> set[str]:
+    """Ids such as HG01639 name one donor anywhere. Those that merely count up, such as S1 or patient101, do not."""
+    series: dict[str, dict[str, int]] = defaultdict(dict)
+    for sample in samples:
+        if numbers := [found for found in re.finditer(r"\d{3,18}", sample) if int(found[0]) >= 100]:
+            series[sample[: numbers[-1].start()]][sample] = int(numbers[-1][0])
+    found: set[str] = set()
+    for members in series.values():
+        numbers_used = np.unique(list(members.values()))
+        is_sparse = np.median(np.diff(numbers_used)) > 3 if len(numbers_used) > 1 else False
+        if is_sparse or (len(members) == 1 and numbers_used[0] >= 1000):
+            found |= members.keys()
+    return found
+
+
+def can_be_compared(first: Study, second: Study) -> bool:
+    return len(first.expression.index.intersection(second.expression.index)) >= _LEAST_GENES
 
 
 def _alike(first: pd.DataFrame, second: pd.DataFrame) -> set[tuple[str, str]]:

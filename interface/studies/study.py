@@ -19,6 +19,11 @@ class History(NamedTuple):
     read_as: str = "table in memory"
     transform: str = "none"
     merged_ids: tuple[str, ...] = ()
+    ids_from: str = "index"
+    joined_on: str = ""  # the sheet's column of sample ids
+    annotations: pd.DataFrame | None = None  # text, by gene
+    depths: pd.Series | None = None  # each sample's reads, if the values were counts
+    zero_is_unmeasured: bool = False  # a gene that is 0 in every sample has no variance to learn from
     as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
 
 

@@ -30,6 +30,8 @@ class Ordered(NamedTuple):
         genes, samples = study.expression.index, study.expression.columns
         rows, columns = genes.argsort(), samples.argsort()
         values = np.ascontiguousarray(study.expression.to_numpy()[np.ix_(rows, columns)])
+        if study._history.zero_is_unmeasured:
+            values[~(values != 0).any(axis=1)] = np.nan
         sizes = None if study.library_sizes is None else study.library_sizes.to_numpy(float)[columns]
         design = design_of(study.is_case.iloc[columns], study.covariates, study.pair)
         return cls(genes[rows], samples[columns], values, design, sizes)

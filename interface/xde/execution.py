@@ -75,8 +75,12 @@ def execute(plan: Plan, progress: bool) -> Fit:
     doubts = _precision_notices(run, settings)
     for doubt in doubts:
         notify(doubt)
+    genes, described = tables.with_annotations(
+        tables.gene_table(run, convergence, plan.aligned, settings), plan.aligned
+    )
     results = Results(
-        genes=tables.gene_table(run, convergence, plan.aligned, settings),
+        genes=genes,
+        annotation_columns=described,
         hyperparameters=tables.hyperparameter_table(run, convergence, plan.aligned),
         studies=plan.aligned.studies,
         left_out=plan.aligned.left_out,

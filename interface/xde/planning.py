@@ -45,7 +45,7 @@ class Plan:
 
     @property
     def notices(self) -> list[str]:
-        return [*self.aligned.notices, *ignored_settings(self.settings)]
+        return [*self.audit.notices, *ignored_settings(self.settings)]
 
 
 def prepare(

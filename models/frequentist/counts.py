@@ -95,7 +95,7 @@ def precision_weights(
     if usable.sum() < _LEAST_GENES_FOR_A_TREND:
         return np.ones(values.shape)
     grid, trend = lowess(mean[usable], root_sd[usable], _SPAN)
-    trend = trend.clip(root_sd[usable].min())  # a local line can overshoot at the ends
+    trend = trend.clip(root_sd[usable].min() / 10)  # a local line can fall below 0 at the ends
     for rows in chunks(values):
         weights[rows] = 1 / np.square(np.square(np.interp(weights[rows], grid, trend)))
     return weights

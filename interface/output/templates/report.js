@@ -7,8 +7,10 @@ const PAGE_SIZE = 15;
 const fixed = (digits) => (x) => (x === null ? "–" : x.toFixed(digits).replace("-", "−"));
 const signed = (digits) => (x) => (x > 0 ? "+" : "") + fixed(digits)(x);
 const small = (x) => (x < 0.001 ? x.toExponential(0).replace("-", "−") : x.toFixed(3));
+const shortened = (text) => (text.length > 14 ? `${text.slice(0, 13)}…` : text);
 const columns = [
   { title: "Gene", values: data.gene, ascending: true },
+  ...data.annotations.slice(0, 1).map(([title, values]) => ({ title, values, ascending: true, format: shortened })),
   { title: "Called", values: data.evidence && data.direction, format: (x) => ["down", "no", "up"][x + 1], coloured: true },
   { title: "Log FC", values: data.columns.log_fold_change, format: signed(2), coloured: true },
   { title: "q-value", values: data.columns.q_value, format: small, ascending: true },
@@ -21,6 +23,7 @@ const columns = [
   { title: "Differ", values: data.columns.prob_discordant, format: fixed(2) },
 ].filter((column) => column.values);
 const lowerCase = data.gene.map((gene) => gene.toLowerCase());
+const names = data.gene.map((_, row) => [lowerCase[row], ...data.annotations.map(([, values]) => values[row].toLowerCase())]);
 const view = { rows: [], leftOut: [], page: 0, sort: null, ascending: false, chosen: 0 };
 
 function add(parent, tag, text, attributes = {}) {
@@ -34,18 +37,18 @@ function add(parent, tag, text, attributes = {}) {
 function findRows() {
   const query = byId("search").value.trim().toLowerCase();
   const terms = new Set([query, ...query.split(/[\s,;]+/).filter(Boolean)]);
-  // One word matches any part of an id. In a list, each word must be a whole id, or one of those joined by ///.
-  const whole = (id) => terms.has(id) || id.split("///").some((part) => terms.has(part));
+  // One word matches any part of an id or name. In a list, each word must be a whole one, or one of those joined by /// or ;.
+  const whole = (id) => terms.has(id) || id.split(/\/\/\/|;/).some((part) => terms.has(part.trim()));
   const matches = (id) => id.includes(query) || whole(id);
   const direction = Number(byId("filter").value);
-  view.rows = [...lowerCase.keys()].filter((row) => matches(lowerCase[row]) && (!direction || data.direction[row] === direction));
+  view.rows = [...lowerCase.keys()].filter((row) => names[row].some(matches) && (!direction || data.direction[row] === direction));
   view.leftOut = query ? data.leftOut.filter((gene) => whole(gene.toLowerCase())) : [];
   if (view.sort) {
     const values = view.sort.values === data.gene ? lowerCase : view.sort.values;
     const sign = view.ascending ? 1 : -1;
     view.rows.sort((a, b) => sign * ((values[a] > values[b]) - (values[a] < values[b])));
   } else if (query) {
-    view.rows.sort((a, b) => whole(lowerCase[b]) - whole(lowerCase[a]));
+    view.rows.sort((a, b) => names[b].some(whole) - names[a].some(whole));
   }
   view.page = 0;
   if (view.rows.length) view.chosen = view.rows[0];
@@ -87,6 +90,8 @@ function drawGene() {
   panel.replaceChildren();
   panel.hidden = view.rows.length === 0;
   add(panel, "h3", data.gene[row]);
+  const described = data.annotations.filter(([, values]) => values[row]).map(([title, values]) => `${title}: ${values[row].slice(0, 200)}`);
+  if (described.length) add(panel, "p", described.join(" · "), { class: "key" });
   const call = [`Lower in ${cases}`, "Not called", `Higher in ${cases}`][data.direction[row] + 1];
   const of = (name) => data.columns[name][row];
   const size = data.evidence

@@ -26,8 +26,8 @@ def read_h5ad(file: File, layer: str | None) -> FrameTable:
         ) from None
     import h5py
 
-    if file.compression:
-        raise InputError(f"{file.path} is an HDF5 file inside {file.compression}. Decompress it first.")
+    if file.packing:
+        raise InputError(f"{file.path} is an HDF5 file inside {file.packing}. Decompress it first.")
     try:
         sizes: list[int] = []
         with h5py.File(file.path) as content:
@@ -36,7 +36,7 @@ def read_h5ad(file: File, layer: str | None) -> FrameTable:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about repeated names, which are dealt with later
             data = anndata.read_h5ad(file.path)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the library raises whatever a damaged file leads it to
         raise InputError(f"{file.path} is no AnnData file, or is damaged ({error}). Write it again.") from None

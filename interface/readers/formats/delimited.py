@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from crossde.errors import InputError
+from crossde.readers import limits
 from crossde.readers.cells import Row, is_missing, is_number
 from crossde.readers.files import Text
 from crossde.readers.header import HeaderTest, under_header
@@ -36,6 +37,7 @@ def read_delimited(text: Text, options: ReadOptions, is_header: HeaderTest | Non
     )
     table.read_as = f"{f'{name}-separated' if len(table.names) > 1 else 'one column of'} text, {text.description}"
     table.notices += text.notices
+    limits.require_shape(text.line_count - PREVIEW_ROWS, len(table.names), text.path)  # before any value is parsed
     return table
 
 
@@ -56,6 +58,12 @@ def split(lines: Iterable[str], delimiter: str, origin: str, first_line: int = 1
             line = first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{origin}, line {line}: {error}. Check its quotation marks.") from None
+
+
+def unquoted_cells(line: str) -> list[str]:
+    """For tab-separated formats that may put text in quotes, but never escape the quotes inside it."""
+    cells = line.rstrip("\r\n").split("\t")
+    return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
 
 
 def _first_lines(text: Text) -> list[str]:

@@ -30,12 +30,12 @@ def read_workbook(file: File, options: ReadOptions, is_header: HeaderTest | None
                 if rows := _filled_rows(cells, origin):
                     details = {"read_as": f"Excel worksheet {name!r}", "part": name, "decimal": options.decimal}
                     tables.append(under_header(rows.__iter__, is_header, origin=origin, may_be_ragged=True, **details))
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
         raise InputError(
             f"{file.path} is no Excel workbook, or is damaged or protected by a password ({error}). "
-            "If it is an archive, unpack it; otherwise save it again as .xlsx or CSV."
+            "Save it again as .xlsx or CSV."
         ) from None
     if not tables:
         raise InputError(f"{file.path} is empty. It needs a header row and rows of data.")

@@ -7,13 +7,15 @@ from collections.abc import Iterator
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
+from crossde.readers import limits
 from crossde.readers.cells import Row, trimmed
 from crossde.readers.files import Text
-from crossde.readers.formats.delimited import split
+from crossde.readers.formats.delimited import split, unquoted_cells
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import RowTable
 
 GCT_START = re.compile(r'\s*"?#1\.[23]"?[\s,;]*')
+_NO_ANNOTATION = "-666"
 _COUNT = re.compile(r"[0-9]{1,9}")
 
 
@@ -23,7 +25,9 @@ def read_gct(text: Text, options: ReadOptions) -> RowTable:
     delimiter = options.delimiter or next((mark for mark in ";," if mark in sizes_line), "\t")
 
     def rows() -> Iterator[Row]:
-        return (row for row in split(text.lines(), delimiter, origin) if any(map(str.strip, row[1])))
+        lines = text.lines()
+        every = enumerate(map(unquoted_cells, lines), 1) if delimiter == "\t" else split(lines, delimiter, origin)
+        return (row for row in every if any(map(str.strip, row[1])))
 
     top = list(itertools.islice(rows(), 3))
     sizes = " ".join(top[1][1]).split() if len(top) == 3 else []
@@ -45,7 +49,8 @@ def read_gct(text: Text, options: ReadOptions) -> RowTable:
     fields = {}
     for _, cells in itertools.islice(rows(), 3, 3 + sample_fields):
         values = [*map(trimmed, cells[1 + gene_fields :]), *[""] * samples]
-        fields[trimmed(cells[0])] = values[:samples]
+        fields[trimmed(cells[0])] = ["" if value == _NO_ANNOTATION else value for value in values[:samples]]
+    limits.require_shape(min(genes, text.line_count), len(names), origin)
     annotations = pd.DataFrame(fields, names[1 + gene_fields :], dtype=object)
 
     def body() -> Iterator[Row]:

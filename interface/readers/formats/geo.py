@@ -8,14 +8,18 @@ from typing import NamedTuple
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
+from crossde.readers import limits
 from crossde.readers.cells import Row, trimmed
 from crossde.readers.files import Text
+from crossde.readers.formats.delimited import unquoted_cells
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import RowTable
 
 GEO_START = re.compile(r'\s*"?(!(series|sample)_|\^(database|dataset|platform|series|annotation))', re.IGNORECASE)
 _TABLE_MARK = re.compile(r'"?!(\w+)_table_(begin|end)"?\s*', re.IGNORECASE)
-_MOST_HEADER_LINES = 200_000
+# A platform's header lists every sample that ever used it, and none of that is needed.
+_USED_KEYS = ("^", "!sample_", "!subset_", "!series_supplementary_file", "!series_geo_accession")
+_MOST_ENTRIES = 5 * 10**6
 
 
 class _Preamble(NamedTuple):
@@ -41,7 +45,7 @@ def read_geo(text: Text, options: ReadOptions) -> RowTable:
                 return
             if line.strip():
                 is_empty = False
-                yield number, _cells(line)
+                yield number, unquoted_cells(line)
         raise InputError(f"{text.path} ends before its table does, so it was cut short. Download it again.")
 
     annotations = None
@@ -57,34 +61,42 @@ def read_geo(text: Text, options: ReadOptions) -> RowTable:
         decimal=options.decimal,
         may_be_ragged=not is_series,  # SOFT leaves empty annotations off the end of a row
         notices=text.notices,
+        no_study=None if annotations is not None else _no_study(text, preamble),
     )
-
-
-def _cells(line: str) -> list[str]:
-    """GEO quotes text, but never escapes the quotes inside it."""
-    cells = line.rstrip("\r\n").split("\t")
-    return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
 
 
 def _preamble(text: Text) -> _Preamble:
     entries: list[tuple[str, list[str]]] = []
     lines = ((number, line) for number, line in enumerate(text.lines(), start=1) if line.strip())
-    for _, line in itertools.islice(lines, _MOST_HEADER_LINES):
+    for _, line in lines:
         if (mark := _TABLE_MARK.fullmatch(line)) and mark[2].lower() == "begin":
             number, header = next(lines, (0, ""))
-            names = list(map(trimmed, _cells(header.rstrip())))
+            names = list(map(trimmed, unquoted_cells(header.rstrip())))
             if not number or _TABLE_MARK.fullmatch(header):
                 break
             return _Preamble(entries, mark[1].lower(), number, names)
-        key, *values = _cells(line.rstrip())
+        key, *values = unquoted_cells(line.rstrip())
         if " = " in key:
             key, _, value = key.partition(" = ")
             values = [value]
-        entries.append((key.strip().lower(), list(map(trimmed, values))))
+        if (key := key.strip().lower()).startswith(_USED_KEYS):
+            entries.append((key, list(map(trimmed, values))))
+            limits.require_at_most(len(entries), _MOST_ENTRIES, "lines about samples", text.path)
     raise _no_values(text, _Preamble(entries, "", 0, []))
 
 
+def _no_study(text: Text, preamble: _Preamble) -> str:
+    series = next(iter(preamble.values("^series")), None)
+    kind = "family SOFT file, with a table for each sample" if series else "platform or sample, and no study"
+    return (
+        f"{text.path} is a GEO {kind}. Give the series matrix instead, {series or 'GSE…'}_series_matrix.txt.gz on the "
+        "series' page. A platform's table can serve as --probe-map."
+    )
+
+
 def _no_values(text: Text, preamble: _Preamble) -> InputError:
+    if preamble.values("^series") or preamble.values("^platform"):
+        return InputError(_no_study(text, preamble))
     files = [address.rpartition("/")[2] for address in preamble.values("!series_supplementary_file")]
     accession = next(iter(preamble.values("!series_geo_accession")), "the series")
     return InputError(

@@ -11,7 +11,7 @@ def read_parquet(file: File) -> FrameTable:
     from pyarrow import parquet
 
     try:
-        source = pyarrow.BufferReader(file.whole(limits.IN_MEMORY_BYTES)) if file.compression else file.path
+        source = pyarrow.BufferReader(file.whole(limits.IN_MEMORY_BYTES)) if file.packing else file.path
         with parquet.ParquetFile(source) as content:
             metadata = content.metadata
             limits.require_shape(metadata.num_rows, metadata.num_columns, file.path)

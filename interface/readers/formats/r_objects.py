@@ -70,6 +70,8 @@ class RValue:
         return numbers
 
     def matrix(self) -> pd.DataFrame | None:
+        if "dgCMatrix" in self.classes:
+            return self._sparse_matrix()
         shape = list(self.attributes["dim"].node.value) if "dim" in self.attributes else []
         values = self.vector() if len(shape) == 2 else None
         if values is None:
@@ -80,20 +82,44 @@ class RValue:
         columns = columns or [f"V{number + 1}" for number in range(shape[1])]
         return pd.DataFrame(values.reshape(tuple(shape), order="F"), rows, columns)
 
+    def _sparse_matrix(self) -> pd.DataFrame:
+        values, rows, starts, shape = (np.asarray(self.attributes[name].node.value) for name in ("x", "i", "p", "Dim"))
+        limits.require_shape(int(shape[0]), int(shape[1]), "A matrix")
+        if starts[-1] != len(values) or len(starts) != shape[1] + 1 or starts.min() < 0 or starts.max() > len(values):
+            raise ValueError("a sparse matrix has the wrong number of values")
+        dense = np.zeros(tuple(shape))
+        dense[rows, np.repeat(np.arange(shape[1]), np.diff(starts))] = values
+        return pd.DataFrame(dense, *(names.strings() or None for _, names in self.attributes["Dimnames"].members()))
+
     def data_frame(self) -> pd.DataFrame | None:
-        if "data.frame" not in self.classes:
+        """Of base R, or of Bioconductor, such as DESeq2's results."""
+        is_s4 = {"listData", "nrows"} <= self.attributes.keys()
+        if "data.frame" not in self.classes and not is_s4:
             return None
         parts = []
-        for name, column in self.members():
+        for name, column in (self.attributes["listData"] if is_s4 else self).members():
             if (nested := column.matrix()) is not None:
                 parts.append(nested.reset_index(drop=True).add_prefix(f"{name}."))
             elif (values := column.vector()) is not None:
                 parts.append(pd.DataFrame({name: values}))
         if len({len(part) for part in parts}) > 1:
             raise ValueError("the columns of a data frame differ in length")
-        names = self.attributes["row.names"].strings() if "row.names" in self.attributes else []
+        names = self._row_names()
         frame = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(len(names)))
         return frame.set_axis(names) if names else frame
+
+    def _row_names(self) -> list[str | None]:
+        names = self.attributes.get("row.names") or self.attributes.get("rownames")
+        numbers = names.vector() if names and names.kind == "INT" else None
+        if numbers is None:
+            return names.strings() if names else []
+        # R stores mere row numbers as NA and their count.
+        is_counted = np.isnan(numbers).any() or np.array_equal(numbers, np.arange(len(numbers)) + 1)
+        return [] if is_counted else [str(int(number)) for number in numbers]
+
+    def slot(self, *path: str) -> "RValue | None":
+        found = self.attributes.get(path[0])
+        return found.slot(*path[1:]) if found and path[1:] else found
 
 
 def parse(file: File) -> dict[str, RValue]:

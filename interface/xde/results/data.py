@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crossde.readers.cells import bare
+from crossde.readers.column_names import SYMBOL
 from crossde.studies.audit import Audit
 from crossde.xde.settings import Settings
 
@@ -26,6 +28,7 @@ class Results:
     notices: tuple[str, ...]
     permuted_calls: tuple[int, ...] = ()
     audit: Audit | None = None
+    annotation_columns: tuple[str, ...] = ()
     groups: dict[str, xr.Dataset]
     provenance: dict[str, Any]
 
@@ -38,6 +41,12 @@ def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
 def has_calls(fit: Results) -> bool:
     """A run that was stored in format version 1 has none, nor q-values or fold changes, until it is resumed."""
     return "called" in fit.genes
+
+
+def gene_labels(fit: Results) -> pd.Series:
+    """By id: the gene's symbol where the input had one, and else the id."""
+    symbols = [name for name in fit.annotation_columns if SYMBOL.fullmatch(bare(name).removeprefix("annotation"))]
+    return fit.genes[symbols[0]].where(lambda names: names != "", fit.genes["gene"]) if symbols else fit.genes["gene"]
 
 
 def rows_of(fit: Results, name: str) -> pd.DataFrame:

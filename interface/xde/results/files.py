@@ -51,6 +51,7 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
         "studies": fit.studies.astype(object).where(fit.studies.notna(), None).to_dict("records"),
         "notices": fit.notices,
         "permuted_calls": fit.permuted_calls,
+        "annotation_columns": fit.annotation_columns,
         "audit": fit.audit and audit_record(fit.audit),
         **fit.provenance,
         "settings": fit.settings.to_dict(),
@@ -75,12 +76,13 @@ def read_results(folder: RunFolder) -> Results:
             "studies": with_whole_sizes(pd.DataFrame(record["studies"])),
             "notices": tuple(record["notices"]),
             "permuted_calls": tuple(record.get("permuted_calls", ())),
+            "annotation_columns": tuple(record.get("annotation_columns", ())),
             "audit": audit_from_record(record["audit"]) if record.get("audit") else None,
             "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
         }
         for name, text_columns in _TEXT_COLUMNS.items():
             path = folder.path / f"{name}.csv"
-            fields[name] = read_csv(path, text_columns)
+            fields[name] = read_csv(path, text_columns + fields["annotation_columns"] * (name == "genes"))
         path = folder.path / "posterior.nc"
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

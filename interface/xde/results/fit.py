@@ -47,6 +47,8 @@ class Fit(Results):
         The number of calls under each shuffle of the labels, if ``permutations`` was set.
     audit : Audit or None
         The audit of the input.
+    annotation_columns : tuple of str
+        The last columns of ``genes``, if the input described the genes, as by their symbols.
     groups : dict of xarray.Dataset
         The groups of posterior.nc, without ArviZ: posterior, sample_stats, constant_data and predictive_check.
     provenance : dict

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from crossde.errors import InputError, nearest
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, shared_legend, single_axes
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, correlation_matrix, has_calls
+from crossde.xde.results.data import Results, correlation_matrix, gene_labels, has_calls
 from crossde.xde.results.observed import observed_differences
 
 _FAINT = "#c4c8ce"
@@ -89,7 +89,7 @@ def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
         if all(abs(y[gene] - y[other]) > 0.04 * y.max() or x[gene] * x[other] < 0 for other in named):
             named.append(gene)
             ax.annotate(
-                literal(_shortened(gene)),
+                literal(_shortened(gene_labels(fit)[gene])),
                 (x[gene], y[gene]),
                 xytext=(4 * direction[gene], 0),
                 textcoords="offset points",
@@ -136,7 +136,10 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
     image = ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     for row, column in np.argwhere(np.isnan(values)):
         ax.text(column, row, "×", ha="center", va="center", color=GREY, fontsize="small")
-    names = [_shortened(gene) if is_called[gene] else f"{_shortened(gene)} (not called)" for gene in genes]
+    names = [
+        _shortened(name) + ("" if is_called[gene] else " (not called)")
+        for gene, name in gene_labels(fit)[genes].items()
+    ]
     ax.set_yticks(range(len(genes)), map(literal, names), fontsize="small")
     ax.set_xticks(range(values.shape[1]), map(literal, fit.studies["study"]), rotation=40, ha="right", fontsize="small")
     ax.tick_params(length=0)

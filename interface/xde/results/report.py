@@ -9,7 +9,7 @@ from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.pages import embedded_image, render
 from crossde.readers.scale import Transform
 from crossde.studies.alignment import result_tables
-from crossde.xde.results import diagnostic_plots, gene_plots, verdict
+from crossde.xde.results import diagnostic_plots, gene_plots, sample_plots, verdict
 from crossde.xde.results.data import Results, has_calls
 from crossde.xde.results.observed import observed_differences
 from crossde.xde.settings import Settings
@@ -46,6 +46,8 @@ def report_page(fit: Results) -> str:
         "acceptance": embedded_image(lambda figure: diagnostic_plots.acceptance(fit, figure.add_subplot())),
         "predictive": embedded_image(lambda figure: diagnostic_plots.predictive_check(fit, figure)),
     }
+    if fit.audit is not None and fit.audit.samples is not None and len(fit.audit.samples):
+        figures["samples"] = embedded_image(lambda figure: sample_plots.principal_components(fit, figure))
     return _render(
         "report.html",
         fit,
@@ -89,6 +91,7 @@ def _gene_data(fit: Results) -> dict[str, Any]:
     raw = observed_differences(fit).sel(gene=genes.index.to_numpy())
     return {
         "gene": list(genes["gene"]),
+        "annotations": [[name, list(genes[name])] for name in fit.annotation_columns],
         "direction": verdict.directions(genes).tolist(),
         "columns": {name: _rounded(genes[name], 4) for name in shown},
         "evidence": _rounded(gene_plots.evidence(genes)) if has_calls(fit) else None,

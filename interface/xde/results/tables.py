@@ -15,6 +15,7 @@ from crossde.inference.xde.potential import POTENTIAL_TERMS
 from crossde.inference.xde.predictive import QUANTILES, predictive_check
 from crossde.inference.xde.summaries import GeneTotals, pooling_weights, s_values, standard_deviation
 from crossde.studies.alignment import Aligned
+from crossde.studies.gene_names import combined
 from crossde.xde.results import calls
 from crossde.xde.results.data import labelled_by
 from crossde.xde.settings import Settings
@@ -118,3 +119,10 @@ def hyperparameter_table(run: Run, convergence: Convergence, aligned: Aligned) -
             summary = {"parameter": label, "mean": values.mean(), "sd": values.std(), "q05": low, "q95": high}
             rows.append(summary | diagnosis._asdict())
     return labelled_by(pd.DataFrame(rows), "parameter")
+
+
+def with_annotations(genes: pd.DataFrame, aligned: Aligned) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """And the names of the new columns, which never replace one of the results."""
+    described = combined((study._history.annotations for study in aligned.as_given.values()), genes.index)
+    described.columns = [f"annotation_{name}" if name in genes else name for name in described]
+    return genes.join(described), tuple(described)

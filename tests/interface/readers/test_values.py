@@ -26,7 +26,7 @@ def test_counts_become_log_cpm_and_low_ones_are_left_out(tmp_path):
     counts.loc["rare"] = [0, 50, 1, 0]
     study = read(tmp_path, counts.to_csv() + "__no_feature,9999,9999,9999,9999\n", transform="log-cpm")
     np.testing.assert_allclose(study.expression, np.log2((counts + 0.5) / (counts.sum() + 1) * 1e6).drop("rare"))
-    assert "Left out 2 rows with low counts" in said(study)
+    assert "Left out 1 row with low counts" in said(study) and "summary: '__no_feature'" in said(study)
     with pytest.raises(InputError, match=r"'A' is -2.25 in sample 's2', but a count cannot be negative"):
         read(tmp_path, transform="log-cpm")
 

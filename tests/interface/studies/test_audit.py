@@ -65,5 +65,6 @@ def test_a_fit_keeps_its_audit_and_names_stay_text(tmp_path):
 
 
 @needs_shared
-def test_the_bladder_studies_raise_no_false_alarm():
-    assert crossde.check(crossde.read_studies(SHARED / "data" / "bladder", "stage", "invasive")).warnings == ()
+def test_the_bladder_studies_have_one_odd_sample():
+    (warning,) = crossde.check(crossde.read_studies(SHARED / "data" / "bladder", "stage", "invasive")).warnings
+    assert "'GSM915987'" in warning  # labelled superficial, it lies beyond every invasive tumour of its study

@@ -43,10 +43,10 @@ def test_ordinary_variants_read_alike(tmp_path, variant):
 
 
 def test_ids_stay_text_and_repeats_are_merged_with_a_notice(tmp_path):
-    study = read(tmp_path, "gene,s1,s2,s3,s4\nNA,1,1,1,1\n0123,2,2,2,2\nNA,3,3,3,3\n,4,4,4,4\nNA,0,0,0,0\n")
-    assert study.expression["s1"].to_dict() == {"0123": 2, "NA": 3}
+    study = read(tmp_path, "gene,s1,s2,s3,s4\nNA,1,1,1,1\n0123,2,2,2,2\n0123,3,3,3,3\n,4,4,4,4\n0123,0,0,0,0\n")
+    assert study.expression["s1"].to_dict() == {"NA": 1, "0123": 3}
     assert "1 row without a gene id" in study.notices[0]
-    assert "'NA'" in study.notices[1]
+    assert "'0123'" in study.notices[1]
 
 
 def test_blank_and_third_labels_are_left_out_by_name(tmp_path):
@@ -180,6 +180,6 @@ def test_written_text_comes_back_and_never_starts_a_formula(tmp_path_factory, id
 
 @needs_shared
 def test_bladder_studies_are_read_as_their_source_describes():
-    aligned = align(crossde.read_studies(SHARED / "data" / "bladder", "stage", "invasive"), Settings())
+    aligned = align(crossde.read_studies(SHARED / "data" / "bladder", "stage", "invasive", exact_ids=True), Settings())
     assert (len(aligned.genes), len(aligned.left_out)) == (9_655, 14_578 - 9_655)
     assert aligned.studies.iloc[0][["genes", "cases", "controls", "missing_values"]].tolist() == [6_225, 53, 27, 80_680]

@@ -1,0 +1,127 @@
+"""Which column holds the ids of a table's rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from crossde.readers import column_names
+from crossde.readers.cells import MISSING_NUMBERS, bare
+
+_LARGEST_ROW_NUMBER = 100_000  # numeric ids, such as Entrez's, run far higher
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One that holds no values, as text."""
+
+    name: str
+    position: int
+    cells: pd.Series
+
+    @property
+    def title(self) -> str:
+        return repr(self.name) if self.name else "the row names"
+
+    @cached_property
+    def distinct(self) -> set[str]:
+        return {cell for cell in set(self.cells) if cell.lower() not in MISSING_NUMBERS}
+
+    @cached_property
+    def counts_up(self) -> bool:
+        if len(self.cells) <= 2 or self.cells.iloc[0] not in ("0", "1"):
+            return False
+        return self.cells.tolist() == [str(int(self.cells.iloc[0]) + row) for row in range(len(self.cells))]
+
+    @cached_property
+    def holds_row_numbers(self) -> bool:
+        """Filtering and sorting leave those with gaps and out of order, so their name and size count too."""
+        if self.counts_up:
+            return True
+        is_unnamed = column_names.ROW_NUMBER.fullmatch(bare(self.name)) or bare(self.name) == "id"
+        if not is_unnamed or not all(cell.isdecimal() and len(cell) < 10 for cell in self.cells):
+            return False
+        return max(map(int, self.cells), default=0) < max(_LARGEST_ROW_NUMBER, 3 * len(self.cells))
+
+    @property
+    def has_id_name(self) -> bool:
+        return has_id_name(self.name, self.position) or bool(column_names.OTHER_ID.fullmatch(bare(self.name)))
+
+
+def has_id_name(name: str, position: int) -> bool:
+    """R and pandas write row names as a first column without a name."""
+    return bool(column_names.ID.fullmatch(bare(name))) if bare(name) else position == 0
+
+
+Rule = Callable[[Column, list[Column]], bool]
+
+
+def _holds_no_row_numbers(column: Column, _: list[Column]) -> bool:
+    return not column.holds_row_numbers
+
+
+def _is_no_description(column: Column, _: list[Column]) -> bool:
+    return not any(kind.fullmatch(bare(column.name)) for kind in (column_names.POSITION, column_names.DESCRIPTION))
+
+
+def _has_id_name(column: Column, _: list[Column]) -> bool:
+    return column.has_id_name
+
+
+def _is_nearly_complete(column: Column, rivals: list[Column]) -> bool:
+    return len(column.distinct) >= 0.95 * max(len(rival.distinct) for rival in rivals)
+
+
+def _has_usual_id_name(column: Column, _: list[Column]) -> bool:
+    return has_id_name(column.name, column.position) or (column.position == 0 and column.has_id_name)
+
+
+def _lacks_annotation_name(column: Column, _: list[Column]) -> bool:
+    return not column_names.ANNOTATION.fullmatch(bare(column.name))
+
+
+# The most telling first. Each narrows the candidates, unless none would be left; of the rest the leftmost wins.
+_RULES: tuple[Rule, ...] = (
+    _holds_no_row_numbers,
+    _is_no_description,
+    _has_id_name,
+    _is_nearly_complete,
+    _has_usual_id_name,
+    _lacks_annotation_name,
+)
+_RELEASED_RULES: tuple[Rule, ...] = (
+    lambda column, _: not column.counts_up,
+    lambda column, _: has_id_name(column.name, column.position),
+    _lacks_annotation_name,
+)
+
+
+def likeliest(columns: list[Column], as_released: bool = False) -> Column | None:
+    candidates = [column for column in columns if (column.cells != "").any()]
+    for rule in _RELEASED_RULES if as_released else _RULES:
+        candidates = [column for column in candidates if rule(column, candidates)] or candidates
+    return candidates[0] if candidates else None
+
+
+@dataclass(frozen=True, eq=False)
+class RowNames:
+    """The columns that name and describe a table's rows."""
+
+    columns: list[Column]
+    ids: Column | None
+    is_settled: bool = True  # by the user or the format, so that other files have no say
+
+    @property
+    def candidates(self) -> list[Column]:
+        """Those that could serve as ids if they matched the other studies better, ``ids`` first."""
+        if self.ids is None:
+            return []
+        others = [column for column in self.columns if column is not self.ids and not self.is_settled]
+        varied = [column for column in others if len(column.distinct) >= 0.2 * len(column.cells)]
+        return [self.ids, *(one for one in varied if not one.counts_up and _is_no_description(one, varied))]
+
+    def of_rows(self, kept: np.ndarray) -> "RowNames":
+        columns = [Column(column.name, column.position, column.cells[kept]) for column in self.columns]
+        return RowNames(columns, self.ids and columns[self.columns.index(self.ids)], self.is_settled)

@@ -1,0 +1,193 @@
+"""What each of the paths given is, and each file in a folder: a study, a sample sheet, or something else."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from crossde.errors import InputError, some
+from crossde.readers import archives, layout
+from crossde.readers.cells import bare
+from crossde.readers.formats import per_sample
+from crossde.readers.formats.annotated import is_anndata
+from crossde.readers.header import has_column
+from crossde.readers.options import ReadOptions
+from crossde.readers.result_columns import heads_results
+from crossde.readers.sheets import is_sheet_name, sheet_beside
+from crossde.readers.sources import SUFFIXES, Source, is_path, read_tables, suffix_of, table_name
+from crossde.readers.table import Table
+
+_SHEET_NAME = re.compile(
+    r"samples?(sheet|info|table|list)?|meta(data)?|coldata|pheno(data|types?)?|targets|design|labels"
+)
+_SAMPLE_ENDING = re.compile(r".*\.(sf|counts?|results|out|htseq)(\.gz)?", re.IGNORECASE)
+_QUANTIFICATIONS = ("quant.genes.sf", "quant.sf", "abundance.tsv", "ReadsPerGene.out.tab")
+_TEXT = ("csv", "tsv", "txt", "tab", "")
+_LARGEST_SIDE_FILE = 20 * 10**6  # larger ones are opened only once, as studies
+_LEAST_GENES = 20
+
+
+@dataclass
+class Inputs:
+    labels: Sequence[str]
+    side_files: Collection[Path]  # those that options name
+    options: ReadOptions
+    studies: list[tuple[str, Source]] = field(default_factory=list)
+    sheets: list[Path] = field(default_factory=list)  # for any study that has none of its own
+    annotations: list[Path] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+    def add(self, given: Any) -> "Inputs":
+        if isinstance(given, Mapping):
+            for name, source in given.items():
+                is_folder = is_path(source) and _is_folder(Path(source))
+                self.studies.append((name, self._joined_samples(Path(source)) or source if is_folder else source))
+            return self
+        is_one = is_path(given) or is_anndata(given) or isinstance(given, pd.DataFrame)
+        for source in [given] if is_one else given:
+            if is_path(source):
+                self._add_path(Path(source))
+            else:
+                self.studies.append((f"study{len(self.studies) + 1}", source))
+        if not self.studies:
+            raise InputError("No expression file was given, only sample sheets or nothing. Give a file or a folder.")
+        self.sheets = [path for path in dict.fromkeys(self.sheets) if path.resolve() not in self.side_files]
+        return self
+
+    def _add_path(self, path: Path) -> None:
+        if not path.exists() and not archives.enclosing(path):
+            raise InputError(f"{path} does not exist. Give an expression file, or a folder of them.")
+        if _is_folder(path):
+            self._add_folder(path)
+        # A shell's * brings the sheets along. A workbook, though, can be both a study and its sheet.
+        elif not is_sheet_name(path) and not (path.resolve() in self.side_files and suffix_of(path) in _TEXT):
+            if self._is_named_sheet(path):
+                self.sheets.append(path)
+            else:
+                self.studies.append((table_name(path), path))
+                self.sheets += filter(self._is_named_sheet, archives.files_below(path.parent))
+
+    def _add_folder(self, folder: Path) -> None:
+        if self._add_sample_folder(folder):
+            return
+        files, before, taken = self._unnamed_files(folder), len(self.studies), []
+        skipped = [file for file in files if not _is_table(file)]
+        for file in (file for file in files if _is_table(file) and not is_sheet_name(file)):
+            if _is_folder(file):
+                self._add_folder(file)
+            elif (role := self._role(file)) == "study":
+                self.studies.append((table_name(file), file))
+            else:
+                (self.sheets if role == "a sample sheet" else self.annotations).append(file)
+                taken.append(f"{file.name!r} for {role}")
+        has_studies = len(self.studies) > before
+        for inner in _subfolders(folder):
+            if has_studies or not self._add_sample_folder(inner):
+                skipped.append(inner)
+        if len(self.studies) == before:
+            raise InputError(f"{folder} holds no expression file. They end in .{', .'.join(SUFFIXES)}.")
+        names = {name for name, _ in self.studies[before:]}
+        for file in (file for file in files if is_sheet_name(file)):
+            if table_name(file).rpartition(".")[0] not in names and table_name(file) not in names:
+                self.sheets += [file] * self._has_label(file)
+                taken.append(f"{file.name!r} for a sample sheet, though it has no study of its name")
+        if taken:
+            self.notices.append(f"In the folder, took {', '.join(taken)}.")
+        self._note_skipped(skipped)
+
+    def _note_skipped(self, paths: list[Path]) -> None:
+        if paths:
+            self.notices.append(
+                f"In the folder, skipped what is no table by its name: {some((p.name for p in paths), 20)}."
+            )
+
+    def _unnamed_files(self, folder: Path) -> list[Path]:
+        return [file for file in archives.files_below(folder) if file.resolve() not in self.side_files]
+
+    def _add_sample_folder(self, folder: Path) -> bool:
+        if (table := self._joined_samples(folder)) is None:
+            return False
+        name = table_name(folder) if folder.is_file() else folder.name or folder.resolve().name
+        self.studies.append((name, table))
+        beside = sheet_beside(folder.resolve().with_name(f"{name}.csv"))
+        self.sheets += (
+            [beside] if beside else filter(self._is_named_sheet, archives.files_below(folder.resolve().parent))
+        )
+        return True
+
+    def _joined_samples(self, folder: Path) -> Table | None:
+        """The study, if the folder has a file or a folder for each sample."""
+        files = self._unnamed_files(folder) + [
+            file for inner in _subfolders(folder) for file in archives.files_below(inner)
+        ]
+        tables = next(
+            (same for name in _QUANTIFICATIONS if len(same := [f for f in files if f.name == name]) > 1), None
+        )
+        sheets = [
+            file for file in files if file.parent == folder and (is_sheet_name(file) or self._is_named_sheet(file))
+        ]
+        if tables is None:
+            files = self._unnamed_files(folder)
+            tables = [f for f in files if (_is_table(f) or _SAMPLE_ENDING.fullmatch(f.name)) and f not in sheets]
+        if len(tables) < per_sample.LEAST_FILES or any(map(sheet_beside, tables[:2])):
+            return None
+        if sum(map(self._is_one_sample, (tables[0], tables[len(tables) // 2], tables[-1]))) < 2:
+            return None
+        sheets += [file for file in tables if self._has_label(file)]
+        tables = [file for file in tables if file not in sheets]
+        self.sheets += filter(self._has_label, sheets)
+        self._note_skipped([file for file in files if file not in {*tables, *sheets}])
+        return per_sample.joined(folder, tables, self.options)
+
+    def _peeked(self, file: Path) -> Table | None:
+        """Whatever is wrong with it is reported when it is read as a study."""
+        with suppress(InputError, OSError):
+            if suffix_of(file) in (*_TEXT, "xlsx", "xls", "parquet") and _size(file) < _LARGEST_SIDE_FILE:
+                tables = read_tables(file, self.options.for_side_file, has_column(*self.labels))
+                _ = tables[0].preview
+                return tables[0] if len(tables) == 1 and tables[0].annotations is None else None
+        return None
+
+    def _is_one_sample(self, file: Path) -> bool:
+        table = self._peeked(file)
+        return table is not None and bool(per_sample.sample_columns(table, self.options))
+
+    def _has_label(self, file: Path) -> bool:
+        return (table := self._peeked(file)) is not None and has_column(*self.labels)(table.names)
+
+    def _is_named_sheet(self, file: Path) -> bool:
+        return (
+            bool(_SHEET_NAME.fullmatch(bare(table_name(file))) and suffix_of(file))
+            and self._role(file) == "a sample sheet"
+        )
+
+    def _role(self, file: Path) -> str:
+        if sheet_beside(file) or (table := self._peeked(file)) is None:
+            return "study"
+        if heads_results(table.names, self.options.table_columns):
+            return "study"
+        numeric = len(layout.value_columns(table, self.options.for_side_file))
+        if has_column(*self.labels)(table.names):
+            return "a sample sheet" if numeric < _LEAST_GENES else "study"
+        is_text = sum(map(table.is_text, range(len(table.names)))) > 1 or numeric == 0
+        return "annotation" if numeric < 4 and is_text and len(table.names) > 1 else "study"
+
+
+def _is_table(file: Path) -> bool:
+    return bool(suffix_of(file)) and file.stem.upper() != "README"
+
+
+def _size(file: Path) -> int:
+    return file.stat().st_size if file.exists() else 0
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() or ((found := archives.enclosing(path)) is not None and len(found[1]) > 1)
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return [inner for inner in sorted(folder.glob("[!.~]*")) if inner.is_dir()] if folder.is_dir() else []

@@ -1,0 +1,116 @@
+"""Samples that look like the other class, lie far from all others, or have few reads; and where each sample lies."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from crossde.errors import counted, some
+from crossde.studies.study import Study
+
+COLUMNS = ["study", "sample", "is_case", "pc1", "pc2", "pc1_share", "pc2_share", "doubt"]
+OTHER_CLASS, OUTLIER, SHALLOW = "looks like the other class", "outlier", "few reads"
+_JUDGED_GENES, _PLOTTED_GENES = 5000, 500
+_LEAST_GENES, _LEAST_SAMPLES = 20, 8
+_FALSE_ALARMS = 0.01  # per audit, for samples that look like the other class
+_LEAST_SEPARATION = 3  # of the classes' scores, in sds. Below it some samples of each look like the other anyway
+_OUTLYING_RATIO, _OUTLYING_SDS = 3, 4
+_SHALLOW_SHARE = 0.2
+_REASONS = {
+    OTHER_CLASS: "A score that was learnt from the other samples is nearer the other class. Check the label",
+    OUTLIER: f"The variance about the class is over {_OUTLYING_RATIO} times what is usual there. Check the quality",
+    SHALLOW: f"The reads are under {_SHALLOW_SHARE:.0%} of the study's median. Check the quality",
+}
+
+
+def sample_table(studies: dict[str, Study]) -> pd.DataFrame:
+    """A row per sample."""
+    total, tables = sum(len(study.is_case) for study in studies.values()), []
+    for name, study in studies.items():
+        samples = study.is_case.index.sort_values()
+        values, is_case = _filled(study, samples), study.is_case[samples].to_numpy()
+        doubt = np.full(len(samples), "", object)
+        if can_be_judged(study):
+            doubt[_outliers(values, is_case)] = OUTLIER
+            doubt[_like_the_other_class(values, is_case, _FALSE_ALARMS / total)] = OTHER_CLASS
+        depths = study.library_sizes if study._history.depths is None else study._history.depths
+        if depths is not None:
+            doubt[(depths.reindex(samples) < _SHALLOW_SHARE * depths.median()).to_numpy()] = SHALLOW
+        scores, shares = _principal_components(values)
+        tables.append(pd.DataFrame(dict(zip(COLUMNS, (name, samples, is_case, *scores, *shares, doubt), strict=True))))
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def can_be_judged(study: Study) -> bool:
+    smaller = min(study.is_case.sum(), (~study.is_case).sum())
+    return len(study.expression) >= _LEAST_GENES and len(study.is_case) >= _LEAST_SAMPLES and smaller >= 3
+
+
+def sample_warnings(samples: pd.DataFrame) -> Iterator[str]:
+    for (study, doubt), rows in samples[samples["doubt"] != ""].groupby(["study", "doubt"], sort=False):
+        yield (
+            f"Study {study!r}, {counted(len(rows), 'sample')} ({doubt}): {some(rows['sample'], 20)}. "
+            f"{_REASONS[doubt]}; a blank label leaves a sample out."
+        )
+
+
+def _filled(study: Study, samples: pd.Index) -> np.ndarray:
+    """(gene, sample), less the genes' means and the samples' offsets, with 0 for missing."""
+    genes = study.expression.index.sort_values()
+    values = study.expression.loc[genes[:: max(1, len(genes) // _JUDGED_GENES)], samples]
+    values = values[(values.count(axis=1) > len(samples) / 2) & (values.max(axis=1) > values.min(axis=1))]
+    values = values.sub(values.mean(axis=1), axis=0)
+    return (values - values.median()).fillna(0).to_numpy()
+
+
+def _like_the_other_class(values: np.ndarray, is_case: np.ndarray, level: float) -> np.ndarray:
+    scores, side = _held_out_scores(values, is_case), np.where(is_case, 1, -1)
+    middle = (np.median(scores[is_case]) + np.median(scores[~is_case])) / 2
+    suspect, none = side * (scores - middle) < 0, np.zeros(len(scores), bool)
+    if not 0 < suspect.sum() <= max(len(scores) // 5, 1) or min(np.bincount(is_case[~suspect], minlength=2)) < 2:
+        return none
+    # The others set the yardstick, so that two swapped samples cannot hide each other.
+    sizes, sums = (np.bincount(is_case[~suspect], weights) for weights in (None, scores[~suspect]))
+    means, own = sums / sizes, is_case.astype(int)
+    degrees = sizes.sum() - 2
+    sd = np.sqrt(np.sum((scores - means[own])[~suspect] ** 2) / degrees)
+    if means[1] - means[0] < _LEAST_SEPARATION * sd:
+        return none
+    return suspect & (side * (means[own] - scores) > stats.t.isf(level, degrees) * sd * np.sqrt(1 + 1 / sizes[own]))
+
+
+def _held_out_scores(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
+    """Each sample's place along the difference of the classes, as the other samples show it."""
+    x = values / values.std(axis=1, keepdims=True).clip(1e-12)
+    sizes = [members.sum() - members for members in (~is_case, is_case)]
+    controls, cases = (
+        ((x @ members)[:, None] - x * members) / size for members, size in zip((~is_case, is_case), sizes, strict=True)
+    )
+    z = (cases - controls) / np.sqrt(1 / sizes[0] + 1 / sizes[1])
+    weights = np.sign(z) * (np.abs(z) - np.quantile(np.abs(z), 0.8, axis=0)).clip(0)
+    return np.sum(weights * (x - (cases + controls) / 2), axis=0) / np.linalg.norm(weights, axis=0).clip(1e-12)
+
+
+def _outliers(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
+    """Within each class, since tumours vary more than normal tissue does."""
+    found = np.zeros(len(is_case), bool)
+    for members in (is_case, ~is_case) if len(values) else ():
+        squares = (values[:, members] - np.median(values[:, members], axis=1, keepdims=True)) ** 2
+        typical = np.mean(np.sort(squares, axis=1)[:, :-1], axis=1, keepdims=True)
+        distance = np.log(np.mean(squares / (typical + np.median(typical)).clip(1e-12), axis=0).clip(1e-12))
+        excess = distance - np.median(distance)
+        spread = stats.median_abs_deviation(distance, scale="normal")
+        # A median of few samples lies near some of them, which makes the rest seem far.
+        found[members] = excess > max(np.log(_OUTLYING_RATIO) + 2 / members.sum(), _OUTLYING_SDS * spread)
+    return found
+
+
+def _principal_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(2, sample), of the genes that vary most; and their shares of the variance."""
+    x = values[np.argsort(-values.var(axis=1), kind="stable")[:_PLOTTED_GENES]]
+    if len(x) < 2:
+        return np.zeros((2, values.shape[1])), np.zeros(2)
+    _, sizes, axes = linalg.svd(x - x.mean(axis=1, keepdims=True), full_matrices=False)
+    scores = axes[:2] * sizes[:2, None] * np.sign(np.sum(axes[:2] ** 3, axis=1, keepdims=True) + 1e-12)
+    return scores.round(4), (sizes[:2] ** 2 / max(np.sum(sizes**2), 1e-300)).round(4)
