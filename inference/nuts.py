@@ -12,8 +12,8 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from crossde.inference.compilation import tuned_jit
+from crossde.inference.cores import available_cores
 from crossde.inference.diagnostics import Diagnosis, diagnose
-from crossde.inference.placement import available_cores
 
 CHAINS = 4
 BLOCK = 250

@@ -1,6 +1,5 @@
 """Which device runs which chains."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from crossde.inference.cores import available_cores
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The ``crossde`` command: a thin shell over the Python functions."""
 
+import os
 import sys
 from typing import Annotated, Any
 
@@ -49,6 +50,8 @@ def crossde(
 
 
 def main() -> None:
+    # The work is spread over the cores by threads of our own, with which those of BLAS would only compete.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may be outside the terminal's encoding
     app(prog_name="crossde")

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+MODELS = ("shared", "per-study")
 LOG_TAU2_BOUND = 10.0  # without signal τ²_R would drift for ever
 
 

@@ -230,5 +230,5 @@ def statistics_named(arrays: Any) -> Statistics:
     return kind._make(np.asarray(arrays[name]) for name in kind._fields)
 
 
-def of_genes(data: Statistics, chosen: np.ndarray) -> Any:
+def of_genes(data: Statistics, chosen: np.ndarray | slice) -> Any:
     return type(data)._make(np.ascontiguousarray(array[..., chosen]) for array in data)

@@ -15,10 +15,8 @@ from jax import Array
 from crossde.models.correlation import BarnardCorrelation, to_matrix
 from crossde.models.distributions import FlatPositive, SpikesAndBeta, StudyScales
 from crossde.models.expression import Expression, sample_expression
-from crossde.models.priors import PowerPrior, Priors, wishart_degrees
+from crossde.models.priors import MODELS, PowerPrior, Priors, wishart_degrees
 from crossde.models.statistics import ContrastStatistics, Statistics, effective_nu, observations, phi_cells
-
-MODELS = ("shared", "per-study")
 
 
 class GenePriors(NamedTuple):

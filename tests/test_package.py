@@ -29,7 +29,7 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
 
 PURE = ("collections", "dataclasses", "functools", "itertools", "math", "operator", "typing", "jax", "numpy")
 MAY_IMPORT = {
-    "models/*.py": (*PURE, "numpyro", "crossde.models"),
+    "models/*.py": (*PURE, "importlib", "sys", "types", "numpyro", "crossde.models"),
     "models/frequentist/*.py": (*PURE, "scipy", "crossde.models"),
     "inference/**/*.py": (
         *PURE,

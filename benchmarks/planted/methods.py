@@ -15,8 +15,9 @@ from scipy import special, stats
 
 import crossde
 from benchmarks.planted.thinning import Counts
-from crossde.inference.xde.driver import Driver, Run
-from crossde.inference.xde.summaries import Thresholds, s_values
+from crossde.inference.xde.driver import Driver
+from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, s_values
+from crossde.inference.xde.quick.approximation import approximate
 from crossde.models.frequentist import cross_study, tails
 from crossde.studies.alignment import Aligned, align
 from crossde.xde.results import calls
@@ -30,7 +31,8 @@ VARIANTS: dict[str, dict] = {
     "q_value alone": {},
     "called": {},
     "per-study": {"model": "per-study"},
-    "hidden factors": {"hidden_factors": "auto"},
+    "quick": {"quick": True},
+    "hidden factors": {"hidden_factors": "auto", "quick": True},
 }
 
 
@@ -40,9 +42,12 @@ class Answer(NamedTuple):
     listed: np.ndarray
 
 
-def short_run(aligned: Aligned, settings: crossde.Settings) -> Run:
+def short_run(aligned: Aligned, settings: crossde.Settings) -> GeneSummary:
+    if settings.quick:
+        return approximate(aligned.statistics, kernel_config(settings), Thresholds()).genes
     driver = Driver(kernel_config(settings).for_data(aligned.statistics), aligned.statistics, Thresholds(), WARMUP)
-    return driver.finish(driver.start(*chain_starts(aligned, settings, None)), driver.iterations_for(DRAWS))
+    run = driver.finish(driver.start(*chain_starts(aligned, settings, None)), driver.iterations_for(DRAWS))
+    return run.summary(len(aligned.genes))
 
 
 def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str]) -> Iterator[Answer]:
@@ -58,7 +63,7 @@ def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str
             run = short_run(aligned, settings)
             called = calls.called(test, run, ALPHA)
             if variant == "called" and "s_value" in variants:
-                found["s_value"] = run.gene_z, s_values(run.conditional_totals.lfsr) < ALPHA
+                found["s_value"] = run.z, s_values(run.lfsr) < ALPHA
         for method, arrays in ({variant: (test.z, called)} | found).items():
             # A shuffle can leave a gene with many missing values too few studies.
             yield Answer(

@@ -32,5 +32,5 @@ def with_parts_frozen(studies: list[crossde.Study], genes: pd.Index) -> Iterator
         updates = {_MOVES.get(parameter, parameter): 0 for parameter in values}
         if "phi" in values:  # a constant φ would take its variance θ to 0
             updates |= {"lambda": 0, "thetaAndLambda": 0}
-        z = short_run(aligned, crossde.Settings(chains=1, start_values=values, updates=updates)).gene_z
+        z = short_run(aligned, crossde.Settings(chains=1, start_values=values, updates=updates)).z
         yield Answer(name, z[aligned.genes.get_indexer(genes)], np.zeros(len(genes), bool))

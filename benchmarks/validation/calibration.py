@@ -15,9 +15,9 @@ from crossde.fdr.bayes import BINS
 from crossde.inference import bayesian_lda, nuts, two_group
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.driver import Driver
-from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.gene_summary import Thresholds, s_values
+from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.inference.xde.starts import empirical_start
-from crossde.inference.xde.summaries import Thresholds, s_values
 from crossde.models import two_group as two_group_model
 from crossde.models.frequentist.padding import pad
 

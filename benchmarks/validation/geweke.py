@@ -24,7 +24,8 @@ from crossde.inference.xde.documented import variances as documented_variances
 from crossde.inference.xde.fast import hamiltonian, study_sweep, wishart
 from crossde.inference.xde.fast import variances as fast_variances
 from crossde.inference.xde.gamma_layers import residual_squares
-from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
+from crossde.inference.xde.names import HYPERPARAMETERS
+from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.transition import first_state, transition
 from crossde.models.distributions import power_log_density
 from crossde.models.statistics import Statistics, phi_cells

@@ -7,7 +7,8 @@ from numpyro import handlers
 
 from crossde.inference import random
 from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.parameters import PARAMETERS, Parameters
+from crossde.inference.xde.names import PARAMETERS
+from crossde.inference.xde.parameters import Parameters
 from crossde.models import ContrastStatistics, Priors, StudyStatistics, xde
 from crossde.models.statistics import Statistics, general
 

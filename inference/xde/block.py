@@ -11,14 +11,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from crossde.inference.xde.conditional_summaries import ConditionalTotals, stride
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.documented.effects import delta_probability
-from crossde.inference.xde.parameters import HYPERPARAMETERS, Parameters
+from crossde.inference.xde.gene_summary import Thresholds
+from crossde.inference.xde.names import ACCEPTANCE_PREFIX, HYPERPARAMETERS
+from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.potential import potential_terms
-from crossde.inference.xde.summaries import GeneTotals, Thresholds
+from crossde.inference.xde.summaries import GeneTotals
 from crossde.inference.xde.transition import ChainState, transition
 from crossde.models.statistics import Statistics
 
 BLOCK = 25  # iterations per call
-ACCEPTANCE_PREFIX = "acceptance_"
 
 
 class Chain(NamedTuple):

@@ -14,6 +14,7 @@ from jax.scipy.special import erfc, logit
 
 from crossde.inference.xde.arithmetic import inner, like
 from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.gene_summary import pooling_weights
 from crossde.inference.xde.normal_layers import (
     Conditional,
     Correlation,
@@ -23,7 +24,6 @@ from crossde.inference.xde.normal_layers import (
     shift_evidence,
 )
 from crossde.inference.xde.parameters import Parameters
-from crossde.inference.xde.summaries import pooling_weights
 from crossde.models.statistics import Statistics
 
 
@@ -69,11 +69,6 @@ class ConditionalTotals(NamedTuple):
 
         squared = differs * (change**2 + change_variance)
         return cls(jnp.ones_like(effect), not_beyond(effect), not_beyond(-effect), differs * change, squared)
-
-    @property
-    def lfsr(self) -> np.ndarray:
-        """The local false sign rate."""
-        return np.minimum(np.minimum(self.not_up, self.not_down) / self.states, 1)
 
 
 def _shift_given_the_rest(

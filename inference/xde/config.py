@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from crossde.models.priors import PowerPrior, Priors
+from crossde.models.priors import MODELS, PowerPrior, Priors
 from crossde.models.statistics import Statistics, lacks_levels, phi_cells
-from crossde.models.xde import MODELS
 
 MOVE_SETS = ("fast", "documented")
 PRECISIONS = ("double", "single")
@@ -226,6 +225,13 @@ class KernelConfig:
     @property
     def phi(self) -> GammaSpec:
         return GammaSpec("phi", "lambda", "theta", self.priors.lambda_prior, self.priors.theta_prior)
+
+
+def documented_fallbacks(config: KernelConfig) -> tuple[str, ...]:
+    """The parameters left to documented moves: a frozen ν, Δ or δ cannot be integrated out."""
+    of_nu = () if config.free("nu") else ("a", "gamma2", "rho", "tau2Rho")
+    of_Delta = () if config.free("Delta", "delta") else ("Delta", "b", "c2", "r", "delta", "xi", "tau2R")
+    return of_nu + of_Delta
 
 
 def _field_name(parameter: str) -> str:

@@ -1,14 +1,17 @@
 """Whether XDE's chains have converged, and the draw counts at which that is checked."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crossde.inference.diagnostics import Diagnosis, diagnose
 from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.driver import Run
-from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.models.statistics import Statistics, phi_cells
+
+if TYPE_CHECKING:
+    from crossde.inference.xde.driver import Run
 
 MAX_GENE_R_HAT = 1.05  # looser, since it must hold for the worst of thousands
 FIRST_CHECK = 500
@@ -44,7 +47,7 @@ class Convergence:
         return float(np.min(judged, initial=np.inf))
 
 
-def check(run: Run, config: KernelConfig, data: Statistics) -> Convergence:
+def check(run: "Run", config: KernelConfig, data: Statistics) -> Convergence:
     diagnoses = {}
     for name in HYPERPARAMETERS:
         components = np.moveaxis(np.atleast_3d(run.draws[name]), 2, 0)
@@ -54,7 +57,8 @@ def check(run: Run, config: KernelConfig, data: Statistics) -> Convergence:
             for x, is_used in zip(components, used, strict=True)
         ]
     means = run.gene_means
-    return Convergence(diagnoses, r_hat_from_moments(means.effect, means.effect_squared))
+    is_gene = data.present.any(axis=0)  # and no padding
+    return Convergence(diagnoses, r_hat_from_moments(means.effect, means.effect_squared)[is_gene])
 
 
 def r_hat_from_moments(mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:

@@ -17,9 +17,11 @@ from crossde.inference.placement import Placement
 from crossde.inference.xde.block import BLOCK, Chain, batched, block_function
 from crossde.inference.xde.conditional_summaries import ConditionalTotals
 from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, standard_deviation
+from crossde.inference.xde.padding import padded_sites
 from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.starts import Sites
-from crossde.inference.xde.summaries import GeneTotals, Thresholds, standard_deviation
+from crossde.inference.xde.summaries import GeneTotals
 from crossde.inference.xde.transition import ChainState, first_state
 from crossde.models.statistics import Statistics
 
@@ -57,13 +59,25 @@ class Run:
         """The posterior means within each chain, with a leading axis of chains."""
         return jax.tree.map(lambda *totals: np.stack(totals) / self.n_draws, *(c.totals for c in self.chains))
 
-    @property
-    def gene_z(self) -> np.ndarray:
-        """Each pooled effect's posterior mean over its sd."""
-        means = self.gene_means
-        effect, squared = means.effect.mean(axis=0), means.effect_squared.mean(axis=0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(effect == 0, 0.0, effect / standard_deviation(effect, squared))  # δ may be 0 in every draw
+    def summary(self, genes: int) -> GeneSummary:
+        """Of the first ``genes``. Any others are padding."""
+        mean = GeneTotals._make(by_chain.mean(axis=0)[..., :genes] for by_chain in self.gene_means)
+        totals = self.conditional_totals
+        given = ConditionalTotals._make((total / totals.states)[:genes] for total in totals)
+        return GeneSummary(
+            effect=mean.effect,
+            effect_sd=standard_deviation(mean.effect, mean.effect_squared),
+            not_up=given.not_up,
+            not_down=given.not_down,
+            de=mean.de,
+            concordant=mean.concordant,
+            discordant=mean.discordant,
+            diff=mean.diff,
+            diff_sd=standard_deviation(mean.diff, mean.diff_squared),
+            bes=mean.bes,
+            de_in_study=mean.de_in_study,
+            log_fold_change_sd=standard_deviation(given.log_fold_change, given.log_fold_change_squared),
+        )
 
     @property
     def conditional_totals(self) -> ConditionalTotals:
@@ -86,6 +100,7 @@ class Driver:
         totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes), ConditionalTotals.zeros(self.data.n_genes)
         with jax.enable_x64(True):
             begin = _first_state_function(self.config)
+            starts = [padded_sites(sites, self.data.n_genes) for sites in starts]
             states = [begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)]
             return Run(tuple(Chain(jax.device_get(state), *totals) for state in states))
 

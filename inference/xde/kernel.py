@@ -13,7 +13,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from crossde.inference import random
 from crossde.inference.random import Seed
 from crossde.inference.xde.config import KernelConfig, Tuning, Updates
-from crossde.inference.xde.parameters import PARAMETERS, Parameters
+from crossde.inference.xde.names import PARAMETERS
+from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.potential import potential_terms
 from crossde.inference.xde.starts import traced_empirical_start
 from crossde.inference.xde.transition import ChainState, first_state, transition

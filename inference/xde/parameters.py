@@ -7,16 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from crossde.inference.xde.arithmetic import like
+from crossde.inference.xde.names import PARAMETERS
 from crossde.models.correlation import to_matrix, to_pairs
 from crossde.models.statistics import Statistics, phi_cells
-
-HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
-GENE_PARAMETERS = ("nu", "Delta", "delta", "sigma2", "phi")
-# In the order of the vignette's moves 1 to 17, and of the columns in R's logs.
-PARAMETERS = (
-    *("nu", "Delta", "a", "b", "c2", "gamma2", "r", "rho", "delta", "xi"),
-    *("sigma2", "t", "l", "phi", "theta", "lambda", "tau2R", "tau2Rho"),
-)
 
 
 class NormalLayer(NamedTuple):

@@ -9,6 +9,7 @@ from jax.scipy.special import xlog1py, xlogy
 from crossde.inference.xde.arithmetic import over_genes
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.gamma_layers import CellTotals, moment_log_prior, phi_likelihood
+from crossde.inference.xde.names import POTENTIAL_TERMS
 from crossde.inference.xde.normal_layers import (
     Correlation,
     correlation_log_prior,
@@ -16,11 +17,9 @@ from crossde.inference.xde.normal_layers import (
     scatter_matrix,
     variance_log_prior,
 )
-from crossde.inference.xde.parameters import PARAMETERS, Parameters
+from crossde.inference.xde.parameters import Parameters
 from crossde.models.distributions import log_tau2_log_density, power_log_density
 from crossde.models.statistics import Statistics, observations
-
-POTENTIAL_TERMS = ("expression", *PARAMETERS)
 
 
 def potential_terms(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 from crossde.models.statistics import ContrastStatistics, Statistics, class_degrees, general
 
 QUANTILES = np.array([0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995])
-REPLICATES = 100
+_REPLICATES = (20, 100)  # fewer with many genes, whose band is narrow anyway
+_GENES_IN_ALL = 200_000
 
 
 def predictive_check(
@@ -19,7 +20,8 @@ def predictive_check(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
     chains, length = draws["c2"].shape
-    picks = zip(generator.integers(chains, size=REPLICATES), generator.integers(length, size=REPLICATES), strict=True)
+    size = int(np.clip(_GENES_IN_ALL // data.n_genes, *_REPLICATES))
+    picks = zip(generator.integers(chains, size=size), generator.integers(length, size=size), strict=True)
     replicated = [
         _quantiles(replicated_statistics(generator, {name: x[pick] for name, x in draws.items()}, data))
         for pick in picks

@@ -13,7 +13,7 @@ from numpyro import handlers
 from crossde.inference import random
 from crossde.inference.random import Seed
 from crossde.inference.xde.config import FLAT_NU, KernelConfig
-from crossde.inference.xde.parameters import PARAMETERS
+from crossde.inference.xde.names import PARAMETERS
 from crossde.models.statistics import Statistics, general, lacks_levels, phi_cells
 from crossde.models.xde import xde
 

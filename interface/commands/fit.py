@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from crossde.studies.audit import Audit
-    from crossde.xde.planning import Plan
+    from crossde.xde.plan import Plan
     from crossde.xde.results.fit import Fit
 
 TOP_GENES = 10
@@ -35,6 +35,7 @@ def fit(
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,
     table_columns: fit_flags.TableColumns = None,
+    quick: fit_flags.Quick = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
     min_studies: fit_flags.MinStudies = None,
@@ -45,6 +46,7 @@ def fit(
     warmup: fit_flags.Warmup = None,
     draws: fit_flags.Draws = None,
     seed: fit_flags.Seed = None,
+    start: fit_flags.Start = None,
     config: fit_flags.Config = None,
     precision: fit_flags.Precision = None,
     device: fit_flags.Device = "auto",
@@ -68,15 +70,17 @@ def fit(
 ) -> None:
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
-        from crossde.xde.compile_cache import use_compile_cache
         from crossde.xde.devices import is_leader, join_processes
         from crossde.xde.planning import claimed, prepare
         from crossde.xde.settings import Settings
 
         if distributed or (coordinator, processes, process_id) != (None, None, None):
             join_processes(coordinator, processes, process_id)
-        use_compile_cache()
         settings = None if config is None else Settings.from_toml(config)
+        if not quick and not (settings and settings.quick):
+            from crossde.xde.compile_cache import use_compile_cache
+
+            use_compile_cache()
         changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
         studies = reading.studies(context)
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
@@ -112,19 +116,23 @@ def print_config() -> None:
 
 
 def _run(plan: "Plan") -> "Fit":
-    from jax.errors import JaxRuntimeError
-
-    from crossde.xde.execution import execute
+    from crossde.xde.planning import carry_out
 
     _show_input(plan)
-    advice = " Add --resume to the fit command to go on from the last checkpoint." if plan.folder else ""
+    advice = (
+        " Add --resume to the fit command to go on from the last checkpoint."
+        if plan.folder and not plan.settings.quick
+        else ""
+    )
     try:
         with shell.write_failure(plan.folder.path if plan.folder else None, advice):
-            result = execute(plan, progress=True)
+            result = carry_out(plan, progress=True)
     except KeyboardInterrupt:
         typer.echo(f"Interrupted.{advice}", err=True)
         raise typer.Exit(shell.INTERRUPTED) from None
-    except JaxRuntimeError as error:
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("jax"):
+            raise
         typer.echo(f"Error: a device or another process failed: {str(error)[:300]}.{advice}", err=True)
         raise typer.Exit(shell.FAILED) from None
     _show_result(result)
@@ -159,12 +167,7 @@ def _show_input(plan: "Plan") -> None:
     say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
     shell.show_notes(plan.notices)
     shell.show_warnings(plan.audit.warnings)
-    length = (
-        f"{settings.draws:,} draws each" if settings.draws else f"until converged or {settings.max_draws:,} draws each"
-    )
-    where = plan.driver.placement.describe()
-    on = f"{where['devices']} × {where['kind']}" if where["devices"] > 1 else where["kind"]
-    say(f"Model {settings.model}, {settings.moves} moves, chains: {settings.chains}, {length}, on {on}.\n")
+    say(f"{plan.method}\n")
 
 
 def _show_result(fit: "Fit") -> None:

@@ -54,6 +54,8 @@ TableColumns = Annotated[
         help="A column of a table of results: effect, se, t, lower, upper, p or df. Repeatable.",
     ),
 ]
+Quick = Annotated[bool | None, Option("--quick", help="An approximation in seconds, in place of the chains.")]
+Start = Annotated[str | None, Option(metavar="DIR", help="Start the chains from an earlier run, quick or full.")]
 Model = Annotated[str | None, Option(metavar="shared|per-study", help="Default: shared.")]
 Moves = Annotated[str | None, Option(metavar="fast|documented", help="Default: fast.")]
 MinStudies = Annotated[int | None, Option(metavar="N", help="Fit the genes that N studies measured. Default: 2.")]
@@ -69,7 +71,7 @@ Seed = Annotated[int | None, Option(metavar="N", help="Default: 0.")]
 Config = Annotated[
     Path | None, Option(metavar="FILE", help="Settings in TOML; see `crossde config`. Flags override it.")
 ]
-Precision = Annotated[str | None, Option(metavar="double|single", help="Of the arrays over genes. Default: double.")]
+Precision = Annotated[str | None, Option(metavar="auto|double|single", help="Of the arrays over genes. Default: auto.")]
 Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.")]
 ShardGenes = Annotated[bool, Option("--shard-genes", help="Share the genes among the devices, in place of the chains.")]
 Distributed = Annotated[

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import matplotlib.style
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 
@@ -27,7 +28,8 @@ def render(template: str, **values: Any) -> str:
 def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such names properly
-        figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+        figure, buffer = Figure(size, dpi=130, layout="constrained"), io.BytesIO()
+        canvas = FigureCanvasAgg(figure)
         draw(figure)
-        figure.savefig(buffer, format="png", dpi=130)
+        canvas.print_png(buffer)  # savefig would draw it twice
     return {"png": base64.b64encode(buffer.getvalue()).decode(), "width": round(96 * figure.get_figwidth())}

@@ -26,6 +26,8 @@ def axes_grid(figure: Figure | None, panels: int, columns: int, width: float, he
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize="small")
+        if panels > 4:
+            ax.locator_params(nbins=4)  # most of the time to draw goes on ticks
     return np.array(axes)
 
 

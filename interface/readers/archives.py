@@ -24,7 +24,7 @@ def members(path: Path) -> list[str] | None:
             names = list(_tar_members(path))
         elif _starts_as_zip(path) and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
-                names = [member.filename for member in archive.infolist() if not member.is_dir()]
+                names = [name for name in archive.namelist() if name and not name.endswith("/")]
         else:
             return None
     except InputError:

@@ -118,7 +118,9 @@ class NumberReader:
         if is_simple:
             simple = cells if self.mark == "." else joined.replace(",", ".").split("\0")
             try:
-                return np.array([np.nan if cell in ("", "NA") else float(cell) for cell in simple])
+                if "NA" in joined or "" in simple:
+                    simple = ["nan" if cell in ("", "NA") else cell for cell in simple]
+                return np.array(simple, float)
             except ValueError:
                 pass
         return np.array([self._number(line, *pair) for pair in zip(cells, self.columns, strict=True)])

@@ -95,4 +95,11 @@ def _header_index(rows: list[Row], is_header: HeaderTest | None) -> int:
 
 def has_column(*names: str) -> HeaderTest:
     keys = set(map(loose, names))
-    return lambda cells: not keys.isdisjoint(map(loose, cells))
+    words = [key.partition(" ")[0] for key in keys]
+
+    def has_one(cells: Sequence[str]) -> bool:
+        joined = "".join(cells).lower()
+        is_possible = not joined.isascii() or any(word in joined for word in words)
+        return is_possible and not keys.isdisjoint(map(loose, cells))
+
+    return has_one

@@ -1,5 +1,6 @@
 """Which column holds the ids of a table's rows."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ import pandas as pd
 from crossde.readers import column_names
 from crossde.readers.cells import MISSING_NUMBERS, bare
 
+_PLACE = re.compile(rf"chr|{column_names.POSITION.pattern}")
 _LARGEST_ROW_NUMBER = 100_000  # numeric ids, such as Entrez's, run far higher
 
 
@@ -75,7 +77,11 @@ def _is_nearly_complete(column: Column, rivals: list[Column]) -> bool:
 
 
 def _has_usual_id_name(column: Column, _: list[Column]) -> bool:
-    return has_id_name(column.name, column.position) or (column.position == 0 and column.has_id_name)
+    return (
+        has_id_name(column.name, column.position)
+        or bare(column.name) == "proteinids"
+        or (column.position == 0 and column.has_id_name)
+    )
 
 
 def _lacks_annotation_name(column: Column, _: list[Column]) -> bool:
@@ -100,6 +106,8 @@ _RELEASED_RULES: tuple[Rule, ...] = (
 
 def likeliest(columns: list[Column], as_released: bool = False) -> Column | None:
     candidates = [column for column in columns if (column.cells != "").any()]
+    if not as_released:
+        candidates = [column for column in candidates if not _PLACE.fullmatch(bare(column.name))]
     for rule in _RELEASED_RULES if as_released else _RULES:
         candidates = [column for column in candidates if rule(column, candidates)] or candidates
     return candidates[0] if candidates else None

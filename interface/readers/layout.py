@@ -76,21 +76,23 @@ def sample_columns(table: Table, options: ReadOptions, known: Collection[str] = 
     return [index for index in columns if index in listed or not column_names.STATISTIC.fullmatch(keys[index])]
 
 
-def _row_names(table: Table, others: Sequence[int], options: ReadOptions, ids: int | None) -> RowNames:
-    """Of the columns that hold no values, the ids are in the one that the user named, or else in the likeliest."""
-    if ids is None and options.id_column is not None:
-        ids = next(iter(table.positions(options.id_column)), None)
-        if ids is None and len(others) > 1:  # with one, the option was meant for another file
-            table.position(options.id_column)
-    ignored, is_settled = _ignored(table, options), ids is not None or options.as_released
-    describing = [index for index in others if index not in ignored and _describes(table, index)][:_MOST_DESCRIBING]
-    positions = sorted({*describing, *(() if ids is None else (ids,))})
-    text = table.text(positions) if positions else pd.DataFrame()
+def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
+    if options.id_column is None:
+        return None
+    found = table.positions(options.id_column)
+    # With only one column to choose from, the option may be meant for another file.
+    return found[0] if found else table.position(options.id_column) if len(others) > 1 else None
+
+
+def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int | None, as_released: bool) -> RowNames:
+    """The ids are in the column that the user or the format names, or else in the likeliest."""
     columns = [Column(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
+    is_settled = ids is not None or as_released
     if ids is None and table.annotations is not None and positions[:1] == [0] and columns[0].distinct:
         ids = 0
-    chosen = likeliest(columns, options.as_released) if ids is None else columns[positions.index(ids)]
-    return RowNames(columns, chosen, is_settled)
+    return RowNames(
+        columns, likeliest(columns, as_released) if ids is None else columns[positions.index(ids)], is_settled
+    )
 
 
 def _describes(table: Table, index: int) -> bool:
@@ -108,15 +110,18 @@ def as_written(
     are_results: bool = False,
 ) -> Rows:
     """The values of ``columns``. Says which others are left out, unless they are the other columns of results."""
-    values = table.numbers(columns, bounds=are_results) if columns else np.empty((0, 0))
+    taken, ignored = {*columns, label}, _ignored(table, options)
+    others = [index for index in range(len(table.names)) if index not in taken]
+    ids = _named_ids(table, others, options) if ids is None else ids
+    describing = [index for index in others if index not in ignored and _describes(table, index)][:_MOST_DESCRIBING]
+    positions = sorted({*describing, *(() if ids is None else (ids,))})
+    values, text = table.numbers_and_text(columns, positions, are_results) if columns else (np.empty(0), None)
     if not values.size:
         fix = "It needs a header, and below it a column of ids and columns of numbers."
         if len(table.names) == 1:
             fix += " If it has those, name their separator with --delimiter."
         raise InputError(f"{table.origin} holds no values. {fix}")
-    taken = {*columns, label}
-    others = [index for index in range(len(table.names)) if index not in taken]
-    names = _row_names(table, others, options, ids)
+    names = _row_names(table, text, positions, ids, options.as_released)
     kept = _rows_of_values(table, names, len(values), options)
     if not kept.all():
         values, names = values[kept], names.of_rows(kept)

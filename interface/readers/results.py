@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from crossde.errors import InputError, counted
 from crossde.models.frequentist.reported import SMALLEST_P, Degrees, degrees_from_p, error_from_statistic, z_of_p
-from crossde.models.frequentist.tails import t_to_z
+from crossde.models.frequentist.tails import t_beyond, t_to_z
 from crossde.readers import layout
 from crossde.readers.cells import bare
 from crossde.readers.id_columns import RowNames
@@ -105,14 +104,14 @@ def _standard_errors(estimate: np.ndarray, columns: Columns) -> tuple[np.ndarray
     source = next(role for role in ("se", "t", "lower", "p") if role in columns)
     if source == "p":
         return (
-            error_from_statistic(estimate, stats.t.isf(columns["p"].clip(SMALLEST_P) / 2, known.value)),
+            error_from_statistic(estimate, t_beyond(columns["p"].clip(SMALLEST_P) / 2, known.value)),
             known,
             source,
         )
     if source == "lower":
         half_width = np.abs(columns["upper"] - columns["lower"]) / 2
         # A 95% interval has either the quantile of its t, or 1.96 whatever the test.
-        readings = [lambda df: half_width / stats.t.isf(0.025, df), lambda _: half_width / stats.norm.isf(0.025)]
+        readings = [lambda df: half_width / t_beyond(0.025, df), lambda _: half_width / t_beyond(0.025, np.inf)]
     else:
         error = columns["se"] if source == "se" else error_from_statistic(estimate, columns["t"])
         readings = [lambda _: error]

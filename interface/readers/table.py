@@ -71,12 +71,20 @@ class Table(ABC):
         cells = [list(map(trimmed, cells)) for _, cells in self.rows(columns)]
         return pd.DataFrame(cells, columns=[self.names[index] for index in columns], dtype=object)
 
+    def numbers_and_text(
+        self, columns: Sequence[int], texts: Sequence[int], bounds: bool
+    ) -> tuple[np.ndarray, pd.DataFrame]:
+        return self.numbers(columns, bounds), self.text(texts)
+
     def numbers(self, columns: Sequence[int], bounds: bool = False) -> np.ndarray:
         """(row, column), with NaN for missing. With ``bounds``, a cell such as <0.001 is its number."""
+        return self._numbers(self.rows(columns), columns, bounds)
+
+    def _numbers(self, rows: Iterator[Row], columns: Sequence[int], bounds: bool) -> np.ndarray:
         self.decimal = self.decimal or decimal_mark(self.rows(columns), self.delimiter, self.origin)
         unit = "line" if self.delimiter else "row"
         reader = NumberReader(self.decimal, [self.names[index] for index in columns], self.origin, unit, bounds)
-        values, blocks = itertools.starmap(reader.row, self.rows(columns)), [np.empty((0, len(columns)))]
+        values, blocks = itertools.starmap(reader.row, rows), [np.empty((0, len(columns)))]
         while block := list(itertools.islice(values, _BLOCK_CELLS // (len(columns) + 16) + 1)):
             blocks.append(np.stack(block))
         self.notices += [notice for notice in reader.notices if notice not in self.notices]
@@ -102,6 +110,20 @@ class RowTable(Table):
             if count > most:
                 limits.require_shape(count, width, self.origin)
             yield line, pick(cells if len(cells) == width else self._fitted(line, cells))
+
+    def numbers_and_text(
+        self, columns: Sequence[int], texts: Sequence[int], bounds: bool
+    ) -> tuple[np.ndarray, pd.DataFrame]:
+        """In one pass over the file."""
+        kept = []
+
+        def rows() -> Iterator[Row]:
+            for line, cells in self.rows([*columns, *texts]):
+                kept.append(list(map(trimmed, cells[len(columns) :])))
+                yield line, cells[: len(columns)]
+
+        values = self._numbers(rows(), columns, bounds)
+        return values, pd.DataFrame(kept, columns=[self.names[index] for index in texts], dtype=object)
 
     def _fitted(self, line: int, cells: Sequence[str]) -> Sequence[str]:
         width = len(self.names)

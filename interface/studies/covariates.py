@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from crossde.errors import InputError, counted, some
 from crossde.readers.cells import bare, is_number, loose
@@ -211,4 +211,5 @@ def _leans(name: str, table: np.ndarray) -> bool:
         between = np.average((shares - table[:, 1].sum() / table.sum()) ** 2, weights=table.sum(axis=1))
         return bool(between > 0.04)  # a batch's share of cases is typically a fifth away from the study's
     is_synonym = (table == 0).any(axis=1).all()
-    return not is_synonym and stats.chi2_contingency(table, correction=False).pvalue < _LEANING_P
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+    return not is_synonym and special.chdtrc(len(table) - 1, np.sum((table - expected) ** 2 / expected)) < _LEANING_P

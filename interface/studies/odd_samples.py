@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
 
 from crossde.errors import counted, some
+from crossde.models.frequentist.tails import t_beyond
 from crossde.studies.study import Study
 
 COLUMNS = ["study", "sample", "is_case", "pc1", "pc2", "pc1_share", "pc2_share", "doubt"]
@@ -77,7 +77,7 @@ def _like_the_other_class(values: np.ndarray, is_case: np.ndarray, level: float)
     sd = np.sqrt(np.sum((scores - means[own])[~suspect] ** 2) / degrees)
     if means[1] - means[0] < _LEAST_SEPARATION * sd:
         return none
-    return suspect & (side * (means[own] - scores) > stats.t.isf(level, degrees) * sd * np.sqrt(1 + 1 / sizes[own]))
+    return suspect & (side * (means[own] - scores) > t_beyond(level, degrees) * sd * np.sqrt(1 + 1 / sizes[own]))
 
 
 def _held_out_scores(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def _outliers(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
         typical = np.mean(np.sort(squares, axis=1)[:, :-1], axis=1, keepdims=True)
         distance = np.log(np.mean(squares / (typical + np.median(typical)).clip(1e-12), axis=0).clip(1e-12))
         excess = distance - np.median(distance)
-        spread = stats.median_abs_deviation(distance, scale="normal")
+        spread = 1.4826 * np.median(np.abs(excess))
         # A median of few samples lies near some of them, which makes the rest seem far.
         found[members] = excess > max(np.log(_OUTLYING_RATIO) + 2 / members.sum(), _OUTLYING_SDS * spread)
     return found
@@ -111,6 +111,6 @@ def _principal_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x = values[np.argsort(-values.var(axis=1), kind="stable")[:_PLOTTED_GENES]]
     if len(x) < 2:
         return np.zeros((2, values.shape[1])), np.zeros(2)
-    _, sizes, axes = linalg.svd(x - x.mean(axis=1, keepdims=True), full_matrices=False)
+    _, sizes, axes = np.linalg.svd(x - x.mean(axis=1, keepdims=True), full_matrices=False)
     scores = axes[:2] * sizes[:2, None] * np.sign(np.sum(axes[:2] ** 3, axis=1, keepdims=True) + 1e-12)
     return scores.round(4), (sizes[:2] ** 2 / max(np.sum(sizes**2), 1e-300)).round(4)

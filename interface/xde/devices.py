@@ -1,23 +1,27 @@
 """Choosing devices, and working with other processes."""
 
 import hashlib
+import sys
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from crossde.errors import InputError, require_choice
-from crossde.inference.placement import Placement
+
+if TYPE_CHECKING:
+    from crossde.inference.placement import Placement
 
 DEVICES = ("auto", "cpu", "gpu")
 _SECONDS_UNTIL_LOST = 30
 
 
-def choose_placement(device: str, shard_genes: bool) -> Placement:
+def choose_placement(device: str, shard_genes: bool) -> "Placement":
     """Several processes can only share a run by sharing its genes."""
+    from crossde.inference.placement import Placement
+
     require_choice("device", device, DEVICES)
     try:
-        return Placement.on(None if device == "auto" else device, shard_genes or jax.process_count() > 1)
+        return Placement.on(None if device == "auto" else device, shard_genes or process_count() > 1)
     except RuntimeError:
         raise InputError(
             f'JAX finds no {device.upper()}. For an NVIDIA card, pip install "crossde[cuda]"; or leave out --device.'
@@ -26,6 +30,8 @@ def choose_placement(device: str, shard_genes: bool) -> Placement:
 
 def join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """Without arguments, JAX asks SLURM or Open MPI. This must come before any other use of JAX."""
+    import jax
+
     if len({value is None for value in (coordinator, processes, process_id)}) > 1:
         raise InputError("--coordinator, --processes and --process-id go together. Under SLURM, give none of them.")
     if processes is not None and process_id not in range(processes):
@@ -45,14 +51,21 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
         ) from None
 
 
+def process_count() -> int:
+    """A process that has joined others has imported JAX, and no other need do so to ask."""
+    return sys.modules["jax"].process_count() if "jax" in sys.modules else 1
+
+
 def is_leader() -> bool:
     """Every process has the same results, and the first writes them."""
-    return jax.process_index() == 0
+    return process_count() == 1 or sys.modules["jax"].process_index() == 0
 
 
 def require_agreement(*contents: bytes) -> None:
     """Also a barrier: no process writes to the folder before all have read it."""
-    if jax.process_count() > 1:
+    if process_count() > 1:
+        from jax.experimental import multihost_utils
+
         digest = np.frombuffer(hashlib.sha256(b"".join(contents)).digest(), np.uint8)
         if (multihost_utils.process_allgather(digest) != digest).any():
             raise InputError(

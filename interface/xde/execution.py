@@ -1,39 +1,42 @@
 """Carry out a plan: sample, assemble the results, and write them."""
 
-import platform
 import shutil
 import tempfile
 import time
 import weakref
-from importlib.metadata import version
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from crossde.errors import InputError, notify
-from crossde.inference.xde.driver import Driver, Run, SamplingError
+from crossde.inference.xde.driver import Run, SamplingError
+from crossde.inference.xde.gene_summary import GeneSummary
+from crossde.inference.xde.padding import padded
 from crossde.models.correlation import to_matrix
 from crossde.output.progress import progress_bar
-from crossde.version import __version__
+from crossde.studies.alignment import Aligned
 from crossde.xde import devices
 from crossde.xde.permutations import calls_when_shuffled
-from crossde.xde.planning import Plan
-from crossde.xde.results import tables
-from crossde.xde.results.data import Results
+from crossde.xde.results import calls
+from crossde.xde.results.assembly import Posterior, assembled
 from crossde.xde.results.files import write_results
 from crossde.xde.results.fit import Fit, as_fit
 from crossde.xde.sampling import sample
+from crossde.xde.sampling_plan import LEAST_EIGENVALUE_IN_SINGLE, SamplingPlan
 from crossde.xde.settings import Settings
+from crossde.xde.start_values import chain_starts
 from crossde.xde.store.checkpoints import Checkpoint
 from crossde.xde.store.gene_chains import GeneChainWriter
 from crossde.xde.store.sampler_state import SamplerState
 
-_LEAST_EIGENVALUE_IN_SINGLE = 1e-3  # there rounding errs by about 10⁻⁴ per gene
+_SHORT_CHAINS, _SHORT_WARMUP, _SHORT_DRAWS = 2, 150, 250
 
 
-def execute(plan: Plan, progress: bool) -> Fit:
+def execute(plan: SamplingPlan, progress: bool) -> Fit:
     settings, driver, folder, began = plan.settings, plan.driver, plan.folder, time.monotonic()
     scratch = tempfile.mkdtemp(prefix="crossde-") if folder is None and driver.gene_chains else None
     chains_folder = folder.chains if folder else Path(scratch or ".")
@@ -55,7 +58,8 @@ def execute(plan: Plan, progress: bool) -> Fit:
         folder.write_settings(settings, plan.earlier)
     writer.rewind(plan.run.n_draws)
     save(plan.run)
-    with progress_bar(progress and devices.is_leader()) as bar:
+    with progress_bar(progress and devices.is_leader()) as bar, ThreadPoolExecutor(1) as aside:
+        test = aside.submit(calls.tested, plan.aligned, settings)  # tracing the kernel leaves a core idle
         if plan.resumed:
             bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
         if written:
@@ -63,8 +67,8 @@ def execute(plan: Plan, progress: bool) -> Fit:
         try:
             run, convergence = sample(driver, plan.run, settings, writer, save, bar)
             permuted_calls = []
-            for calls in calls_when_shuffled(driver, plan.aligned, settings, plan.earlier):
-                permuted_calls.append(calls)
+            for count in calls_when_shuffled(plan.aligned, settings, partial(_refit, plan)):
+                permuted_calls.append(count)
                 bar.show("Shuffling the labels", len(permuted_calls), settings.permutations)
         except SamplingError as error:
             advice = "Check that the data are on a log scale, and any start values or frozen parameters."
@@ -75,24 +79,10 @@ def execute(plan: Plan, progress: bool) -> Fit:
     doubts = _precision_notices(run, settings)
     for doubt in doubts:
         notify(doubt)
-    genes, described = tables.with_annotations(
-        tables.gene_table(run, convergence, plan.aligned, settings), plan.aligned
-    )
-    results = Results(
-        genes=genes,
-        annotation_columns=described,
-        hyperparameters=tables.hyperparameter_table(run, convergence, plan.aligned),
-        studies=plan.aligned.studies,
-        left_out=plan.aligned.left_out,
-        converged=convergence.converged,
-        draws=run.n_draws,
-        settings=settings,
-        notices=(*plan.notices, *doubts),
-        permuted_calls=tuple(permuted_calls),
-        audit=plan.audit,
-        groups=tables.arviz_groups(run, plan.aligned, settings),
-        provenance=_provenance(driver, time.monotonic() - began),
-    )
+    genes = run.summary(len(plan.aligned.genes))
+    posterior = Posterior(genes, convergence.gene_r_hat, run.draws, convergence.hyperparameters, convergence.converged)
+    seconds, device = time.monotonic() - began, driver.placement.describe()
+    results = assembled(plan, posterior, test.result(), permuted_calls, doubts, seconds, device)
     checkpoint = Checkpoint.of(run, plan.aligned, settings)
     state = SamplerState(checkpoint, plan.earlier, driver.gene_chains, chains_folder, keep_alive=writer)
     if folder is not None:
@@ -100,10 +90,12 @@ def execute(plan: Plan, progress: bool) -> Fit:
     return as_fit(results, state)
 
 
-def _provenance(driver: Driver, seconds: float) -> dict[str, Any]:
-    versions = {"crossde": __version__, "python": platform.python_version()}
-    versions |= {package: version(package) for package in ("jax", "numpyro", "arviz")}
-    return {"seconds": round(seconds, 1), "versions": versions, "device": driver.placement.describe()}
+def _refit(plan: SamplingPlan, shuffled: Aligned, seed: int) -> GeneSummary:
+    """Long enough for a count of calls, though not for the convergence rule of a real fit."""
+    data, fast = padded(shuffled.statistics, plan.driver.data.n_genes), replace(plan.driver.config, moves="fast")
+    driver = replace(plan.driver, config=fast, data=data, warmup=_SHORT_WARMUP, thin=1, gene_chains=())
+    starts = chain_starts(shuffled, plan.settings.replace(chains=_SHORT_CHAINS, seed=seed), plan.earlier)
+    return driver.finish(driver.start(*starts), driver.iterations_for(_SHORT_DRAWS)).summary(len(shuffled.genes))
 
 
 def _precision_notices(run: Run, settings: Settings) -> list[str]:
@@ -114,7 +106,7 @@ def _precision_notices(run: Run, settings: Settings) -> list[str]:
     return [
         f"The correlations {name} are too near ±1 for single precision. Fit again in double precision."
         for name, eigenvalues in least.items()
-        if np.median(eigenvalues) < _LEAST_EIGENVALUE_IN_SINGLE
+        if np.median(eigenvalues) < LEAST_EIGENVALUE_IN_SINGLE
     ]
 
 

@@ -10,8 +10,7 @@ from crossde.errors import ConvergenceWarning
 from crossde.inference.xde.config import Tuning, Updates
 from crossde.models.priors import Priors
 from crossde.studies.study import AnyStudy
-from crossde.xde.execution import execute
-from crossde.xde.planning import claimed, prepare
+from crossde.xde.planning import carry_out, claimed, prepare
 from crossde.xde.results.fit import Fit
 from crossde.xde.settings import Settings
 
@@ -25,6 +24,7 @@ def fit(
     draws: int | None = None,
     seed: int | None = None,
     *,
+    quick: bool | None = None,
     alpha: float | None = None,
     min_effect: float | None = None,
     min_studies: int | None = None,
@@ -69,12 +69,15 @@ def fit(
         The sampler: moves that tune themselves, or the 17 of R's XDE. Both have the same posterior.
     chains : int, default 4
         Convergence can be judged only with two or more.
-    warmup : int, default 400, or 5,000 for the documented moves
-        Iterations discarded from each chain.
+    warmup : int, optional
+        Iterations discarded from each chain: 150 from a quick fit, else 400, or 5,000 for the documented moves.
     draws : int, optional
         Draws kept per chain. Unset: sample until the chains converge, or reach ``max_draws``.
     seed : int, default 0
         The same seed gives the same result.
+    quick : bool, default False
+        An approximation in seconds: the hyperparameters at their mode, and no chains. It has no R-hat, and is
+        ``converged`` if its own checks pass.
     alpha : float, default 0.05
         The false discovery rate at which genes are ``called``.
     min_effect : float, default 0
@@ -93,10 +96,10 @@ def fit(
         The cap when ``draws`` is unset.
     thin : int, default 1
         Iterations per kept draw.
-    precision : {"double", "single"}, default "double"
-        Of the arrays over genes. Single is faster.
+    precision : {"auto", "double", "single"}, default "auto"
+        Of the arrays over genes. Single is faster, and "auto" takes it for many genes where it is safe.
     start : {"empirical", "prior"}, path or Fit, default "empirical"
-        Scattered moment estimates, a draw from the prior, or the last state of an earlier run.
+        Points scattered about a quick fit or moment estimates, a draw from the prior, or the end of an earlier run.
     start_values : dict, optional
         Starting values by parameter, such as ``{"b": 1}``.
     hyperparameters : crossde.models.Priors or dict, optional
@@ -147,7 +150,7 @@ def fit(
         plan = prepare(studies, settings, given | changes, out, resume, overwrite, device, shard_genes)
         for notice in (*plan.notices, *plan.audit.warnings):
             warnings.warn(notice, stacklevel=2)
-        result = execute(plan, progress)
+        result = carry_out(plan, progress)
     if not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
     return result

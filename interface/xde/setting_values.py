@@ -13,9 +13,8 @@ import pandas as pd
 
 from crossde.errors import InputError, nearest
 from crossde.inference.xde.config import MOVE_SETS, PRECISIONS, Tuning, Updates
-from crossde.inference.xde.parameters import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
-from crossde.models.priors import Priors
-from crossde.models.xde import MODELS
+from crossde.inference.xde.names import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
+from crossde.models.priors import MODELS, Priors
 
 SECTIONS = {"hyperparameters": Priors, "tuning": Tuning, "updates": Updates}
 GENE_CHAINS = (*GENE_PARAMETERS, "probDelta")
@@ -33,7 +32,12 @@ _LEAST = {
     "n_diff": 1,
     "n_conc": 1,
 }
-_CHOICES = {"model": MODELS, "moves": MOVE_SETS, "precision": PRECISIONS, "centre": ("study", "gene", "none")}
+_CHOICES = {
+    "model": MODELS,
+    "moves": MOVE_SETS,
+    "precision": ("auto", *PRECISIONS),
+    "centre": ("study", "gene", "none"),
+}
 
 
 def checked_value(name: str, value: Any) -> Any:
@@ -54,7 +58,7 @@ def checked_value(name: str, value: Any) -> Any:
         )
     if name == "alpha":
         return _require(name, value, type(value) is float and 0 < value < 1, "a rate between 0 and 1, such as 0.05")
-    if name == "logs":
+    if name in ("logs", "quick"):
         return _require(name, value, type(value) is bool, "true or false")
     if name in ("start", "notes"):
         return _require(name, value, isinstance(value, str), "text")

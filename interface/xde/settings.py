@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from crossde.errors import InputError
-from crossde.inference.xde.config import KernelConfig, Tuning, Updates, move_name
-from crossde.inference.xde.fast.iteration import documented_fallbacks
-from crossde.inference.xde.parameters import HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.config import KernelConfig, Tuning, Updates, documented_fallbacks, move_name
+from crossde.inference.xde.gene_summary import Thresholds
+from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.models.priors import Priors
 from crossde.xde.setting_values import (
     GENE_CHAINS,
@@ -27,6 +27,21 @@ from crossde.xde.settings_file import read_values, settings_text
 
 _DEFAULT_WARMUP = {"fast": 400, "documented": 5_000}
 _DEFAULT_MAX_DRAWS = {"fast": 20_000, "documented": 50_000}
+_OF_CHAINS = (
+    "moves",
+    "precision",
+    "chains",
+    "warmup",
+    "draws",
+    "max_draws",
+    "thin",
+    "start",
+    "start_values",
+    "keep",
+    "logs",
+    "tuning",
+    "updates",
+)
 _GIBBS_MOVES = ("nu", "Delta", "c2", "gamma2", "delta", "xi")
 
 
@@ -38,14 +53,16 @@ class Settings:
     ----------
     model : {"shared", "per-study"}
         Whether a gene differs in all studies or none, or has an indicator δ in each.
+    quick : bool
+        An approximation in seconds, in place of the chains.
     moves : {"fast", "documented"}
         The sampler: moves that tune themselves, or the 17 of R's XDE. Both have the same posterior.
-    precision : {"double", "single"}
-        Of the arrays over genes. Single is faster.
+    precision : {"auto", "double", "single"}
+        Of the arrays over genes. Single is faster, and "auto" takes it for many genes where it is safe.
     chains : int
         Convergence can be judged only with two or more.
     warmup : int, optional
-        Iterations discarded from each chain. Unset: 400, or 5,000 for the documented moves.
+        Iterations discarded from each chain. Unset: 150 from a quick fit, else 400, or 5,000 for the documented moves.
     draws : int, optional
         Draws kept per chain. Unset: sample until converged, or until ``max_draws``.
     max_draws : int, optional
@@ -90,8 +107,9 @@ class Settings:
     """
 
     model: str = "shared"
+    quick: bool = False
     moves: str = "fast"
-    precision: str = "double"
+    precision: str = "auto"
     chains: int = 4
     warmup: int | None = None
     draws: int | None = None
@@ -196,9 +214,15 @@ def gene_chains(settings: Settings) -> tuple[str, ...]:
 def kernel_config(settings: Settings) -> KernelConfig:
     controls = (settings.hyperparameters, settings.tuning, settings.updates)
     try:
-        return KernelConfig(settings.model, settings.moves, *controls, settings.precision)
+        return KernelConfig(
+            settings.model, settings.moves, *controls, "double" if settings.precision == "auto" else settings.precision
+        )
     except ValueError as error:
         raise InputError(str(error)) from None
+
+
+def thresholds(settings: Settings) -> Thresholds:
+    return Thresholds(settings.min_effect, settings.n_diff, settings.n_conc)
 
 
 def with_defaults_filled(settings: Settings) -> Settings:
@@ -212,6 +236,9 @@ def with_defaults_filled(settings: Settings) -> Settings:
 def ignored_settings(settings: Settings) -> list[str]:
     """A notice for each setting that differs from its default but has no effect, or an unexpected one."""
     config, default = kernel_config(settings), KernelConfig()
+    if settings.quick:
+        changed = [name for name in _OF_CHAINS if getattr(settings, name) != getattr(Settings(), name)]
+        return [f"A quick fit runs no chains, so it ignores {', '.join(changed)}."] if changed else []
     documented = PARAMETERS if settings.moves == "documented" else documented_fallbacks(config)
     notices = []
     if settings.moves == "fast" and (slow := [name for name in documented if config.free(name)]):

@@ -24,10 +24,11 @@ _RESPELLED = re.compile(
 
 _COMMENTS = {
     "model": '"shared": a gene differs in all studies or in none. "per-study": each study has its own indicator.',
+    "quick": "An approximation in seconds, in place of the chains.",
     "moves": '"fast", or "documented" for the 17 moves of the XdeParameter vignette.',
-    "precision": '"double", or "single" for the arrays over genes, which is faster.',
+    "precision": 'Of the arrays over genes: "double", the faster "single", or "auto" for single where it is safe.',
     "chains": "Convergence can be judged only with two or more.",
-    "warmup": "Iterations discarded from each chain (R's burn-in). Unset: 400, or 5000 for the documented moves.",
+    "warmup": "R's burn-in, per chain. Unset: 150 from a quick fit, else 400, or 5000 for the documented moves.",
     "draws": "Draws kept per chain. Unset: sample until converged, or until max_draws.",
     "max_draws": "The cap when draws is unset. Unset: 20000, or 50000 for the documented moves.",
     "thin": "Iterations per kept draw.",

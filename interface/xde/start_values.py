@@ -1,62 +1,22 @@
 """The start of each chain: by method, from an earlier run, or from the user's checked values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from crossde.errors import InputError, some
-from crossde.inference.xde.parameters import GENE_PARAMETERS, PARAMETERS
+from crossde.inference.xde.names import GENE_PARAMETERS, PARAMETERS
+from crossde.inference.xde.quick.approximation import Approximation
 from crossde.inference.xde.starts import Sites, empirical_start, prior_start, with_unused_fixed
 from crossde.models.priors import LOG_TAU2_BOUND
-from crossde.output.storage import read_arrays, write_arrays
 from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings, kernel_config
-
-FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class EarlierStates:
-    """The last state of each chain of an earlier fit. A run keeps a copy, since that fit may be extended."""
-
-    genes: list[str]
-    studies: list[str]
-    sites: Sites  # each with a leading axis of chains
-
-    def write(self, path: Path) -> None:
-        write_arrays(path, FORMAT_VERSION, {"genes": self.genes, "studies": self.studies}, self.sites)
-
-    @classmethod
-    def read(cls, path: Path) -> "EarlierStates":
-        header, sites = read_arrays(path, FORMAT_VERSION)
-        if set(sites) != set(PARAMETERS):
-            raise InputError(f"{path} holds no starting states. Give the folder of a run, or its start.npz.")
-        return cls(header["genes"], header["studies"], sites)
-
-    def of_chain(self, chain: int, aligned: Aligned, model: str) -> Sites:
-        if self.studies != list(aligned.studies["study"]):
-            raise InputError(
-                f"start: the earlier fit has the studies {some(self.studies, 20)}. Give the same, in that order."
-            )
-        rows = pd.Index(self.genes).get_indexer(aligned.genes)
-        if (rows < 0).any():
-            raise InputError(
-                f"start: the earlier fit lacks the genes {some(aligned.genes[rows < 0])}. Use another start."
-            )
-        if (self.sites["xi"].ndim == 1) != (model == "shared"):
-            raise InputError(
-                f"start: the earlier fit is not of the {model} model, so its delta and xi have other shapes."
-            )
-        sites = {name: values[chain % len(values)] for name, values in self.sites.items()}
-        return sites | {name: sites[name][rows] for name in GENE_PARAMETERS}
+from crossde.xde.store.earlier_states import EarlierStates
 
 
 def chain_starts(
-    aligned: Aligned, settings: Settings, earlier: EarlierStates | None
+    aligned: Aligned, settings: Settings, earlier: EarlierStates | None, quick: Approximation | None = None
 ) -> tuple[list[np.uint64], list[Sites]]:
     """A seed and a start for each chain. Those of a chain do not depend on the number of chains."""
     config = kernel_config(settings).for_data(aligned.statistics)
@@ -66,6 +26,8 @@ def chain_starts(
         seeds.append(generator.integers(2**64, dtype=np.uint64))
         if earlier is not None:
             sites = earlier.of_chain(chain, aligned, settings.model)
+        elif quick is not None and settings.start == "empirical":
+            sites = quick.start(generator)
         else:
             method = prior_start if settings.start == "prior" else empirical_start
             sites = method(generator, aligned.statistics, config)

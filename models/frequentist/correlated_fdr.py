@@ -10,7 +10,7 @@ from crossde.models.frequentist.multiplicity import stepwise
 # Storey's λ. Correlation can drain the p-values above ½, his usual choice, but hardly those above this.
 NULL_THRESHOLD = 0.05
 _LIST_LENGTHS = 1000  # at which the shuffles are counted: each short one, then about 1% apart
-_TIE = 1 + 1e-9  # a shuffle that repeats the true labels must count, however it was rounded
+_TIE = 1 + 1e-4  # a shuffle that repeats the true labels must count, however it was rounded
 
 
 def q_values(p: np.ndarray, shuffled_z: Iterable[np.ndarray]) -> np.ndarray:

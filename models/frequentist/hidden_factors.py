@@ -7,7 +7,7 @@ with factors that were learnt without it, so the residuals lose no more noise th
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from crossde.models.frequentist.linear_model import Design, regress, weighted
 
@@ -65,7 +65,7 @@ def without_factors(values: np.ndarray, design: Design, number: int | None) -> t
     change = (cleaned * np.sqrt(1 + leverage) - residuals) @ directions.T - np.outer(along, label)
     spare = len(gram) - most + 1
     share = max(1 - np.sum((contrast - along) ** 2) / np.sum(contrast**2), 0.0)
-    p = stats.f.sf(leverage * spare / most, most, spare)  # Hotelling's test of the factors' scores
+    p = special.fdtrc(most, spare, leverage * spare / most)  # Hotelling's test of the factors' scores
     return values + sd * change, Factors(most, float(share), max(float(np.concatenate(removed).mean()), 0.0), float(p))
 
 
@@ -104,7 +104,7 @@ def _robust_scores(loadings: np.ndarray, weight: np.ndarray, contrast: np.ndarra
     for _ in range(_HUBER_STEPS):
         scores = _scores(loadings, weight * robustness, contrast)
         size = np.abs(contrast - loadings @ scores) * np.sqrt(weight)
-        limit = max(_HUBER * np.median(size) / stats.norm.ppf(0.75), 1e-100)
+        limit = max(_HUBER * np.median(size) / special.ndtri(0.75), 1e-100)
         robustness = limit / np.maximum(size, limit)
     return scores
 

@@ -3,16 +3,17 @@
 In NumPy, so that a new study compiles nothing.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from crossde.models.frequentist.linear_model import Design, LinearFit, chunks, regress, weighted
 from crossde.models.frequentist.tails import quick_t_to_z
 
 _HALF_DEGREES = np.geomspace(1e-2, 1e5, 2000)  # the grid on which the trigamma function is inverted
+_LOG_2 = float(np.log(2))
 _LEAST_GENES_FOR_A_PRIOR = 10
 _LEAST_RELATIVE_VARIANCE = 1e-5  # a variance of 0 has no logarithm
 
@@ -59,7 +60,7 @@ class Unlabelled:
 
     def contrast(self, is_case: np.ndarray) -> Contrast:
         """``is_case`` is (labelling, sample)."""
-        labels, count = is_case.astype(float), self.count
+        labels, count = is_case.astype(self.centred.dtype), self.count
         cases = labels.sum(axis=1, keepdims=True) * (count > 0) if self.observed is None else labels @ self.observed.T
         weight = cases * (count - cases) / count.clip(1)
         # The difference of the class means, times √weight. Its square is the sum of squares between the classes.
@@ -108,14 +109,22 @@ class Adjusted:
         return cls(design, scores, kept, mean_weight, degrees, squares, _level(mean, kept.sum(axis=1) > 0))
 
     def contrast(self, is_case: np.ndarray) -> Contrast:
-        labels = self.design.adjusted(is_case)
+        labels = self.design.adjusted(is_case).astype(self.scores.dtype)
         precision = total = labels**2 @ self.weights.T
         if not self.design.block.any():
-            precision = total - (labels @ self.weights.T) ** 2 / self.weights.sum(axis=1).clip(1e-300)
-        precision = np.where(precision > 1e-9 * total, precision, 0)
+            precision = total - (labels @ self.weights.T) ** 2 / self.weights.sum(axis=1).clip(1e-30)
+        precision = np.where(precision > np.finfo(total.dtype).eps ** 0.6 * total, precision, 0)
         difference = labels @ self.scores.T / np.sqrt(np.where(precision > 0, precision, np.inf))
         found = _moderated(difference, precision / self.mean_weight, self.sum_squares, self.degrees, self.level)
         return found._replace(variance=found.variance / self.mean_weight)
+
+
+def in_single_precision(study: Unlabelled | Adjusted) -> Unlabelled | Adjusted:
+    """Twice as fast, and far more exact than a few hundred shuffles are."""
+    arrays: dict[str, Any] = {
+        name: x.astype(np.float32) for name, x in vars(study).items() if isinstance(x, np.ndarray)
+    }
+    return replace(study, **arrays)
 
 
 class ModeratedT(NamedTuple):
@@ -138,20 +147,33 @@ def moderated_t(fit: LinearFit) -> ModeratedT:
     return ModeratedT(np.where(error > 0, error, np.nan), total_degrees)
 
 
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Within each row, from 1. Ties share their mean rank."""
+    order = np.argsort(values, axis=1)
+    ordered, ranks = np.take_along_axis(values, order, axis=1), np.empty(values.shape)
+    is_first = np.ones(values.shape, bool)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(is_first)
+    lengths = np.diff(starts, append=values.size)
+    shared = np.repeat(starts % values.shape[1] + (lengths + 1) / 2, lengths)
+    np.put_along_axis(ranks, order, shared.reshape(values.shape), axis=1)
+    return ranks
+
+
 def _normal_scores(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    ranks = stats.rankdata(np.where(observed, values, np.inf), axis=1)
+    ranks = _ranks(np.where(observed, values, np.inf))
     return special.ndtri(np.where(observed, ranks / (observed.sum(axis=1, keepdims=True) + 1), 0.5))
 
 
 def _level(mean: np.ndarray, present: np.ndarray) -> np.ndarray:
-    return stats.rankdata(np.where(present, mean, np.inf)) / max(np.count_nonzero(present), 1)
+    return _ranks(np.where(present, mean, np.inf)[None])[0] / max(np.count_nonzero(present), 1)
 
 
 def _moderated(
     difference: np.ndarray, weight: np.ndarray, sum_squares: np.ndarray, own_degrees: np.ndarray, level: np.ndarray
 ) -> Contrast:
     """The prior variance follows a straight line in the level. A curve would bend wherever effects set the level."""
-    residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones(len(level)), level])
+    residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones_like(level), level])
     usable_degrees = np.where(sum_squares > 0, own_degrees, 0)
     prior_degrees, prior_variance = _variance_prior(residual, usable_degrees, sum_squares, trend)
     degrees = (own_degrees + prior_degrees).clip(1)
@@ -170,16 +192,16 @@ def _variance_prior(
     """The scaled inverse χ² that matches the moments of the log variances, for each row of ``residual``."""
     usable = degrees > 0
     if usable.sum() < least or not scale[usable].any():
-        return np.zeros((len(residual), 1)), np.zeros(residual.shape)
+        return np.zeros((len(residual), 1), residual.dtype), np.zeros_like(residual)
     half = degrees[usable] / 2
     floor = _LEAST_RELATIVE_VARIANCE * (np.median(scale[usable]) or scale[usable].mean())
-    unbiased = np.log(residual[:, usable].clip(floor)) - np.log(2) - special.digamma(half)
+    unbiased = np.log(residual[:, usable].clip(floor)) - (_LOG_2 + special.digamma(half))
     coefficients = unbiased @ np.linalg.pinv(trend[:, usable])
     spread = np.var(unbiased - coefficients @ trend[:, usable], axis=1, ddof=len(trend), keepdims=True)
     distinct, repeats = np.unique(half, return_counts=True)
     excess = spread - np.average(special.polygamma(1, distinct), weights=repeats)
     # The prior cannot know more than all the genes together.
-    prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum())
+    prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum()).astype(residual.dtype)
     return 2 * prior_half, np.exp(coefficients @ trend + special.digamma(prior_half) - np.log(prior_half))
 
 

@@ -4,21 +4,22 @@ The studies' moderated t statistics are pooled with the weights of the model's p
 data would favour whichever study chance has spread widest.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.linear_model import Design
-from crossde.models.frequentist.moderated import Adjusted, Unlabelled
+from crossde.models.frequentist.moderated import Adjusted, Unlabelled, in_single_precision
 from crossde.models.frequentist.tails import t_to_z, z_to_t
 
 # Ranks cap a study's evidence. From this size on, two studies can still carry one gene among a whole genome.
 SMALLEST_RANKED_CLASS = 6
 SHUFFLES = 500
+_BATCHES_AT_ONCE = 4
 _VALUES_PER_BATCH = 200_000  # they stay in the processor's cache
 
 
@@ -63,18 +64,20 @@ class Reported(NamedTuple):
 Evidence = tuple[np.ndarray, np.ndarray]  # z, as (labelling, gene); and its weight
 
 
-def pooled_test(studies: Iterable[Samples | Reported], min_effect: float, generator: np.random.Generator) -> PooledTest:
-    """The studies have the same genes, in one order."""
+def pooled_test(
+    studies: Iterable[Samples | Reported], min_effect: float, generator: np.random.Generator, each: Callable = map
+) -> PooledTest:
+    """The studies have the same genes, in one order. ``each`` may spread the shuffles over threads."""
     observed: list[Evidence] = []
     beyond_least, nulls = [], []
     for study in studies:
         if isinstance(study, Reported):
             observed.append((study.z[None], study.weight))
-            nulls.append(partial(_independent_null, study, generator))
+            nulls.append(partial(_independent_null, study, int(generator.integers(2**63))))
         else:
             unlabelled = study.unlabelled()
             observed.append(unlabelled.contrast(study.is_case[None])[:2])
-            nulls.append(partial(_shuffled_null, unlabelled, study.shuffled(generator)))
+            nulls.append(partial(_shuffled_null, in_single_precision(unlabelled), study.shuffled(generator)))
         if min_effect:
             beyond_least.append(_beyond(min_effect, study))
     z = _stouffer(observed)[0]
@@ -83,8 +86,10 @@ def pooled_test(studies: Iterable[Samples | Reported], min_effect: float, genera
     p = special.ndtr(-np.maximum(above, -below)) + special.ndtr(np.minimum(above, -below))
     p = np.minimum(p, 1)
     size = max(_VALUES_PER_BATCH // len(z), 10)
-    batches = (range(first, min(first + size, SHUFFLES)) for first in range(0, SHUFFLES, size))
-    return PooledTest(z, p, q_values(p, (_stouffer(null(batch) for null in nulls) for batch in batches)))
+    batches = [range(first, min(first + size, SHUFFLES)) for first in range(0, SHUFFLES, size)]
+    rounds = (batches[first : first + _BATCHES_AT_ONCE] for first in range(0, len(batches), _BATCHES_AT_ONCE))
+    shuffled = (z for some in rounds for z in each(lambda batch: _stouffer(null(batch) for null in nulls), some))
+    return PooledTest(z, p, q_values(p, shuffled))
 
 
 def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:
@@ -112,13 +117,14 @@ def _shuffled_null(study: Unlabelled | Adjusted, labels: np.ndarray, batch: rang
     return study.contrast(labels[batch.start : batch.stop])[:2]
 
 
-def _independent_null(table: Reported, generator: np.random.Generator, batch: range) -> Evidence:
+def _independent_null(table: Reported, seed: int, batch: range) -> Evidence:
     """A table does not show how its genes move together."""
-    return generator.standard_normal((len(batch), len(table.z))), table.weight
+    return np.random.default_rng([seed, batch.start]).standard_normal((len(batch), len(table.z))), table.weight
 
 
 def _stouffer(z_and_weights: Iterable[Evidence]) -> np.ndarray:
-    total, total_weight = np.zeros(()), np.zeros(())
+    total: Any = 0.0
+    total_weight: Any = 0.0
     for z, weight in z_and_weights:
         total, total_weight = total + np.sqrt(weight) * z, total_weight + weight
     return total / np.sqrt(np.where(total_weight > 0, total_weight, 1))

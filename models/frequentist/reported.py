@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
+
+from crossde.models.frequentist.tails import t_tail
 
 _MOST_ROWS = 300
 _GRID = np.geomspace(1, 2000, 40)
@@ -29,7 +31,7 @@ def degrees_from_p(statistic: Callable[[float], np.ndarray], p: np.ndarray) -> D
     rows = rows[np.argsort(p[rows], kind="stable")][:_MOST_ROWS]  # the far tail tells t from normal
 
     def misfit(degrees: float) -> float:
-        z = z_of_p(2 * stats.t.sf(np.abs(statistic(degrees)[rows]), degrees))
+        z = z_of_p(2 * t_tail(np.abs(statistic(degrees)[rows]), degrees))
         return float(np.median(np.abs(z / z_of_p(p[rows]) - 1)))
 
     grid = _GRID

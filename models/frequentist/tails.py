@@ -1,27 +1,37 @@
 """Student's t as a normal score. In SciPy, since JAX has no quantile of a log probability."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
+
+
+def t_tail(t: np.ndarray, degrees: np.ndarray | float) -> np.ndarray:
+    """The area above t. Importing scipy.stats for it would add a second to every command."""
+    return special.stdtr(degrees, -t)
+
+
+def t_beyond(tail: np.ndarray | float, degrees: float) -> np.ndarray:
+    """Its inverse."""
+    return -special.ndtri(tail) if np.isinf(degrees) else -special.stdtrit(degrees, tail)
 
 
 def t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """The normal score with the same tail area, through its logarithm so that it stays finite."""
     t, degrees = np.broadcast_arrays(np.asarray(t, float), np.asarray(degrees, float))
-    tail = stats.t.sf(np.abs(t), degrees)
+    tail = t_tail(np.abs(t), degrees)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_tail = np.array(np.log(tail))
     # Where the tail underflows, it is the density times Mills's ratio; this expansion of it is good to 1/t⁴.
     far = (tail < 1e-290) & np.isfinite(t)
     size, df = np.abs(t[far]), degrees[far]
     mills = (size / df + 1 / size) * (1 - df / (df + 2) / size / size)
-    log_density = stats.t.logpdf(0, df) - (df + 1) * np.log(np.hypot(1, size / np.sqrt(df)))
+    log_density = -0.5 * np.log(df) - special.betaln(df / 2, 0.5) - (df + 1) * np.log(np.hypot(1, size / np.sqrt(df)))
     log_tail[far] = log_density + np.log(mills)
     return -np.sign(t) * special.ndtri_exp(log_tail)
 
 
 def z_to_t(z: np.ndarray, degrees: float) -> np.ndarray:
     """Its inverse, as far as a tail area can be held: beyond 37, z is taken to be 37."""
-    return np.copysign(stats.t.isf(special.ndtr(-np.abs(z).clip(max=37)), degrees), z)
+    return np.copysign(t_beyond(special.ndtr(-np.abs(z).clip(max=37)), degrees), z)
 
 
 def quick_t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from crossde.inference.diagnostics import diagnose
 from crossde.inference.xde.convergence import Convergence, next_check, r_hat_from_moments
-from crossde.inference.xde.summaries import s_values
+from crossde.inference.xde.gene_summary import s_values
 
 
 @pytest.fixture

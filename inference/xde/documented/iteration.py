@@ -9,7 +9,8 @@ from crossde.inference.random import Seed
 from crossde.inference.xde.config import KernelConfig, move_name
 from crossde.inference.xde.documented import covariances, effects, variances
 from crossde.inference.xde.metropolis import repeat
-from crossde.inference.xde.parameters import PARAMETERS, Parameters
+from crossde.inference.xde.names import PARAMETERS
+from crossde.inference.xde.parameters import Parameters
 from crossde.models.statistics import Statistics
 
 # These make one update per call. The others share work between their updates, and repeat themselves.

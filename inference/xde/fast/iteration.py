@@ -10,7 +10,7 @@ from jax.scipy.special import logit
 from crossde.inference import random
 from crossde.inference.random import Seed
 from crossde.inference.xde.arithmetic import like
-from crossde.inference.xde.config import KernelConfig, NormalSpec
+from crossde.inference.xde.config import KernelConfig, NormalSpec, documented_fallbacks
 from crossde.inference.xde.documented.iteration import run_moves
 from crossde.inference.xde.fast import variances
 from crossde.inference.xde.fast.adaptation import Clock, Preconditioner
@@ -87,13 +87,6 @@ class Adaptation(NamedTuple):
             variances.start_tuning(parameters.sigma2, genes),
             variances.start_tuning(parameters.phi, genes),
         )
-
-
-def documented_fallbacks(config: KernelConfig) -> tuple[str, ...]:
-    """The parameters left to documented moves: a frozen ν, Δ or δ cannot be integrated out."""
-    of_nu = () if config.free("nu") else ("a", "gamma2", "rho", "tau2Rho")
-    of_Delta = () if config.free("Delta", "delta") else ("Delta", "b", "c2", "r", "delta", "xi", "tau2R")
-    return of_nu + of_Delta
 
 
 def iterate(

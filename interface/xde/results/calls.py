@@ -4,9 +4,12 @@ The model takes genes as independent, so its own error rates do not hold on real
 set by a test that does not need that. The posterior must then confirm each gene's direction.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
-from crossde.inference.xde.driver import Run
+from crossde.inference.cores import available_cores
+from crossde.inference.xde.gene_summary import GeneSummary
 from crossde.models.frequentist.pooled_test import PooledTest, pooled_test
 from crossde.studies.alignment import Aligned
 from crossde.studies.summaries import for_pooled_test
@@ -18,10 +21,10 @@ LARGEST_LFSR, LEAST_Z = 1 / 3, 1.0
 
 def tested(aligned: Aligned, settings: Settings) -> PooledTest:
     studies = (for_pooled_test(study, aligned.genes) for study in aligned.named.values())
-    return pooled_test(studies, settings.min_effect, np.random.default_rng(settings.seed))
+    with ThreadPoolExecutor(available_cores()) as pool:
+        return pooled_test(studies, settings.min_effect, np.random.default_rng(settings.seed), pool.map)
 
 
-def called(test: PooledTest, run: Run, alpha: float) -> np.ndarray:
-    totals = run.conditional_totals
-    wrong_way = np.where(test.z > 0, totals.not_up, totals.not_down) / totals.states
-    return (test.q <= alpha) & (wrong_way <= LARGEST_LFSR) & (np.sign(test.z) * run.gene_z >= LEAST_Z)
+def called(test: PooledTest, genes: GeneSummary, alpha: float) -> np.ndarray:
+    wrong_way = np.where(test.z > 0, genes.not_up, genes.not_down)
+    return (test.q <= alpha) & (wrong_way <= LARGEST_LFSR) & (np.sign(test.z) * genes.z >= LEAST_Z)

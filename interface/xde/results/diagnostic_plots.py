@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import rankdata
 
+from crossde.errors import InputError
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
-from crossde.inference.xde.block import ACCEPTANCE_PREFIX
+from crossde.inference.xde.names import ACCEPTANCE_PREFIX
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, shared_legend, single_axes
 from crossde.xde.results.data import Results, rows_of
 
@@ -60,7 +60,7 @@ def ranks(fit: Results, figure: Figure | None = None) -> np.ndarray:
         # Ties on a spike are broken at random, or they would pile up in one bar.
         order = np.random.default_rng(0).permutation(draws.size)
         rank = np.empty(draws.size)
-        rank[order] = (rankdata(draws.ravel()[order], "ordinal") - 0.5) / draws.size
+        rank[order] = (draws.ravel()[order].argsort(kind="stable").argsort() + 0.5) / draws.size
         histograms = [np.histogram(chain, 20, (0, 1), density=True)[0] for chain in rank.reshape(draws.shape)]
         height = 0.9 / max(np.max(histograms), 1.5)
         for chain, histogram in enumerate(histograms, start=1):
@@ -86,6 +86,7 @@ def convergence(fit: Results, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    _require_chains(fit)
     ax = single_axes(ax)
     table = fit.hyperparameters
     for status, colour, marker in (("converged", BLUE, "o"), ("on spike", GREY, "s"), ("lagging", ORANGE, "x")):
@@ -120,6 +121,7 @@ def acceptance(fit: Results, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    _require_chains(fit)
     stats = fit.groups["sample_stats"]
     rates = {
         str(name).removeprefix(ACCEPTANCE_PREFIX): float(x.mean())
@@ -163,7 +165,13 @@ def predictive_check(fit: Results, figure: Figure | None = None) -> np.ndarray:
     return axes
 
 
+def _require_chains(fit: Results) -> None:
+    if fit.settings.quick:
+        raise InputError("A quick fit has no chains to plot. Run the full fit.")
+
+
 def _slowest_components(fit: Results) -> dict[str, np.ndarray]:
+    _require_chains(fit)
     series = {}
     for name, variable in fit.groups["posterior"].items():
         rows = rows_of(fit, str(name))

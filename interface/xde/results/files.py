@@ -13,9 +13,7 @@ from crossde.studies.alignment import with_whole_sizes
 from crossde.studies.audit import audit_from_record, audit_record
 from crossde.xde.results import verdict
 from crossde.xde.results.data import Results, labelled_by
-from crossde.xde.results.report import report_page
 from crossde.xde.settings import Settings
-from crossde.xde.store.r_logs import write_logs
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
@@ -29,6 +27,8 @@ _TEXT_COLUMNS = {
 
 
 def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
+    from crossde.xde.results.report import report_page  # matplotlib is slow to import
+
     page = report_page(fit)
     # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
     folder.record.unlink(missing_ok=True)
@@ -39,7 +39,9 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     with atomically(folder.path / "posterior.nc") as partial:
         partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
     write_text(folder.path / "report.html", page)
-    if fit.settings.logs:
+    if fit.settings.logs and not fit.settings.quick:
+        from crossde.xde.store.r_logs import write_logs
+
         posterior = state.with_gene_chains(fit.groups["posterior"], fit.groups["constant_data"]["gene"], fit.draws)
         data = statistics_named(fit.groups["constant_data"])
         write_logs(folder.logs, posterior, fit.groups["sample_stats"], fit.settings, data)

@@ -11,10 +11,8 @@ from crossde.output.locks import locked_folder
 from crossde.xde.results import verdict
 from crossde.xde.results.data import Results, has_calls
 from crossde.xde.results.files import read_results, write_results
-from crossde.xde.results.pointwise import log_likelihood_group, predictive_groups, thinned
-from crossde.xde.results.report import notebook_summary
 from crossde.xde.settings import gene_chains
-from crossde.xde.start_values import EarlierStates
+from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
@@ -36,9 +34,9 @@ class Fit(Results):
     left_out : DataFrame
         The genes that were not fitted, each with the reason.
     converged : bool
-        Whether the chains met the convergence rule. ``verdict`` says it in words.
+        Whether the chains met the convergence rule, or a quick fit passed its checks. ``verdict`` says it in words.
     draws : int
-        The draws kept per chain.
+        The draws kept per chain; 0 for a quick fit.
     settings : Settings
         Those of the run, with the defaults filled in.
     notices : tuple of str
@@ -84,6 +82,8 @@ class Fit(Results):
         arviz.InferenceData or xarray.DataTree
             The first under ArviZ 0.x, the second under 1.x.
         """
+        from crossde.xde.results.pointwise import log_likelihood_group, predictive_groups, thinned
+
         posterior = self._state.with_gene_chains(
             self.groups["posterior"], self.groups["constant_data"]["gene"], self.draws
         )
@@ -113,10 +113,12 @@ class Fit(Results):
             write_results(target, self, self._state)
 
     def __repr__(self) -> str:
-        size = f"XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
+        size = f"{'Quick ' * self.settings.quick}XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
         return "\n".join([size, verdict.calls(self), *verdict.doubts(self), *verdict.chance(self), self.verdict])
 
     def _repr_html_(self) -> str:
+        from crossde.xde.results.report import notebook_summary
+
         return notebook_summary(self)
 
 
@@ -126,6 +128,8 @@ def as_fit(results: Results, state: SamplerState) -> Fit:
 
 def last_states(fit: Fit) -> EarlierStates:
     """Where each chain ended, for another fit to start from."""
+    if fit.settings.quick and fit._state.earlier is not None:
+        return fit._state.earlier
     if fit._state.checkpoint is None:
         raise InputError("start: that fit was loaded without its checkpoint.npz, which holds its last state.")
     return fit._state.checkpoint.last_states()

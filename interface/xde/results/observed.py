@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from crossde.models.statistics import general, statistics_named
 from crossde.xde.results.data import Results
@@ -15,7 +15,7 @@ def observed_differences(fit: Results) -> xr.Dataset:
     difference = np.where(arrays.measured, arrays.mean[1] - arrays.mean[0], np.nan)
     degrees = np.where(arrays.measured & (arrays.degrees > 0), arrays.degrees, np.nan)
     sd = np.sqrt(arrays.sum_squares.sum(axis=0) / degrees)
-    margin = stats.t.ppf(0.975, degrees) * sd / np.sqrt(arrays.contrast_weight)
+    margin = special.stdtrit(degrees, 0.975) * sd / np.sqrt(arrays.contrast_weight)
     columns = {"difference": difference, "margin": margin, "standardised": difference / sd}
     return xr.Dataset(
         {name: (("study", "gene"), x) for name, x in columns.items()}, {"study": data["study"], "gene": data["gene"]}

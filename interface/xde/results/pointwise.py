@@ -5,7 +5,7 @@ import xarray as xr
 
 from crossde.errors import InputError, some
 from crossde.inference.xde.gene_likelihood import gene_log_likelihood
-from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.inference.xde.predictive import observed_statistics, replicated_statistics
 from crossde.models.statistics import Statistics, statistics_named
 from crossde.xde.settings import Settings

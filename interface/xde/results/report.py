@@ -1,5 +1,6 @@
 """The report: one HTML page that needs no other file and no network."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,15 @@ def report_page(fit: Results) -> str:
         ),
         "correlations": embedded_image(lambda figure: gene_plots.correlations(fit, figure.add_subplot()), (side, side)),
         "pairwise": embedded_image(lambda figure: gene_plots.pairwise_effects(fit, compared, figure)),
-        "traces": embedded_image(lambda figure: diagnostic_plots.traces(fit, figure)),
-        "ranks": embedded_image(lambda figure: diagnostic_plots.ranks(fit, figure)),
-        "convergence": embedded_image(lambda figure: diagnostic_plots.convergence(fit, figure.add_subplot())),
-        "acceptance": embedded_image(lambda figure: diagnostic_plots.acceptance(fit, figure.add_subplot())),
         "predictive": embedded_image(lambda figure: diagnostic_plots.predictive_check(fit, figure)),
     }
+    if not fit.settings.quick:
+        figures |= {
+            "traces": embedded_image(lambda figure: diagnostic_plots.traces(fit, figure)),
+            "ranks": embedded_image(lambda figure: diagnostic_plots.ranks(fit, figure)),
+            "convergence": embedded_image(lambda figure: diagnostic_plots.convergence(fit, figure.add_subplot())),
+            "acceptance": embedded_image(lambda figure: diagnostic_plots.acceptance(fit, figure.add_subplot())),
+        }
     if fit.audit is not None and fit.audit.samples is not None and len(fit.audit.samples):
         figures["samples"] = embedded_image(lambda figure: sample_plots.principal_components(fit, figure))
     return _render(
@@ -112,7 +116,8 @@ def _gene_data(fit: Results) -> dict[str, Any]:
 
 
 def _rounded(values: Any, digits: int = 3) -> list[float | None]:
-    return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in np.asarray(values, float)]
+    style = f".{digits}g"
+    return [float(format(x, style)) if math.isfinite(x) else None for x in np.asarray(values, float).tolist()]
 
 
 def _tail_check(fit: Results) -> list[dict[str, Any]]:

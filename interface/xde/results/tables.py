@@ -1,97 +1,93 @@
 """From a finished run's arrays to the named tables."""
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crossde.inference.xde.block import ACCEPTANCE_PREFIX
-from crossde.inference.xde.conditional_summaries import ConditionalTotals
-from crossde.inference.xde.convergence import Convergence
-from crossde.inference.xde.driver import Run
-from crossde.inference.xde.parameters import HYPERPARAMETERS
-from crossde.inference.xde.potential import POTENTIAL_TERMS
+from crossde.inference.diagnostics import Diagnosis
+from crossde.inference.xde.gene_summary import GeneSummary, pooling_weights, s_values
+from crossde.inference.xde.names import ACCEPTANCE_PREFIX, HYPERPARAMETERS, POTENTIAL_TERMS
 from crossde.inference.xde.predictive import QUANTILES, predictive_check
-from crossde.inference.xde.summaries import GeneTotals, pooling_weights, s_values, standard_deviation
+from crossde.models.frequentist.pooled_test import PooledTest
 from crossde.studies.alignment import Aligned
 from crossde.studies.gene_names import combined
 from crossde.xde.results import calls
 from crossde.xde.results.data import labelled_by
 from crossde.xde.settings import Settings
 
+Draws = Mapping[str, np.ndarray]  # each (chain, draw, ...)
 
-def arviz_groups(run: Run, aligned: Aligned, settings: Settings) -> dict[str, xr.Dataset]:
+
+def arviz_groups(draws: Draws, aligned: Aligned, settings: Settings) -> dict[str, xr.Dataset]:
     names = list(aligned.named)
-    posterior = _hyperparameter_draws(run, names).drop_vars(
-        [name for name in HYPERPARAMETERS if name not in settings.keep]
-    )
-    return {
-        "posterior": posterior,
-        "sample_stats": _sample_stats(run).assign_coords(chain=posterior.chain, draw=posterior.draw),
+    unkept = [name for name in HYPERPARAMETERS if name not in settings.keep and not settings.quick]
+    groups = {"posterior": _hyperparameter_draws(draws, names).drop_vars(unkept)}
+    if settings.quick:
+        groups["posterior"].attrs["approximation"] = "independent draws from a Laplace approximation, and no chain"
+    else:
+        groups["sample_stats"] = _sample_stats(draws).assign_coords(groups["posterior"][["chain", "draw"]].coords)
+    return groups | {
         "constant_data": xr.Dataset(
             {name: (("class", "study", "gene")[-x.ndim :], x) for name, x in aligned.statistics._asdict().items()},
             {"class": ["control", "case"], "study": names, "gene": aligned.genes.to_numpy(object)},
         ),
-        "predictive_check": _predictive_group(run, aligned, settings),
+        "predictive_check": _predictive_group(draws, aligned, settings),
     }
 
 
-def gene_table(run: Run, convergence: Convergence, aligned: Aligned, settings: Settings) -> pd.DataFrame:
-    mean = GeneTotals._make(by_chain.mean(axis=0) for by_chain in run.gene_means)
-    names, measured = aligned.studies["study"].to_numpy(), aligned.statistics.measured
-    effect_sd = standard_deviation(mean.effect, mean.effect_squared)
-    conditional = run.conditional_totals
-    expected = ConditionalTotals._make(total / conditional.states for total in conditional)
-    z = run.gene_z
+def gene_table(
+    genes: GeneSummary, test: PooledTest, r_hat: np.ndarray | float, aligned: Aligned, alpha: float
+) -> pd.DataFrame:
+    names, measured, z = aligned.studies["study"].to_numpy(), aligned.statistics.measured, genes.z
     columns = {
         "gene": aligned.genes,
         "studies": measured.sum(axis=0),
-        "effect": mean.effect,
-        "effect_sd": effect_sd,
+        "effect": genes.effect,
+        "effect_sd": genes.effect_sd,
         "z": z,
-        "prob_up": np.maximum(1 - expected.not_up, 0),
-        "prob_down": np.maximum(1 - expected.not_down, 0),
-        "lfsr": conditional.lfsr,
-        "s_value": s_values(conditional.lfsr),
-        "prob_de": mean.de,
-        "prob_concordant": mean.concordant,
-        "prob_discordant": mean.discordant,
+        "prob_up": np.maximum(1 - genes.not_up, 0),
+        "prob_down": np.maximum(1 - genes.not_down, 0),
+        "lfsr": genes.lfsr,
+        "s_value": s_values(genes.lfsr),
+        "prob_de": genes.de,
+        "prob_concordant": genes.concordant,
+        "prob_discordant": genes.discordant,
     }
-    diff_sd = standard_deviation(mean.diff, mean.diff_squared)
-    per_study = {"diff": mean.diff, "diff_sd": diff_sd, "bes": mean.bes, "prob_de": mean.de_in_study}
+    per_study = {"diff": genes.diff, "diff_sd": genes.diff_sd, "bes": genes.bes, "prob_de": genes.de_in_study}
     for study, name in enumerate(names):
         columns |= {f"{kind}_{name}": np.where(measured[study], x[study], np.nan) for kind, x in per_study.items()}
-    columns["r_hat"] = convergence.gene_r_hat
-    columns["no_spread"] = ["; ".join(names[flags]) for flags in aligned.zero_variance.T]
+    columns["r_hat"] = r_hat
+    columns["no_spread"] = ["; ".join(names[flags]) if flags.any() else "" for flags in aligned.zero_variance.T]
     # Last, since programs may count on the places of the columns above.
-    test = calls.tested(aligned, settings)
     columns |= {
-        "log_fold_change": np.sum(pooling_weights(aligned.statistics) * mean.diff, axis=0),
-        "log_fold_change_sd": standard_deviation(expected.log_fold_change, expected.log_fold_change_squared),
+        "log_fold_change": np.sum(pooling_weights(aligned.statistics) * genes.diff, axis=0),
+        "log_fold_change_sd": genes.log_fold_change_sd,
         "p_value": test.p,
         "q_value": test.q,
-        "called": calls.called(test, run, settings.alpha),
+        "called": calls.called(test, genes, alpha),
     }
     return labelled_by(pd.DataFrame(columns).iloc[np.argsort(-np.abs(z), kind="stable")], "gene")
 
 
-def _hyperparameter_draws(run: Run, names: list[str]) -> xr.Dataset:
+def _hyperparameter_draws(draws: Draws, names: list[str]) -> xr.Dataset:
     def dimensions(name: str) -> tuple[str, ...]:
-        return ("chain", "draw", "pair" if name in ("r", "rho") else "study")[: run.draws[name].ndim]
+        return ("chain", "draw", "pair" if name in ("r", "rho") else "study")[: draws[name].ndim]
 
     coordinates = {
-        "chain": np.arange(len(run.chains)),
-        "draw": np.arange(run.n_draws),
+        "chain": np.arange(draws["c2"].shape[0]),
+        "draw": np.arange(draws["c2"].shape[1]),
         "study": names,
         "pair": [f"{first}-{second}" for first, second in itertools.combinations(names, 2)],
     }
-    return xr.Dataset({name: (dimensions(name), run.draws[name]) for name in HYPERPARAMETERS}, coordinates)
+    return xr.Dataset({name: (dimensions(name), draws[name]) for name in HYPERPARAMETERS}, coordinates)
 
 
-def _sample_stats(run: Run) -> xr.Dataset:
-    terms = run.draws["potential_terms"]
-    scalars = {name: rate for name, rate in run.draws.items() if name.startswith(ACCEPTANCE_PREFIX)}
+def _sample_stats(draws: Draws) -> xr.Dataset:
+    terms = draws["potential_terms"]
+    scalars = {name: rate for name, rate in draws.items() if name.startswith(ACCEPTANCE_PREFIX)}
     scalars |= {"potential": terms.sum(axis=2), "lp": -terms.sum(axis=2)}
     variables = {name: (("chain", "draw"), values) for name, values in sorted(scalars.items())}
     return xr.Dataset(
@@ -99,8 +95,8 @@ def _sample_stats(run: Run) -> xr.Dataset:
     )
 
 
-def _predictive_group(run: Run, aligned: Aligned, settings: Settings) -> xr.Dataset:
-    observed, replicated = predictive_check(np.random.default_rng(settings.seed), run.draws, aligned.statistics)
+def _predictive_group(draws: Draws, aligned: Aligned, settings: Settings) -> xr.Dataset:
+    observed, replicated = predictive_check(np.random.default_rng(settings.seed), draws, aligned.statistics)
     dimensions = ("statistic", "study", "quantile")
     return xr.Dataset(
         {"observed": (dimensions, observed), "replicated": (("replicate", *dimensions), replicated)},
@@ -108,10 +104,10 @@ def _predictive_group(run: Run, aligned: Aligned, settings: Settings) -> xr.Data
     )
 
 
-def hyperparameter_table(run: Run, convergence: Convergence, aligned: Aligned) -> pd.DataFrame:
-    draws, rows = _hyperparameter_draws(run, list(aligned.named)), []
-    for name, diagnoses in convergence.hyperparameters.items():
-        variable = draws[name]
+def hyperparameter_table(draws: Draws, diagnosed: Mapping[str, list[Diagnosis]], aligned: Aligned) -> pd.DataFrame:
+    named, rows = _hyperparameter_draws(draws, list(aligned.named)), []
+    for name, diagnoses in diagnosed.items():
+        variable = named[name]
         labels = [f"{name}[{label}]" for label in variable[variable.dims[2]].values] if variable.ndim == 3 else [name]
         components = variable.values.reshape(-1, len(labels)).T
         for label, values, diagnosis in zip(labels, components, diagnoses, strict=True):

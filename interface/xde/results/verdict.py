@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from crossde.errors import counted, some
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
+from crossde.inference.xde.quick.approximation import LEAST_GENES
 from crossde.studies.agreement import opposed_studies
 from crossde.studies.alignment import result_tables
 from crossde.xde.results.data import Results, correlation_matrix, has_calls, rows_of
@@ -99,10 +100,12 @@ def chance(fit: Results) -> list[str]:
 def is_overconfident(fit: Results) -> bool:
     """More shuffles gave a call than the false discovery rate allows, by a one-sided binomial test."""
     with_calls = np.count_nonzero(fit.permuted_calls)
-    return bool(stats.binom.sf(with_calls - 1, len(fit.permuted_calls), fit.settings.alpha) < _SHUFFLE_TEST_LEVEL)
+    return bool(special.bdtrc(with_calls - 1, len(fit.permuted_calls), fit.settings.alpha) < _SHUFFLE_TEST_LEVEL)
 
 
 def convergence(fit: Results) -> str:
+    if fit.settings.quick:
+        return _quick_verdict(fit)
     table, chains = fit.hyperparameters, fit.settings.chains
     length = f"{counted(chains, 'chain')} of {counted(fit.draws, 'draw')}"
     if fit.converged:
@@ -130,6 +133,16 @@ def convergence(fit: Results) -> str:
     if fit.settings.moves == "documented":
         sentences.append("The fast moves (--moves fast) reach the same posterior much sooner.")
     return " ".join(sentences)
+
+
+def _quick_verdict(fit: Results) -> str:
+    if fit.converged:
+        return (
+            "This quick fit is an approximation: the hyperparameters are at their posterior mode, which was found, and "
+            "no chains were run. Leave out --quick for the full posterior."
+        )
+    cause = f"it needs {LEAST_GENES} genes" if len(fit.genes) < LEAST_GENES else "the posterior mode was not found"
+    return f"This quick approximation CANNOT BE RELIED ON, since {cause}: run the full fit, without --quick."
 
 
 def _shortfall(row: pd.Series) -> str:

@@ -10,12 +10,13 @@ import numpy as np
 
 from crossde.errors import InputError, counted, some
 from crossde.inference.xde.driver import Run
+from crossde.inference.xde.names import GENE_PARAMETERS
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
 from crossde.models.statistics import Statistics, general, statistics_named
 from crossde.output.storage import read_arrays, write_arrays
 from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings
-from crossde.xde.start_values import EarlierStates
+from crossde.xde.store.earlier_states import EarlierStates
 
 FORMAT_VERSION = 2
 MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "alpha", "permutations", "notes", "logs")
@@ -49,6 +50,10 @@ class Checkpoint:
     def statistics(self) -> Statistics:
         return statistics_named(self._group("data"))
 
+    @property
+    def padded_size(self) -> int:
+        return self.arrays["chain.totals.effect"].shape[-1]
+
     def restore(self, template: Run) -> Run:
         """``template`` is a fresh run with the same settings, which gives the structure."""
 
@@ -74,7 +79,9 @@ class Checkpoint:
             self.arrays[f"{prefix}.xi"],
         )
         with jax.enable_x64(True):
-            return EarlierStates(self.genes, self.studies, jax.device_get(jax.vmap(Parameters.to_sites)(parameters)))
+            sites = jax.device_get(jax.vmap(Parameters.to_sites)(parameters))
+        sites |= {name: sites[name][:, : len(self.genes)] for name in GENE_PARAMETERS}
+        return EarlierStates(self.genes, self.studies, sites)
 
     def has_data_of(self, aligned: Aligned) -> bool:
         return not any(self._data_changes(aligned))

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from crossde.errors import InputError
-from crossde.inference.xde.driver import Draws
 from crossde.models.statistics import Statistics
 
 _HEADER_BYTES = 128  # NumPy pads its header so that the first axis can grow in place
@@ -37,7 +36,7 @@ class GeneChainWriter:
             self._set_length(name, draws)
             os.truncate(path, size)
 
-    def append(self, block: Draws) -> None:
+    def append(self, block: dict[str, np.ndarray]) -> None:
         for name in self.names:
             values = block[name]
             if values.ndim == 4 and name not in ("delta", "probDelta"):

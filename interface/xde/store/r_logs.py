@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from crossde.inference.xde.block import ACCEPTANCE_PREFIX
 from crossde.inference.xde.config import move_name
-from crossde.inference.xde.parameters import PARAMETERS
+from crossde.inference.xde.names import ACCEPTANCE_PREFIX, PARAMETERS
 from crossde.models.statistics import Statistics
 from crossde.output.storage import atomically
 from crossde.xde.settings import Settings, kernel_config

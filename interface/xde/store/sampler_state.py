@@ -3,27 +3,34 @@
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from crossde.errors import InputError
 from crossde.xde.settings import Settings
-from crossde.xde.start_values import EarlierStates
-from crossde.xde.store.checkpoints import Checkpoint
+from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.gene_chains import chain_path, open_chain
 from crossde.xde.store.run_folder import START_FILE, RunFolder
+
+if TYPE_CHECKING:
+    from crossde.xde.store.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)
 class SamplerState:
-    checkpoint: Checkpoint | None  # a run folder opens without one
-    earlier: EarlierStates | None
+    checkpoint: "Checkpoint | None"  # a run folder opens without one
+    earlier: EarlierStates | None  # where the chains started; for a quick fit, where some could
     gene_chains: tuple[str, ...]
     chains_folder: Path
     keep_alive: object = None  # a scratch folder of chains lasts as long as this does
 
     @classmethod
     def read(cls, folder: RunFolder, settings: Settings, gene_chains: tuple[str, ...]) -> "SamplerState":
+        if settings.quick:
+            return cls(None, EarlierStates.read(folder.start) if folder.start.exists() else None, (), folder.chains)
+        from crossde.xde.store.checkpoints import Checkpoint
+
         return cls(
             Checkpoint.read(folder.checkpoint) if folder.checkpoint.exists() else None,
             EarlierStates.read(folder.start) if settings.start == START_FILE else None,

@@ -13,7 +13,7 @@ import crossde
 from crossde.inference import Updates, XDEKernel, random
 from crossde.inference.diagnostics import import_arviz
 from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.parameters import HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.inference.xde.starts import empirical_start, traced_empirical_start
 from crossde.models import StudyStatistics
 from crossde.studies.alignment import align

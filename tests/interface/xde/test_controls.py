@@ -11,7 +11,7 @@ from numpyro.infer.util import log_density
 
 import crossde
 from crossde import InputError, Settings
-from crossde.inference.xde.parameters import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.names import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
 from crossde.models import xde
 from crossde.studies.alignment import align
 from crossde.xde.planning import prepare

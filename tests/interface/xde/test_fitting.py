@@ -8,7 +8,7 @@ import xarray as xr
 import crossde
 from crossde.inference.diagnostics import import_arviz
 from crossde.inference.xde.convergence import next_check
-from crossde.inference.xde.parameters import HYPERPARAMETERS
+from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.xde.results import verdict
 from tests.helpers import SMALL_GENES, short_fit, small_studies, with_expression
 

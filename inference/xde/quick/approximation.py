@@ -1,0 +1,130 @@
+"""The quick fit from start to end."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from crossde.inference.cores import available_cores
+from crossde.inference.xde.config import FLAT_NU, KernelConfig
+from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, pooling_weights
+from crossde.inference.xde.quick.cells import Cells, Observed, without_phi
+from crossde.inference.xde.quick.coordinates import Coordinates, Layer, Point, partials_of
+from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
+from crossde.inference.xde.quick.propagation import Genes, Prior
+from crossde.inference.xde.quick.quadrature import GammaPrior
+from crossde.inference.xde.quick.summaries import summarise
+from crossde.models.statistics import Statistics, general, lacks_levels, of_genes, phi_cells
+
+LEAST_GENES = 200  # with fewer, the hyperparameters are too uncertain for their mode to stand for them
+_CELLS_PER_SHARE = 16_000  # their terms stay in the processor's cache
+_START_SPREAD = 2.0  # in posterior sds, so that R-hat can still show chains that fail to meet
+
+Sites = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Approximation:
+    genes: GeneSummary
+    coordinates: Coordinates
+    mode: Mode
+    of_phi: Mode | None
+    has_phi: np.ndarray  # per study
+    state: Sites  # a typical value of each gene-level site
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(values).all() for values in self.genes)
+
+    @property
+    def is_reached(self) -> bool:
+        return self.is_finite and self.mode.is_reached and (self.of_phi is None or self.of_phi.is_reached)
+
+    def draws(self, generator: np.random.Generator, number: int, spread: float = 1.0) -> Sites:
+        """Of the hyperparameters, from the Laplace approximation, each with a leading axis."""
+        sites = self.coordinates.sites(self.mode.draws(generator, number, spread))
+        studies = len(self.has_phi)
+        vectors = self.of_phi.draws(generator, number, spread) if self.of_phi else np.zeros((number, 2 * studies))
+        phi = GammaPrior(*(self.has_phi * part for part in np.split(vectors, 2, axis=1)))
+        like = {"a": "b", "gamma2": "c2", "rho": "r", "tau2Rho": "tau2R"}
+        flat = {name: np.full(sites[like[name]].shape, value) for name, value in FLAT_NU.items()}
+        return flat | sites | {"lambda": phi.mean, "theta": phi.variance}
+
+    def start(self, generator: np.random.Generator) -> Sites:
+        """A state from which a chain can set out."""
+        return self.state | {name: values[0] for name, values in self.draws(generator, 1, _START_SPREAD).items()}
+
+
+def approximate(data: Statistics, config: KernelConfig, thresholds: Thresholds) -> Approximation:
+    """The result does not depend on the number of cores."""
+    count = -(-data.n_genes * data.n_studies // (2 * _CELLS_PER_SHARE)) * 2
+    edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
+    shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
+    coordinates = Coordinates(config, data.n_studies, has_nu=not lacks_levels(data))
+    with ThreadPoolExecutor(available_cores(), initializer=lambda: np.seterr(all="ignore")) as pool:
+        cells, of_phi = without_phi(shares, config.phi, pool.map)
+        start = _moment_estimates(cells, coordinates)
+        genes = {index: Genes(own, start, config.shared) for index, own in enumerate(cells)}
+
+        def priors(vector: np.ndarray) -> tuple[Point, Prior, Prior | None]:
+            point = coordinates.point(vector)
+            return point, Prior.of(point.Delta), point.nu and Prior.of(point.nu)
+
+        def sweep(vector: np.ndarray) -> list[Scores]:
+            arguments = priors(vector)
+            return list(pool.map(lambda share: share.sweep(*arguments), genes.values()))
+
+        mode = find_mode(sweep, coordinates.log_prior, start.vector, coordinates.bounds, coordinates.prior_precision)
+        last = priors(mode.vector)
+
+        def finish(index: int) -> tuple[GeneSummary, Sites]:
+            share = genes.pop(index)  # so that its terms are freed once they are summarised
+            share.sweep(*last, keep=True)
+            summary = summarise(share, pooling_weights(shares[index]), thresholds)
+            return summary, _typical_state(share, summary)
+
+        summaries, states = zip(*pool.map(finish, range(len(shares))), strict=True)
+    summary = GeneSummary._make(np.concatenate(parts, axis=-1) for parts in zip(*summaries, strict=True))
+    state = {name: np.concatenate([part[name] for part in states]) for name in states[0]}
+    return Approximation(summary, coordinates, mode, of_phi, phi_cells(data).any(axis=1), state)
+
+
+def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
+    """Each gene's δ, σ² and φ are scattered as in its posterior, since their priors' spreads are learnt from them."""
+    generator, cells = np.random.default_rng(0), genes.cells
+    noise = generator.standard_normal((2, *genes.nodes.mean.shape))
+    delta = (generator.random(genes.on.shape) < genes.on).astype(np.int8)
+    sites = {
+        "sigma2": np.exp(genes.nodes.mean + genes.nodes.sd * noise[0]),
+        "phi": np.exp(cells.log_phi.mean + cells.log_phi.sd * noise[1]),
+        "nu": cells.level.value,
+        "Delta": summary.diff / 2 / summary.de_in_study.clip(1e-30),
+    }
+    return {name: values.T.astype(float) for name, values in sites.items()} | {
+        "delta": delta[0] if genes.is_shared else delta.T
+    }
+
+
+def _moment_estimates(shares: list[Cells], coordinates: Coordinates) -> Point:
+    def whole(parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts, axis=1, dtype=float)
+
+    squares, degrees = whole([cells.squares for cells in shares]), whole([cells.degrees for cells in shares])
+    typical = squares.sum(axis=1) / degrees.sum(axis=1)
+    sigma2 = (squares + typical[:, None]) / (degrees + 1)
+
+    def layer(parts: list[Observed]) -> Layer:
+        value, variance, known = (whole(list(field)) for field in zip(*parts, strict=True))
+        scaled, noise = value / sigma2**0.25, np.sum(known * variance * sigma2**0.5, axis=1)
+        scatter = scaled @ scaled.T + np.diag(0.1 * noise)
+        sd = np.sqrt(np.diag(scatter))
+        correlation = 0.95 * scatter / np.outer(sd, sd) + 0.05 * np.eye(len(sd))
+        return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(len(sd), 0.5), partials_of(correlation))
+
+    return Point(
+        GammaPrior(np.log(typical), np.full(len(typical), 0.5)),
+        layer([cells.shift for cells in shares]),
+        np.zeros(1 if coordinates.config.shared else len(typical)),
+        layer([cells.level for cells in shares]) if coordinates.has_nu else None,
+    )

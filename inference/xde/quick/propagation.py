@@ -1,0 +1,159 @@
+"""Expectation propagation (Minka 2001) for a share of the genes.
+
+Write a gene's ν or Δ in study p as z_p times its prior sd, so that z is normal with the studies' correlation. Given z,
+the cells are independent. So each cell's likelihood, with σ² integrated out, is a function of its own z_p, and is
+replaced by a normal "site". A site is chosen so that z_p keeps the mean and variance that the true likelihood gives it
+in its "cavity", which is what the prior and the other studies' sites say of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from crossde.inference.xde.quick.cells import Cells, Observed
+from crossde.inference.xde.quick.coordinates import Layer, Point
+from crossde.inference.xde.quick.optimiser import Scores
+from crossde.inference.xde.quick.quadrature import Nodes, expect, normalised, single
+
+_DAMPING = 0.8
+
+
+class Prior(NamedTuple):
+    """A layer, with what every share of the genes needs of its correlation."""
+
+    layer: Layer
+    inverse: np.ndarray
+    log_det: float
+    of_moments: np.ndarray  # (partial, study²): a gene's gradient is this times E[zzᵀ], less ``offset``
+    offset: np.ndarray
+
+    @classmethod
+    def of(cls, layer: Layer) -> "Prior":
+        correlation = layer.correlation
+        inverse = np.linalg.inv(correlation)
+        of_moments = (0.5 * inverse @ layer.correlation_slopes @ inverse).reshape(len(layer.partials), -1)
+        return cls(layer, inverse, np.linalg.slogdet(correlation)[1], of_moments, of_moments @ correlation.ravel())
+
+
+def inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Inverse and log determinant of each (study, study, gene) matrix, by the sweep operator, in place."""
+    log_det, product = np.zeros(matrices.shape[-1]), np.empty(matrices.shape)
+    for study in range(len(matrices)):
+        row = matrices[study].copy()
+        scaled = row / row[study]
+        matrices -= np.multiply(scaled[:, None], row, out=product)
+        matrices[study] = matrices[:, study] = scaled
+        matrices[study, study] = -1 / row[study]
+        log_det += np.log(row[study])
+    return np.negative(matrices, out=matrices), log_det
+
+
+class Sites:
+    """Of one layer. After ``visit`` it also holds the genes' normal posterior, and each cell's terms at the nodes."""
+
+    def __init__(self, observed: Observed, layer: Layer, log_sigma2: np.ndarray) -> None:
+        self.observed, self.layer = observed, layer
+        prior_sd = np.exp(layer.log_scale[:, None] + layer.power[:, None] / 2 * log_sigma2)
+        precision = observed.known / (np.exp(log_sigma2) * observed.variance)
+        self.precision, self.information = precision * prior_sd**2, precision * prior_sd * observed.value
+
+    def visit(self, prior: Prior, nodes: Nodes, points: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
+        """The cells' log likelihood at the nodes."""
+        # The sites are in units of the prior sd, so they follow its change.
+        log_scale, power = (new - old for new, old in zip(prior.layer[:2], self.layer[:2], strict=True))
+        stretch = np.exp(log_scale[:, None] + power[:, None] / 2 * nodes.mean)
+        self.layer, self.precision, self.information = (
+            prior.layer,
+            self.precision * stretch**2,
+            self.information * stretch,
+        )
+        self._find_cavities(prior)
+        value, variance, known = self.observed
+        self.prior_sd = np.exp(single(self.layer.log_scale) + single(self.layer.power / 2) * points)
+        self.noise = sigma2 * variance
+        spread = np.square(self.prior_sd) * self.cavity_variance + self.noise
+        residual = value - self.prior_sd * self.cavity_mean
+        pull = residual / spread
+        self.noise_share = self.noise / spread
+        self.slope = self.prior_sd * pull  # of the log likelihood, in the cavity's mean
+        return (np.log(spread) + residual * pull) * (-0.5 * known)
+
+    def _find_cavities(self, prior: Prior) -> None:
+        studies, precision, information = np.arange(len(prior.inverse)), self.precision, self.information
+        matrices = np.repeat(prior.inverse[:, :, None], precision.shape[1], axis=2)
+        matrices[studies, studies] += precision
+        self.covariance, log_det = inverted(matrices)
+        self.mean, variance = np.einsum("pqg,qg->pg", self.covariance, information), self.covariance[studies, studies]
+        left = (1 - precision * variance).clip(1e-12)
+        mean = (self.mean - information * variance) / left
+        self.cavity_mean, self.cavity_variance = mean.astype(np.float32), (variance / left).astype(np.float32)
+        of_sites = np.log(left) + information**2 * variance + left * mean * (2 * information - precision * mean)
+        # Added to the cells' log likelihoods in their cavities, this gives the gene's.
+        self.correction = 0.5 * (np.sum(self.mean * information - of_sites, axis=0) - log_det - prior.log_det)
+
+    def update(self, prior: Prior, points: np.ndarray, weights: np.ndarray, on: np.ndarray | float) -> list[np.ndarray]:
+        """New sites, and the genes' gradients. A cell follows z with the probability ``on``."""
+        share, mean, variance = on * self.observed.known, self.cavity_mean, self.cavity_variance
+        slope, squared = expect(weights, self.slope), np.square(self.slope)
+        spread = share * expect(weights, np.square(self.slope - slope)) + share * (1 - share) * slope**2
+        # The share of the cavity's variance that the cell leaves. A site that added variance could make it infinite.
+        left = (1 - share + share * expect(weights, self.noise_share).astype(float) + variance * spread).clip(1e-9, 1)
+        precision = (1 / left - 1) / variance
+        self.precision += _DAMPING * (precision - self.precision)
+        self.information += _DAMPING * (share * slope / left + precision * mean - self.information)
+
+        of_scale = weights * (self.slope * mean + squared * variance + (self.noise_share - 1))
+        moments = (self.covariance + self.mean[:, None] * self.mean).reshape(-1, mean.shape[1])
+        of_partials = prior.of_moments @ moments - prior.offset[:, None]
+        return [share * of_scale.sum(axis=0), share / 2 * expect(of_scale, points), of_partials]
+
+
+class Genes:
+    def __init__(self, cells: Cells, start: Point, is_shared: bool) -> None:
+        self.cells, self.is_shared = cells, is_shared
+        typical = start.sigma2.mean[:, None]
+        mean = np.log((cells.squares + typical) / (cells.degrees + 1))
+        self.nodes = Nodes(mean, np.sqrt(2 / (cells.degrees + 2 * np.exp(start.sigma2.log_shape)[:, None] + 1)))
+        self.Delta = Sites(cells.shift, start.Delta, mean)
+        self.nu = None if start.nu is None else Sites(cells.level, start.nu, mean)
+
+    def sweep(self, point: Point, of_Delta: Prior, of_nu: Prior | None, keep: bool = False) -> Scores:
+        """Refresh every site once. With ``keep``, the terms at the nodes stay for the summaries."""
+        cells, Delta, nu, points = self.cells, self.Delta, self.nu, self.nodes.points
+        sigma2 = np.exp(points)
+        excess = point.sigma2.excess(points, sigma2)
+        rest = point.sigma2.log_density(excess) - 0.5 * (cells.degrees * points + cells.squares / sigma2)
+        if nu is not None and of_nu is not None:
+            rest += nu.visit(of_nu, self.nodes, points, sigma2)
+        if_on, log_on = normalised(rest + Delta.visit(of_Delta, self.nodes, points, sigma2))
+        value, _, known = cells.shift
+        if_off, log_off = normalised(
+            rest + (points + np.log(cells.shift.variance) + value**2 / Delta.noise) * (-0.5 * known)
+        )
+
+        logit_xi, log_ratio = point.logit_xi[:, None], (log_on - log_off).astype(float)
+        if self.is_shared:
+            log_odds = logit_xi + log_ratio.sum(axis=0) + Delta.correction
+            self.all_off = special.expit(-log_odds[0])
+        else:
+            log_odds = logit_xi + log_ratio
+            log_all_off = np.sum(known * special.log_expit(-log_odds), axis=0) - Delta.correction
+            self.all_off = np.exp(log_all_off.clip(max=0))
+        self.on = special.expit(log_odds).astype(np.float32)
+        weights = if_off + self.on * (if_on - if_off)
+
+        scores = point.sigma2.scores(weights, sigma2, excess, cells.present)
+        if self.is_shared:
+            scores += [self.on * rows for rows in Delta.update(of_Delta, points, if_on, 1.0)]
+        else:
+            scores += Delta.update(of_Delta, points, if_on, self.on)
+        scores.append(self.on - special.expit(logit_xi))
+        if nu is not None and of_nu is not None:
+            scores += nu.update(of_nu, points, weights, 1.0)
+        self.nodes = self.nodes.following(points, weights)
+        if keep:
+            self.points, self.if_on = points, if_on
+        for sites in () if keep else filter(None, (Delta, nu)):
+            del sites.prior_sd, sites.noise, sites.noise_share, sites.slope, sites.covariance
+        return Scores.of(scores)

@@ -1,0 +1,76 @@
+"""Carry out the plan of a quick fit."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from crossde.errors import InputError
+from crossde.inference.diagnostics import Diagnosis
+from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
+from crossde.studies.alignment import Aligned
+from crossde.xde.permutations import calls_when_shuffled
+from crossde.xde.plan import Plan
+from crossde.xde.results import calls
+from crossde.xde.results.assembly import Posterior, assembled
+from crossde.xde.results.files import write_results
+from crossde.xde.results.fit import Fit, as_fit
+from crossde.xde.settings import kernel_config, thresholds
+from crossde.xde.store.earlier_states import EarlierStates
+from crossde.xde.store.sampler_state import SamplerState
+
+_LAPLACE_DRAWS = 1000
+_STARTS = 4
+
+
+def fit_quickly(plan: Plan) -> Fit:
+    aligned, settings, began = plan.aligned, plan.settings, time.monotonic()
+    generator = np.random.default_rng(settings.seed)
+
+    def approximated(aligned: Aligned) -> Approximation:
+        quick = approximate(aligned.statistics, kernel_config(settings), thresholds(settings))
+        if not quick.is_finite:
+            raise InputError(
+                "The quick fit reached a value that is not finite. Check that the data are on a log scale, or run the "
+                "full fit, without --quick."
+            )
+        return quick
+
+    with ThreadPoolExecutor(2) as aside:
+        fitted, tested = aside.submit(approximated, aligned), aside.submit(calls.tested, aligned, settings)
+        if plan.folder is not None:
+            import_module("crossde.xde.results.report")  # meanwhile, since it takes a second
+        quick, test = fitted.result(), tested.result()
+    draws = {name: values[None] for name, values in quick.draws(generator, _LAPLACE_DRAWS).items()}
+    is_sound = quick.is_reached and len(aligned.genes) >= LEAST_GENES
+    posterior = Posterior(quick.genes, np.nan, draws, _statuses(draws), is_sound)
+    permuted = list(calls_when_shuffled(aligned, settings, lambda shuffled, _: approximated(shuffled).genes))
+    results = assembled(plan, posterior, test, permuted, [], time.monotonic() - began, None)
+
+    starts = [quick.start(generator) for _ in range(_STARTS)]
+    sites = {
+        name: np.stack([start[name] for start in starts]) if name in HYPERPARAMETERS else starts[0][name][None]
+        for name in PARAMETERS
+    }
+    state = SamplerState(None, EarlierStates(list(aligned.genes), list(aligned.named), sites), (), Path())
+    if plan.folder is not None:
+        state.write(plan.folder, settings)
+        write_results(plan.folder, results, state)
+    return as_fit(results, state)
+
+
+def _statuses(draws: dict[str, np.ndarray]) -> dict[str, list[Diagnosis]]:
+    """Those of which the data say nothing are 1 or flat in every draw."""
+    unused = ("lambda", "theta", "gamma2", "rho", "tau2Rho", "a")
+    is_fixed = {name: np.atleast_1d(np.ptp(draws[name][0], axis=0) == 0) for name in HYPERPARAMETERS}
+    is_fixed["a"] = is_fixed["tau2Rho"]
+    return {
+        name: [
+            Diagnosis(np.nan, np.nan, np.nan, np.nan, "frozen" if one and name in unused else "approximate")
+            for one in each
+        ]
+        for name, each in is_fixed.items()
+    }

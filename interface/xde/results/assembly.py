@@ -1,0 +1,55 @@
+"""What a full and a quick fit share: from a posterior to ``Results``."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crossde.inference.diagnostics import Diagnosis
+from crossde.inference.xde.gene_summary import GeneSummary
+from crossde.models.frequentist.pooled_test import PooledTest
+from crossde.version import __version__
+from crossde.xde.plan import Plan
+from crossde.xde.results import tables
+from crossde.xde.results.data import Results
+
+
+class Posterior(NamedTuple):
+    genes: GeneSummary
+    gene_r_hat: np.ndarray | float
+    draws: tables.Draws
+    diagnoses: Mapping[str, list[Diagnosis]]
+    converged: bool
+
+
+def assembled(
+    plan: Plan,
+    posterior: Posterior,
+    test: PooledTest,
+    permuted_calls: list[int],
+    notices: list[str],
+    seconds: float,
+    device: dict[str, Any] | None,
+) -> Results:
+    aligned, settings = plan.aligned, plan.settings
+    genes = tables.gene_table(posterior.genes, test, posterior.gene_r_hat, aligned, settings.alpha)
+    genes, described = tables.with_annotations(genes, aligned)
+    versions = {"crossde": __version__, "python": platform.python_version()}
+    versions |= {package: version(package) for package in ("jax", "numpyro", "arviz")}
+    return Results(
+        genes=genes,
+        annotation_columns=described,
+        hyperparameters=tables.hyperparameter_table(posterior.draws, posterior.diagnoses, aligned),
+        studies=aligned.studies,
+        left_out=aligned.left_out,
+        converged=posterior.converged,
+        draws=0 if settings.quick else posterior.draws["c2"].shape[1],
+        settings=settings,
+        notices=(*plan.notices, *notices),
+        permuted_calls=tuple(permuted_calls),
+        audit=plan.audit,
+        groups=tables.arviz_groups(posterior.draws, aligned, settings),
+        provenance={"seconds": round(seconds, 1), "versions": versions, "device": device},
+    )
