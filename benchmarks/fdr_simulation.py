@@ -1,138 +1,74 @@
-"""Realised error rates, power and interval coverage of each method, on simulated z-values with a known truth.
+"""The Bayesian fdr beside Efron's, which gives the numbers of R's locfdr, on z-values with a known truth.
 
-    python benchmarks/fdr_simulation.py [--replicates 200] [--tests 10000]
+    python -m benchmarks.fdr_simulation [--data DATA] [--replicates 20]
 
-Prints Markdown tables.
+Prints Markdown tables. Without DATA the settings with real noise are left out.
 """
 
 import argparse
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from benchmarks.fdr_settings import SETTINGS
 from crossde import InputError, fdr
-from crossde.fdr.adjusting import METHODS
 
-ALPHA, LOCAL_LEVEL = 0.05, 0.2
-FWER_METHODS = METHODS[:4]
+LEVEL = 0.2
 
 
-class Setting(NamedTuple):
-    share: float
-    effects: tuple[float, ...]  # equally likely, in null sds
-    delta: float = 0.0
-    sigma: float = 1.0
-    correlation: float = 0.0  # within each block of 100 tests
-
-    def simulate(self, generator: np.random.Generator, tests: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """z, which tests are null, and the true local fdr."""
-        is_null = generator.random(tests) >= self.share
-        shared = np.repeat(generator.standard_normal(tests // 100 + 1), 100)[:tests]
-        noise = np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * generator.standard_normal(tests)
-        score = noise + ~is_null * generator.choice(self.effects, tests)
-        null = (1 - self.share) * stats.norm.pdf(score)
-        non_null = self.share * stats.norm.pdf(score[:, None] - np.array(self.effects)).mean(axis=1)
-        return self.delta + self.sigma * score, is_null, null / (null + non_null)
-
-
-# The effects of the last two lie between the components of the Bayesian model, not on them.
-SETTINGS = {
-    "10% at 1": Setting(0.10, (1.0,)),
-    "35% at 2": Setting(0.35, (2.0,)),
-    "all null": Setting(0.0, (0.0,)),
-    "shifted, wider": Setting(0.08, (-3.1, 2.4, 4.0), delta=0.3, sigma=1.3),
-    "correlated": Setting(0.08, (-3.1, 2.4, 4.0), correlation=0.5),
-}
-
-
-def replicate(task: tuple[str, int, int]) -> list[dict[str, object]]:
-    name, seed, tests = task
+def replicate(name: str, seed: int, data: Path | None) -> dict[str, object]:
     warnings.simplefilter("ignore")
     setting = SETTINGS[name]
-    z, is_null, truth = setting.simulate(np.random.default_rng([seed, list(SETTINGS).index(name)]), tests)
-    p = fdr.z_to_p(z)
+    z, is_null, truth, known = setting.draw(np.random.default_rng([seed, list(SETTINGS).index(name)]), data)
+    row: dict[str, object] = {"setting": name, "refused": 1.0}
 
-    def row(method: str, values: np.ndarray, local: bool = False) -> dict[str, object]:
-        called = values < (LOCAL_LEVEL if local else ALPHA)
-        false = np.sum(called & is_null)
-        scores = {"error": float(false > 0) if method in FWER_METHODS else false / max(called.sum(), 1)}
-        scores["power"] = np.sum(called & ~is_null) / np.sum(~is_null) if setting.share else np.nan
-        scores["mse"] = np.mean((values - truth) ** 2) if local else np.nan
-        return {"setting": name, "method": method, "nominal": LOCAL_LEVEL if local else ALPHA} | scores
+    def wrong(called: np.ndarray) -> float:
+        return np.sum(called & is_null) / max(called.sum(), 1)
 
-    def grenander() -> list[dict[str, object]]:
-        result = fdr.grenander_fdr(z)
-        return [row("grenander q", result.qvalue), row("grenander fdr", result.lfdr, local=True)]
-
-    def efron(null: str) -> list[dict[str, object]]:
-        return [row(f"efron {null}", fdr.local_fdr(z, null).fdr, local=True)]
-
-    def bayes() -> list[dict[str, object]]:
-        result = fdr.bayes_fdr(z, seed)
-        false, near = result.false_discoveries(), (truth > 0.05) & (truth < 0.95)
-        covered = (result.fdr_lower <= truth) & (truth <= result.fdr_upper)
-        intervals = {
-            "converged": result.converged,
-            "fdr": covered[near].mean() if near.any() else np.nan,
-            "π0": result.p0_lower <= 1 - setting.share <= result.p0_upper if setting.share else np.nan,
-            "false discoveries": false.lower <= np.sum(is_null[result.fdr < LOCAL_LEVEL]) <= false.upper,
+    row["BH"] = wrong(fdr.adjust(fdr.z_to_p(z), "bh") < 0.05)
+    with suppress(InputError):
+        efron, bayes = fdr.local_fdr(z).fdr, fdr.bayes_fdr(z, seed, **known)
+        called, near = bayes.fdr < LEVEL, (truth > 0.05) & (truth < 0.95)
+        covers = (bayes.fdr_lower <= truth) & (truth <= bayes.fdr_upper)
+        row |= {
+            "refused": 0.0,
+            "Efron's error": 1000 * np.mean((efron - truth) ** 2),
+            "error": 1000 * np.mean((bayes.fdr - truth) ** 2),
+            "wrong": wrong(called),
+            "stated": bayes.fdr[called].sum() / max(called.sum(), 1),
+            "fdr covered": covers[near].mean() if near.any() else np.nan,
+            "π0 covered": float(bayes.p0_lower <= 1 - setting.share <= bayes.p0_upper) if setting.share else np.nan,
+            "identified": float(bayes.identified),
+            "converged": float(bayes.converged),
         }
-        return [row("bayes", result.fdr, local=True) | {key: float(value) for key, value in intervals.items()}]
-
-    rows = [row(method, fdr.adjust(p, method)) for method in METHODS]
-    for method in (
-        grenander,
-        lambda: efron("theoretical"),
-        lambda: efron("mle"),
-        lambda: efron("central-matching"),
-        bayes,
-    ):
-        try:
-            rows += method()
-        except InputError:
-            continue  # counted below, as a refusal
-    return rows
-
-
-def print_table(title: str, table: pd.DataFrame) -> None:
-    print(f"\n{title}\n\n| | " + " | ".join(table.columns) + " |\n|" + "---|" * (table.shape[1] + 1))
-    for label, cells in table.iterrows():
-        print(f"| {label} | " + " | ".join(cells) + " |")
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--tests", type=int, default=10_000)
-    arguments = parser.parse_args()
-    tasks = [(name, seed, arguments.tests) for seed in range(arguments.replicates) for name in SETTINGS]
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--first", type=int, default=100, help="the first seed; those below 100 were used for tuning")
+    given = parser.parse_args()
+    names = [name for name, setting in SETTINGS.items() if given.data or not setting.study]
+    tasks = [(name, given.first + number, given.data) for number in range(given.replicates) for name in names]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        results = pd.DataFrame([row for rows in pool.map(replicate, tasks) for row in rows])
-    groups = results.groupby(["method", "setting"], sort=False)
-
-    def by_setting(values: pd.Series) -> pd.DataFrame:
-        return values.unstack().loc[results["method"].unique(), list(SETTINGS)]
-
-    def text(values: pd.DataFrame, form: str) -> pd.DataFrame:
-        return values.map(lambda value: "–" if pd.isna(value) else format(value, form))
-
-    error = by_setting(groups["error"].mean())
-    too_high = error - 3 * by_setting(groups["error"].sem()) > by_setting(groups["nominal"].first())
-    cells = text(error, ".3f") + np.where(too_high, "*", "") + " / " + text(by_setting(groups["power"].mean()), ".2f")
-    print_table("Error rate / power. * marks more than 3 standard errors above the nominal rate.", cells)
-    print_table("1000 × mean squared error of the fdr", text(1000 * by_setting(groups["mse"].mean()).dropna(), ".2f"))
-    bayes = results[results["method"] == "bayes"].groupby("setting", sort=False)
-    print_table(
-        "Bayes: share converged, and coverage of 95% intervals",
-        text(bayes[["converged", "fdr", "π0", "false discoveries"]].mean().T, ".2f"),
+        runs = pd.DataFrame(pool.map(replicate, *zip(*tasks, strict=True)))
+    groups = runs.assign(excess=runs["wrong"] - runs["stated"]).groupby("setting", sort=False)
+    shares = ["fdr covered", "π0 covered", "identified", "converged", "refused", "BH"]
+    print(
+        "| Setting | Error: Bayes | Efron | Ratio | Wrong | Stated | " + " | ".join(shares) + " |\n" + "|---" * 12 + "|"
     )
-    refused = arguments.replicates - by_setting(groups.size()).fillna(0)
-    print_table("Replicates refused", text(refused[refused.any(axis=1)], ".0f"))
+    for name, mean in groups.mean().iterrows():
+        efron, noise = mean["Efron's error"], groups["excess"].sem()[name]
+        cells = [f"{mean['error']:.2f}", f"{efron:.2f}", f"{mean['error'] / efron:.2f}"]
+        cells += [f"{100 * mean['wrong']:.1f} ± {noise:.1%}", f"{mean['stated']:.1%}"]
+        print(f"| {name} | " + " | ".join(cells + [f"{mean[key]:.0%}".replace("nan%", "–") for key in shares]) + " |")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import argparse
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -17,11 +16,10 @@ import numpy as np
 
 import crossde
 from benchmarks import xde_peers
-from benchmarks.xde_runs import fit_command, sampling_seconds, seconds_of, timed, write_studies
+from benchmarks.xde_runs import Rows, compared, fit_command, length, sampling_seconds, seconds_of, timed, write_studies
 
 # From the section r-ess, which takes a quarter of an hour. R's time per iteration is measured in every run.
 R_ESS_PER_ITERATION = 0.0006
-Rows = Iterator[tuple[str, str, str, str]]  # measure, figures, ratio, target
 
 
 class Benchmarks:
@@ -56,7 +54,7 @@ class Benchmarks:
                     f"ESS per second against R, {name}",
                     f"{rate:.0f} and {theirs:.3f}",
                     f"{rate / theirs:,.0f}",
-                    "≥ 2,000",
+                    "≥ 4,000",
                 )
             theirs = xde_peers.nuts_ess_per_second(ours.driver, ours.run, *nuts)
             yield (
@@ -79,14 +77,13 @@ class Benchmarks:
             )
 
     def bladder(self) -> Rows:
-        shared, per_study, single = (
-            self._command(self.data / "bladder", *flags)
-            for flags in ((), ("--model", "per-study"), ("--precision", "single"))
+        shared, per_study, double = (
+            self._command(self.data / "bladder", *flags, cache=f"empty{number}")
+            for number, flags in enumerate([(), ("--model", "per-study"), ("--precision", "double")])
         )
-        yield "Five bladder studies, the whole command", f"{_length(shared)}, {shared['gigabytes']:.2f} GB", "", ""
-        yield "Per-study model against shared", _length(per_study), f"{per_study['whole'] / shared['whole']:.2f}", "≤ 3"
-        yield "Single precision against double", _length(single), f"{single['whole'] / shared['whole']:.2f}", ""
-        yield "Single precision, posterior", _agreement(shared["fit"], single["fit"]), "", "within error"
+        yield "Per-study model against shared", length(per_study), f"{per_study['whole'] / shared['whole']:.2f}", "≤ 3"
+        yield "Double precision against single", length(double), f"{double['whole'] / shared['whole']:.2f}", ""
+        yield "Single precision, posterior", _agreement(shared["fit"], double["fit"]), "", "within error"
 
     def scaling(self) -> Rows:
         jax.config.update("jax_enable_compilation_cache", False)
@@ -100,39 +97,34 @@ class Benchmarks:
         for measure, large, small, target in (
             ("60,000 genes against 6,000", by_genes[60_000], by_genes[6000], "≤ 11"),
             ("1,000 samples against 20", one(6000, 3, 1000, 300), by_genes[6000], "≤ 1.1"),
-            ("20 studies against 5", by_studies[20], by_studies[5], "≤ 40"),
+            ("20 studies against 5", by_studies[20], by_studies[5], "≤ 20"),
         ):
             yield (
                 f"Iteration, {measure}",
-                *_compared(1e3 * large.per_iteration, 1e3 * small.per_iteration, "ms"),
+                *compared(1e3 * large.per_iteration, 1e3 * small.per_iteration, "ms"),
                 target,
             )
         compiling = (by_studies[studies].compile_seconds for studies in (20, 3))
-        yield "Compiling, 20 studies against 3", *_compared(*compiling, "s"), "≤ 3"
+        yield "Compiling, 20 studies against 3", *compared(*compiling, "s"), "≤ 3"
         memory = (_kernel_megabytes(by_genes[genes]) for genes in (60_000, 6000))
-        yield "Memory of a chain, 60,000 genes against 6,000", *_compared(*memory, "MB"), "≤ 11"
+        yield "Memory of a chain, 60,000 genes against 6,000", *compared(*memory, "MB"), "≤ 11"
         jax.config.update("jax_enable_compilation_cache", True)
         if self.plot:
             _draw(by_genes, by_studies, self.plot)
 
     def start(self) -> Rows:
         folder = write_studies(crossde.simulate_studies(2000)[0], self.scratch / "start")
-        first, second = (self._command(folder, "--draws", 1500, cache="empty") for _ in range(2))
-        yield (
-            "Start to first draws, second run against first",
-            *_compared(second["to_first_draws"], first["to_first_draws"], "s"),
-            "≤ 0.25",
-        )
-        if hasattr(os, "sched_setaffinity") and second["device"]["platform"] == "cpu":
+        first = self._command(folder, "--draws", 25, cache="empty")
+        if hasattr(os, "sched_setaffinity") and first["device"]["platform"] == "cpu":
             two, one = (
                 self._command(folder, "--draws", 1500, cache="empty", cores=cores)["seconds"] for cores in (2, 1)
             )
-            yield "Four chains, one core against two: the whole fit", *_compared(one, two, "s"), "≥ 1.7"
+            yield "Four chains, one core against two: the whole fit", *compared(one, two, "s"), "≥ 1.7"
             one, two = (sampling_seconds(cores, self.scratch / "empty" / "compiled") for cores in (1, 2))
-            yield "Four chains, one core against two: sampling alone", *_compared(one, two, "s"), "≥ 1.7"
+            yield "Four chains, one core against two: sampling alone", *compared(one, two, "s"), "≥ 1.7"
         commands = ([sys.executable, "-m", "crossde", "--help"], [sys.executable, "-c", "import jax"])
         medians = (np.median([seconds_of(command) for _ in range(7)]) for command in commands)
-        yield "`crossde --help` against `import jax`", *_compared(*medians, "s"), "≤ 0.5"
+        yield "`crossde --help` against `import jax`", *compared(*medians, "s"), "≤ 0.5"
 
     def many_studies(self) -> Rows:
         folder = write_studies(crossde.simulate_studies(2000, 20)[0], self.scratch / "many")
@@ -141,7 +133,7 @@ class Benchmarks:
             table = record["fit"].hyperparameters
             worst = f"R-hat at most {table['r_hat'].max():.3f} ({table['r_hat'].idxmax()}), "
             worst += f"ESS from {table['ess_bulk'].min():.0f}"
-            yield f"20 studies × 2,000 genes, {model}, single precision", f"{_length(record)}; {worst}", "", "converged"
+            yield f"20 studies × 2,000 genes, {model}, single precision", f"{length(record)}; {worst}", "", "converged"
 
     def r_ess(self) -> Rows:
         yield "R's lowest ESS per iteration, garber", f"{xde_peers.r_ess_per_iteration(self._garber()):.5f}", "", ""
@@ -155,15 +147,6 @@ class Benchmarks:
                 self._garber(), model, "documented", warmup=8_000, draws=3_000, thin=20, tuning=tuning, progress=False
             )
             yield f"Documented moves against fast, garber, {model}", _agreement(fast, slow), "", "within error"
-
-
-def _compared(first: float, second: float, unit: str) -> tuple[str, str]:
-    return f"{first:.3g} and {second:.3g} {unit}", f"{first / second:.2f}"
-
-
-def _length(record: dict) -> str:
-    outcome = "converged" if record["converged"] else "NOT converged"
-    return f"{record['whole']:.0f} s, {outcome} at {record['draws']:,} draws"
 
 
 def _agreement(first: crossde.Fit, second: crossde.Fit) -> str:

@@ -1,4 +1,4 @@
-"""Timed runs of crossde, for benchmarks/xde.py."""
+"""Timed runs of crossde, for benchmarks/xde.py and commands.py."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,18 @@ from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock
 from crossde.inference.xde.normal_layers import shift_evidence
 from crossde.xde.planning import prepare
+
+BLADDER_LABELS = ("--label", "stage", "--case", "invasive")
+Rows = Iterator[tuple[str, str, str, str]]  # measure, figures, ratio, target
+
+
+def compared(first: float, second: float, unit: str) -> tuple[str, str]:
+    return f"{first:.3g} and {second:.3g} {unit}", f"{first / second:.2f}"
+
+
+def length(record: dict) -> str:
+    outcome = "converged" if record["converged"] else "NOT converged"
+    return f"{record['whole']:.0f} s, {outcome} at {record['draws']:,} draws"
 
 
 @dataclass
@@ -35,7 +48,7 @@ class Timed:
 
     def worst(self) -> tuple[float, str]:
         """The lowest ESS, and whose it is."""
-        diagnoses = convergence.check(self.run, self.driver.config).hyperparameters
+        diagnoses = convergence.check(self.run, self.driver.config, self.driver.data).hyperparameters
         return min(
             (min(one.ess_bulk, one.ess_tail), name)
             for name, each in diagnoses.items()
@@ -81,9 +94,14 @@ def timed(studies: list[crossde.Study], device: str, **settings: object) -> Time
     return Timed(driver, run, *seconds)
 
 
-def seconds_of(command: list, **options: object) -> float:
+def _environment(package: Path | None) -> dict[str, str]:
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    return environment | ({"PYTHONPATH": str(package)} if package else {})
+
+
+def seconds_of(command: list, package: Path | None = None) -> float:
     began = time.perf_counter()
-    subprocess.run(list(map(str, command)), capture_output=True, check=False, **options)
+    subprocess.run(list(map(str, command)), capture_output=True, check=True, env=_environment(package))
     return time.perf_counter() - began
 
 
@@ -103,9 +121,15 @@ print(time.perf_counter() - began)
     return float(subprocess.check_output([sys.executable, "-c", program], env=environment))
 
 
-def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = None) -> dict:
-    """The real command on files labelled like the bladder studies: its times and peak memory, and its run.json."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+def fit_command(
+    folder: Path,
+    cache: Path,
+    *flags: object,
+    cores: int | None = None,
+    labels: tuple = BLADDER_LABELS,
+    package: Path | None = None,
+) -> dict:
+    """The real command: its times and peak memory, and its run.json. ``package`` holds another version of crossde."""
     # A small parent, since a child's peak memory starts at its parent's.
     measuring = (
         "import os, resource, subprocess, sys\n"
@@ -114,12 +138,11 @@ def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = N
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     with tempfile.TemporaryDirectory() as out:
-        labels = ("--label", "stage", "--case", "invasive")
         command = (sys.executable, "-m", "crossde", "fit", folder, *labels, "--out", out)
         began, to_first_draws = time.perf_counter(), None
         with subprocess.Popen(
             [sys.executable, "-c", measuring, *map(str, (*command, *flags))],
-            env=environment | {"CROSSDE_CACHE": str(cache)},
+            env=_environment(package) | {"CROSSDE_CACHE": str(cache)},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -129,7 +152,7 @@ def fit_command(folder: Path, cache: Path, *flags: object, cores: int | None = N
                     to_first_draws = time.perf_counter() - began
             gigabytes = int(process.stdout.read()) * (1 if sys.platform == "darwin" else 1024) / 1e9
         record, seconds = json.loads(Path(out, "run.json").read_text()), time.perf_counter() - began
-        fit = crossde.load(out)
+        fit = None if package else crossde.load(out)
     return record | {"whole": seconds, "to_first_draws": to_first_draws, "gigabytes": gigabytes, "fit": fit}
 
 

@@ -7,61 +7,62 @@ from jax import Array
 from scipy import optimize
 
 from crossde.inference import nuts
-from crossde.models.two_group import EFFECTS, two_group
+from crossde.models.two_group import EMPIRICAL, NullPrior, two_group
 
 COMPETING_LOG_DENSITY = 6.0
 
 
-def _sites(position: Array, midpoints: Array, counts: Array) -> dict[str, Array]:
+def _steps(counts: Array | np.ndarray, null: NullPrior) -> tuple[Array, Array, Array]:
     """NUTS moves in units of a rough posterior sd, so that its first steps suit any number of tests."""
-    error = 2 / jnp.sqrt(counts.sum())
+    error = 2 / counts.sum() ** 0.5
+    return (error**-2 + null.delta_sd**-2) ** -0.5, (error**-2 + null.log_sigma_sd**-2) ** -0.5, error
+
+
+def _sites(position: Array, midpoints: Array, counts: Array, null: NullPrior) -> dict[str, Array]:
+    of_delta, of_sigma, of_side = _steps(counts, null)
     return {
-        "delta": error * position[0],
-        "sigma": error * position[1],
-        "side": error * position[2:4],
-        "shape": 0.3 * position[4:].reshape(2, -1),
+        "delta": of_delta * position[0],
+        "sigma": of_sigma * position[1],
+        "side": of_side * position[2:4],
+        "peak": null.least_effect + 1 + 0.2 * position[4:6],
+        "inner_width": -1.5 + 0.4 * position[6:8],
+        "outer_width": -0.7 + 0.4 * position[8:10],
+        "narrowing": 2 + 0.5 * jnp.squeeze(position[10:]),
     }
 
 
-TARGET = nuts.Target(two_group, _sites, judged=("delta", "sigma", "pi0"), also_kept=("weights",))
+TARGET = nuts.Target(two_group, _sites, judged=("delta", "sigma", "pi0"), also_kept=("weights", "narrowing"))
+_search_objective = jax.jit(jax.value_and_grad(TARGET.potential))
 
 
-@jax.jit
-@jax.value_and_grad
-def _search_objective(position: Array, midpoints: Array, counts: Array) -> Array:
-    # The length of each shape vector does not matter to the data, and would shrink to 0 at the mode.
-    lengths = jnp.sum(_sites(position, midpoints, counts)["shape"] ** 2, axis=1)
-    return TARGET.potential(position, (midpoints, counts)) + jnp.sum((lengths - len(EFFECTS)) ** 2)
-
-
-def _modes(midpoints: np.ndarray, counts: np.ndarray, centre: float, spread: float) -> list[np.ndarray]:
+def _modes(data: tuple[np.ndarray, np.ndarray, NullPrior], centre: float, spread: float) -> list[np.ndarray]:
     """The modes that compete, best first.
 
     One wide null can pass for a narrower null with many non-nulls on one side, and chains do not cross between them.
     """
-    error, found = 2 / np.sqrt(counts.sum()), []
+    (of_delta, of_sigma, of_side), found = _steps(*data[1:]), []
+    is_free = data[2].delta_sd >= EMPIRICAL.delta_sd
     for shift, scale, left, right in (
         (0, 1, 0.1, 0.1),
         (0, 0.8, 0.4, 0.4),
         (-0.4, 0.7, 0.1, 1.0),
         (0.4, 0.7, 1.0, 0.1),
     ):
-        leading = np.array([centre + shift * spread, np.log(scale * spread), left, right]) / error
-        start = np.concatenate([leading, np.tile(6 / np.arange(1, len(EFFECTS) + 1), 2)])
+        of_null = is_free * np.array([(centre + shift * spread) / of_delta, np.log(scale * spread) / of_sigma])
+        start = np.concatenate([of_null, np.array([left, right]) / of_side, np.zeros(7)])
         with jax.enable_x64(True):
             result = optimize.minimize(
-                lambda x: jax.device_get(_search_objective(x, midpoints, counts)),
-                start,
-                jac=True,
-                method="BFGS",
-                tol=1e-2,
+                lambda x: jax.device_get(_search_objective(x, data)), start, jac=True, method="BFGS", tol=1e-2
             )
         found.append((result.fun, result.x))
     found.sort(key=lambda mode: mode[0])
     return [position for height, position in found if height <= found[0][0] + COMPETING_LOG_DENSITY]
 
 
-def sample(midpoints: np.ndarray, counts: np.ndarray, centre: float, spread: float, seed: int) -> nuts.NutsRun:
-    generator, modes = np.random.default_rng(seed), _modes(midpoints, counts, centre, spread)
+def sample(
+    midpoints: np.ndarray, counts: np.ndarray, centre: float, spread: float, seed: int, null: NullPrior = EMPIRICAL
+) -> nuts.NutsRun:
+    data = (midpoints, counts, NullPrior._make(map(np.float64, null)))
+    generator, modes = np.random.default_rng(seed), _modes(data, centre, spread)
     starts = [modes[chain % len(modes)] + generator.standard_normal(len(modes[0])) for chain in range(nuts.CHAINS)]
-    return nuts.sample(TARGET, (midpoints, counts), starts, generator)
+    return nuts.sample(TARGET, data, starts, generator)

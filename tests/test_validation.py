@@ -53,6 +53,11 @@ def test_the_nuts_models_are_calibrated(check):
     assert_uniform(check(20))
 
 
+@pytest.mark.parametrize("factors", [0, 3])
+def test_the_sparse_lda_is_calibrated(factors):
+    assert_uniform(calibration.sparse_lda(100, factors))
+
+
 @pytest.mark.parametrize(("shift", "width"), [(1.5, 1), (0, 2.5), (0, 0.3)])
 def test_a_biased_or_wrongly_wide_posterior_fails_calibration(shift, width):
     with pytest.raises(AssertionError):

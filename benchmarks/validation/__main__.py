@@ -44,7 +44,9 @@ def calibrate(arguments: argparse.Namespace) -> None:
     for model in MODELS:
         ranks[f"XDE, {model}"], covered, wrong = calibration.xde(model, 200)
         print(f"XDE, {model}: effects ranked in (0.05, 0.95) {_mean(covered)}; wrong signs {_mean(wrong)}")
-    for name, table in (("Mixture", calibration.mixture(100)), ("Bayesian LDA", calibration.lda(200))):
+    others = {"Mixture": calibration.mixture(100), "Bayesian LDA": calibration.lda(200)}
+    others |= {"Sparse LDA": calibration.sparse_lda(500), "Sparse LDA, 3 factors": calibration.sparse_lda(500, 3)}
+    for name, table in others.items():
         print(f"{name}: {table.pop('converged').mean():.0%} converged at the first check")
         ranks[name] = table
     for name, table in ranks.items():

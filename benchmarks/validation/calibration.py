@@ -8,16 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 from numpyro import handlers
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_parameters
 from crossde.fdr.bayes import BINS
 from crossde.inference import bayesian_lda, nuts, two_group
+from crossde.inference.sparse_lda import fit_sparse
 from crossde.inference.xde.config import KernelConfig
 from crossde.inference.xde.driver import Driver
 from crossde.inference.xde.gene_summary import Thresholds, s_values
 from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.inference.xde.starts import empirical_start
+from crossde.models import sparse_lda as sparse_model
 from crossde.models import two_group as two_group_model
 from crossde.models.frequentist.padding import pad
 
@@ -95,9 +97,13 @@ def mixture(data_sets: int, tests: int = 2000) -> pd.DataFrame:
     for number in range(data_sets):
         with jax.enable_x64(True):
             trace = handlers.trace(handlers.seed(two_group_model.two_group, number)).get_trace(midpoints, midpoints * 0)
-            truth = {name: np.asarray(trace[name]["value"]) for name in ("delta", "sigma", "pi0", "weights")}
+            truth = {
+                name: np.asarray(trace[name]["value"]) for name in ("delta", "sigma", "pi0", "weights", "narrowing")
+            }
         part = generator.choice(len(truth["weights"]), 3 * tests, p=truth["weights"] / truth["weights"].sum())
-        z = truth["delta"] + truth["sigma"] * generator.normal(two_group_model._MEANS[part], two_group_model._SDS[part])
+        z = truth["delta"] + truth["sigma"] * generator.normal(
+            two_group_model.MEANS[part], two_group_model.component_sds(truth["narrowing"])[part]
+        )
         z = z[np.abs(z) < edges[-1]][:tests]
         counts, spread = np.histogram(z, edges)[0].astype(float), stats.iqr(z, scale="normal")
         with mock.patch.object(nuts, "CHECKS", nuts.CHECKS[:1]):
@@ -129,4 +135,25 @@ def lda(data_sets: int, features: int = 20, sizes: tuple[int, ...] = (4, 5, 6)) 
         )
         with mock.patch.object(nuts, "CHECKS", nuts.CHECKS[:1]):
             rows.append(_ranks_of(bayesian_lda.sample(basis, number), truth, generator))
+    return pd.DataFrame(rows)
+
+
+def sparse_lda(data_sets: int, factors: int = 0, features: int = 500, sizes: tuple = (12, 15, 18)) -> pd.DataFrame:
+    """The whole fit, from the values. With factors it plugs in their estimates, so it is exact only without."""
+    generator, codes, rows = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes), []
+    for number in range(data_sets):
+        share = special.expit(generator.normal(*sparse_model.LOGIT_SHARE_PRIOR))
+        tau, matters = generator.lognormal(*sparse_model.LOG_TAU_PRIOR), generator.random(features) < share
+        scale = tau * matters * generator.choice(sparse_model.SLAB_SCALES, features, p=sparse_model.SLAB_WEIGHTS)
+        x = (scale * generator.normal(size=(len(sizes), features)))[codes] + generator.normal(
+            size=(len(codes), features)
+        )
+        x += generator.normal(size=(len(codes), factors)) @ generator.normal(0, 0.5, (factors, features))
+        fit = fit_sparse(x * generator.lognormal(size=features), codes, np.ones(features, bool), number)
+        truth = {"share": share, "tau": tau}
+        ranks = {name: randomised_rank(truth[name], fit.draws[name][::10], generator) for name in truth}
+        # The truth of the gene that seems likeliest to matter, which is where errors would show.
+        best = fit.inclusion.argmax()
+        drawn = (generator.random(400) < fit.inclusion[best]).astype(float)
+        rows.append(ranks | {"top gene": randomised_rank(float(matters[best]), drawn, generator), "converged": True})
     return pd.DataFrame(rows)

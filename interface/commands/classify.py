@@ -22,7 +22,9 @@ def classify(
     samples: Annotated[
         Path | None, Option(metavar="FILE", help="The sample sheet. Default: NAME.samples.csv beside the file.")
     ] = None,
-    method: Annotated[str, Option(metavar="NAME", help="shrinkage, diagonal, fisher, sparse or bayes.")] = "shrinkage",
+    method: Annotated[
+        str, Option(metavar="NAME", help="shrinkage, diagonal, fisher, sparse, bayes or sparse-bayes.")
+    ] = "shrinkage",
     select: Annotated[
         str | None,
         Option(
@@ -74,7 +76,8 @@ def classify(
         shell.say(verdict.error(result), "green" if verdict.beats_guessing(result) else "bold red")
         shell.say(f"{verdict.probabilities(result)}\n{verdict.folds(result)}\n\nTop genes:")
         top = result.ranking.head(TOP_GENES).reset_index().rename(columns={"share_of_folds": "folds that used it"})
-        shell.show_table(top, {"gene": "", "score": ".1f", "folds that used it": ".0%"})
+        last = {"inclusion_probability": ".2f"} if method == "sparse-bayes" else {"folds that used it": ".0%"}
+        shell.show_table(top, {"gene": "", "score": ".1f"} | last)
         shell.finish(result.converged, out)
 
 

@@ -30,6 +30,12 @@ def fdr(
         str | None, Option(metavar="X,Y,Z", help="Two or three columns, for a map of the voxels.")
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="For --bayes.")] = 0,
+    correlation: Annotated[
+        float | None, Option(metavar="MEAN_SQUARE", help="For --bayes: the tests' mean squared correlation.")
+    ] = None,
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="For --bayes: the values that were tested, to estimate that from.")
+    ] = None,
     overwrite: shell.Overwrite = False,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
@@ -57,6 +63,8 @@ def fdr(
                 sign=sign,
                 coordinates=axes,
                 seed=seed,
+                correlation=correlation,
+                data=data,
                 **reading.keywords(context),
             )
         with shell.write_failure(out):

@@ -10,9 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from crossde.discriminant.parameters import require_between, require_whole
 from crossde.discriminant.training import Training, new_samples
-from crossde.errors import ConvergenceWarning, notify
+from crossde.errors import ConvergenceWarning, notify, require_choice
 from crossde.inference.bayesian_lda import HYPERPARAMETERS, basis_of, sample
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
+from crossde.inference.sparse_lda import ProjectedRule, fit_sparse
 from crossde.models.frequentist.padding import pad_training
 from crossde.output.arviz_groups import to_arviz
 
@@ -22,10 +23,11 @@ PREDICTIVE_DRAWS = 1000
 class BayesianLDA(ClassifierMixin, BaseEstimator):
     """LDA whose probabilities allow for not knowing the class means and the covariance.
 
-    The model is ``crossde.models.bayesian_lda``, fitted by NUTS in four chains until they converge.
-
     Parameters
     ----------
+    prior : "dense" or "sparse"
+        On the class differences. "dense" shrinks all features alike: ``crossde.models.bayesian_lda``, fitted by NUTS.
+        "sparse" learns which features differ, and suits expression data: ``crossde.models.sparse_lda``.
     seed : int
         Of the sampler.
 
@@ -36,10 +38,14 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
     converged_ : bool
         Whether the chains converged.
     hyperparameters_ : DataFrame
-        A row each for ``dof``, ``scale`` and ``tau``: posterior mean, sd and MCMC diagnostics.
+        A row each for ``dof``, ``scale`` and ``tau``: posterior mean, sd and MCMC diagnostics. With the sparse
+        prior, the mean and sd of the ``share`` of features that differ, and of their size ``tau``.
+    inclusion_probability_ : ndarray, (feature,)
+        With the sparse prior: the probability that each feature differs, beyond what the shared factors explain.
     """
 
-    def __init__(self, *, seed: int = 0):
+    def __init__(self, *, prior: str = "dense", seed: int = 0):
+        self.prior = prior
         self.seed = seed
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -58,7 +64,19 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
             The fitted estimator, with a ``ConvergenceWarning`` if the chains did not converge.
         """
         require_whole("seed", self.seed, 0)
+        require_choice("prior", self.prior, ("dense", "sparse"))
         training = Training.of(X, y, self)
+        return self._fit_sparse(training) if self.prior == "sparse" else self._fit_dense(training)
+
+    def _fit_sparse(self, training: Training) -> Self:
+        fit = fit_sparse(training.x, training.codes, training.varying(), int(self.seed))
+        self.classes_, self.converged_, self.inclusion_probability_ = training.classes, True, fit.inclusion
+        self.hyperparameters_ = pd.DataFrame(fit.draws).agg(["mean", "std"]).T.rename(columns={"std": "sd"})
+        self._predictor: Predictor | ProjectedRule = fit.rule
+        self._draws = {name: values[None] for name, values in fit.draws.items()}
+        return self
+
+    def _fit_dense(self, training: Training) -> Self:
         moments, basis = basis_of(*pad_training(training.x, training.codes), len(training.features))
         training.usable(moments)
         run = sample(basis, int(self.seed))
@@ -131,7 +149,7 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
         Returns
         -------
         arviz.InferenceData, or xarray.DataTree with ArviZ 1
-            The groups ``posterior`` and ``sample_stats``.
+            The groups ``posterior`` and ``sample_stats``; with the sparse prior, independent draws in the first alone.
         """
         check_is_fitted(self)
         chains, length = self._draws["tau"].shape
@@ -139,9 +157,10 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
             {name: (("chain", "draw"), x) for name, x in self._draws.items()},
             {"chain": np.arange(chains), "draw": np.arange(length)},
         )
-        return to_arviz({"posterior": draws[list(HYPERPARAMETERS)], "sample_stats": draws[["diverging"]]})
+        groups = {"posterior": draws[list(self.hyperparameters_.index)]}
+        return to_arviz(groups | ({"sample_stats": draws[["diverging"]]} if "diverging" in draws else {}))
 
 
-def predictor_of(fitted: BayesianLDA) -> Predictor:
+def predictor_of(fitted: BayesianLDA) -> Predictor | ProjectedRule:
     """The posterior predictive rule, which needs neither scikit-learn nor the sampler."""
     return fitted._predictor

@@ -48,6 +48,7 @@ class Classification(Findings):
         class, and the probability ``p_CLASS`` of each.
     ranking : DataFrame
         ``rank_features`` on all samples, with ``in_model`` and the ``share_of_folds`` that used each gene.
+        "sparse-bayes" adds each gene's ``inclusion_probability``.
     labels : Series
         The class of each sample.
     converged : bool
@@ -124,7 +125,7 @@ def classify(
 ) -> Classification:
     """Train a classifier, and measure it by cross-validation. This is what ``crossde classify`` runs.
 
-    Filling in missing values, selecting genes and tuning are all done anew in each fold.
+    Filling in missing values, selecting genes, tuning and calibrating are all done anew in each fold.
 
     Parameters
     ----------
@@ -135,7 +136,8 @@ def classify(
     samples : str, path or DataFrame, optional
         The sample sheet. Default: NAME.samples.csv beside the file, or else the data's own labels.
     method : str
-        "shrinkage" or "diagonal" (``ShrinkageLDA``, with or without correlations), "fisher", "sparse" or "bayes".
+        "shrinkage" or "diagonal" (``ShrinkageLDA``, with or without correlations), "fisher", "sparse", or
+        "bayes" or "sparse-bayes" (``BayesianLDA``). All but the last two have their probabilities calibrated.
     select : "fndr", "hc", "none" or int, optional
         Keep genes by the false non-discovery rate or by higher criticism, keep all, or keep so many.
         Default: "fndr" for "shrinkage" and "diagonal", and "none" for the others.
@@ -172,6 +174,11 @@ def classify(
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
 
+    if method == "fisher" and trained.x.shape[1] > len(values) - labels.nunique():
+        notices.append(
+            f"Fisher's rule fits noise when genes ({trained.x.shape[1]:,}) outnumber samples ({len(values):,}). Use "
+            "--method shrinkage or --method sparse-bayes, or select a few genes first, as with --select 10."
+        )
     fits = len(predictions[["repeat", "fold"]].drop_duplicates())
     categories: dict[str, type[Warning]] = dict.fromkeys(notices, UserWarning)
     categories |= dict(raised.keys())
@@ -182,6 +189,8 @@ def classify(
         notify(notice, category)
     ranking = ranking.drop(columns="position").rename_axis("gene")
     ranking = ranking.assign(in_model=ranking.index.isin(model.genes), share_of_folds=used / fits)
+    if method == "sparse-bayes":
+        ranking["inclusion_probability"] = pd.Series(trained.estimator.inclusion_probability_, trained.x.columns)
     options = {
         "label": label,
         "method": method,

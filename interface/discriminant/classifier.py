@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossde.discriminant.model import MODEL_FILE, Model, read_model, write_model
+from crossde.discriminant.model import MODEL_FILE, LinearRule, Model, read_model, write_model
 from crossde.discriminant.samples import read_new
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
-from crossde.inference.class_probabilities import Predictor
 from crossde.output.locks import locked_folder
 from crossde.readers import limits
 from crossde.readers.options import ReadOptions
@@ -63,7 +62,7 @@ class Classifier:
         -------
         DataFrame
             A row per sample: the ``predicted`` class, the probability ``p_CLASS`` of each, and the number of
-            ``filled_values``. The Bayesian method adds 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
+            ``filled_values``. The Bayesian methods add 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
         """
         with limits.within_memory(data if is_path(data) else "the table"):
             origin, values, notices = read_new(
@@ -99,7 +98,7 @@ class Classifier:
     def _table(self, x: np.ndarray, samples: pd.Index) -> pd.DataFrame:
         rule = self._model.rule
         blocks = {"p": rule.probabilities(x)}
-        if isinstance(rule, Predictor):
+        if not isinstance(rule, LinearRule):
             blocks["lower"], blocks["upper"] = rule.intervals(x, _INTERVAL_LEVEL, self._model.seed)
         columns = {
             f"{kind}_{name}": block[:, k] for kind, block in blocks.items() for k, name in enumerate(self.classes)

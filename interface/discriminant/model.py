@@ -11,6 +11,7 @@ from scipy import special
 from crossde.errors import InputError
 from crossde.inference.bayesian_lda import Basis
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
+from crossde.inference.sparse_lda import ProjectedRule
 from crossde.output.storage import read_arrays, write_arrays
 from crossde.readers.scale import Transform
 from crossde.version import __version__
@@ -24,6 +25,10 @@ class LinearRule(NamedTuple):
     coef: np.ndarray  # (class, gene)
     intercept: np.ndarray
 
+    def tempered(self, factor: float) -> "LinearRule":
+        """It predicts the same classes, less surely."""
+        return LinearRule(factor * self.coef, factor * self.intercept)
+
     def probabilities(self, x: np.ndarray) -> np.ndarray:
         return special.softmax(x @ self.coef.T + self.intercept, axis=1)
 
@@ -36,21 +41,25 @@ class Model:
     converged: bool
     means: np.ndarray  # of the genes in training
     sds: np.ndarray
-    rule: LinearRule | Predictor
+    rule: LinearRule | ProjectedRule | Predictor
     seed: int
     transform: Transform = _UNCHANGED  # of the values in training
     read_shares: pd.Series | None = None  # for counts, of every row in training. Version 1 has none
 
     def probabilities(self, values: pd.DataFrame) -> np.ndarray:
-        """(sample, class), from samples × genes. A missing value takes the gene's mean in training."""
+        """(sample, class), from samples × genes."""
+        return self.rule.probabilities(self.filled(values))
+
+    def filled(self, values: pd.DataFrame) -> np.ndarray:
+        """The model's genes. A missing value takes the gene's mean in training."""
         x = values[self.genes].to_numpy()
-        return self.rule.probabilities(np.where(np.isnan(x), self.means, x))
+        return np.where(np.isnan(x), self.means, x)
 
 
 def write_model(model: Model, path: Path) -> None:
     rule = model.rule
     parts: dict[str, Any] = (
-        {"linear": rule} if isinstance(rule, LinearRule) else {"basis": rule.basis, "draws": rule.draws}
+        {"basis": rule.basis, "draws": rule.draws} if isinstance(rule, Predictor) else {"linear": rule}
     )
     arrays = {f"{part}.{name}": x for part, fields in parts.items() for name, x in fields._asdict().items()}
     header = {
@@ -74,9 +83,11 @@ def read_model(path: Path) -> Model:
         return [arrays[f"{name}.{field}"] for field in fields]
 
     try:
-        rule = (
+        rule: LinearRule | ProjectedRule | Predictor = (
             Predictor(Basis(*part("basis", Basis._fields)), Hyperparameters(*part("draws", Hyperparameters._fields)))
             if header["method"] == "bayes"
+            else ProjectedRule(*part("linear", ProjectedRule._fields))
+            if header["method"] == "sparse-bayes"
             else LinearRule(*part("linear", LinearRule._fields))
         )
         return Model(

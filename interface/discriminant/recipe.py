@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from crossde.discriminant.bayesian import BayesianLDA, predictor_of
 from crossde.discriminant.fisher import FisherLDA
@@ -14,11 +15,13 @@ from crossde.discriminant.model import LinearRule, Model
 from crossde.discriminant.ranking import CatSelector
 from crossde.discriminant.shrinkage import ShrinkageLDA
 from crossde.discriminant.sparse import SparseLDA
+from crossde.errors import InputError, notify
 from crossde.inference.class_probabilities import Predictor
+from crossde.inference.sparse_lda import ProjectedRule
 
-METHODS = ("shrinkage", "diagonal", "fisher", "sparse", "bayes")
+METHODS = ("shrinkage", "diagonal", "fisher", "sparse", "bayes", "sparse-bayes")
 LOADINGS_TRIED = (5, 10, 20, 40)
-_INNER_FOLDS = 3
+_INNER_FOLDS, _CALIBRATION_FOLDS = 3, 5
 
 
 def held_out_sets(codes: np.ndarray, folds: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
@@ -39,6 +42,7 @@ class Trained(NamedTuple):
     model: Model
     estimator: Any
     x: pd.DataFrame  # as the estimator saw it
+    tempering: float | None = None  # the factor that calibrated its scores
 
 
 @dataclass(frozen=True)
@@ -50,14 +54,44 @@ class Recipe:
 
     def train(self, values: pd.DataFrame, labels: np.ndarray) -> Trained:
         """``values`` is samples × genes, with NaN for missing."""
+        trained = self._uncalibrated(values, labels)
+        if not isinstance(rule := trained.model.rule, LinearRule):
+            return trained
+        try:
+            factor = replace(self, loadings=getattr(trained.estimator, "n_nonzero", None))._tempering(values, labels)
+        except InputError:
+            notify("The samples are too few to calibrate the probabilities, which may be overconfident.")
+            return trained
+        return trained._replace(model=replace(trained.model, rule=rule.tempered(factor)), tempering=factor)
+
+    def _tempering(self, values: pd.DataFrame, labels: np.ndarray) -> float:
+        """The factor for the scores, at most 1, that predicts the samples best when they are held out in turn."""
+        codes, parts, truths = np.unique(labels, return_inverse=True)[1], [], []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # these fits only choose a number
+            for held in held_out_sets(codes, _CALIBRATION_FOLDS, np.random.default_rng(self.seed)):
+                model = self._uncalibrated(values[~held], labels[~held]).model
+                assert isinstance(model.rule, LinearRule)
+                parts.append(model.filled(values[held]) @ model.rule.coef.T + model.rule.intercept)
+                truths.append(codes[held])
+        scores, truth = np.concatenate(parts), np.concatenate(truths)
+        # So few samples cannot show that the classifier is never wrong (Platt 1999).
+        target = (len(truth) * np.eye(scores.shape[1])[truth] + 1 / scores.shape[1]) / (len(truth) + 1)
+        factors = np.geomspace(1e-3 / max(np.ptp(scores, axis=1).mean(), 1), 1, 200)
+        return float(max(factors, key=lambda factor: np.sum(target * special.log_softmax(factor * scores, axis=1))))
+
+    def _uncalibrated(self, values: pd.DataFrame, labels: np.ndarray) -> Trained:
         x = with_gaps_filled(values)
         if self.select != "none":
             x = x.loc[:, CatSelector(self.select, diagonal=self.method == "diagonal").fit(x, labels).get_support()]
         estimator = self._estimator(x, labels).fit(x, labels)
-        rule: LinearRule | Predictor
+        rule: LinearRule | ProjectedRule | Predictor
         if isinstance(estimator, BayesianLDA):
             predictor = predictor_of(estimator)
-            needed = predictor.basis.scale > 0
+            sizes = (
+                predictor.basis.scale if isinstance(predictor, Predictor) else np.abs(predictor.projection).sum(axis=0)
+            )
+            needed = sizes > 0
             rule = predictor.restricted_to(needed)
         else:
             needed = estimator.coef_.any(axis=0)
@@ -77,8 +111,8 @@ class Recipe:
     def _estimator(self, x: pd.DataFrame, labels: np.ndarray) -> Any:
         if self.method == "sparse":
             return SparseLDA(self.loadings or self._best_loadings(x, labels))
-        if self.method == "bayes":
-            return BayesianLDA(seed=self.seed)
+        if self.method in ("bayes", "sparse-bayes"):
+            return BayesianLDA(prior="dense" if self.method == "bayes" else "sparse", seed=self.seed)
         return FisherLDA() if self.method == "fisher" else ShrinkageLDA(diagonal=self.method == "diagonal")
 
     def _best_loadings(self, x: pd.DataFrame, labels: np.ndarray) -> int:
@@ -92,7 +126,7 @@ class Recipe:
         def loss(count: int) -> float:
             recipe, total = replace(self, select="none", loadings=count), 0.0
             for held in folds:
-                model = recipe.train(x[~held], labels[~held]).model
+                model = recipe._uncalibrated(x[~held], labels[~held]).model
                 total += brier_scores(model.probabilities(x[held]), codes[held]).sum()
             return total
 

@@ -55,6 +55,16 @@ class Training(NamedTuple):
     def usable(self, moments: ClassMoments) -> np.ndarray:
         """Which features vary within the classes. The others get weight 0, and are named."""
         varies, differs = self.trimmed(moments.within) > 0, self.trimmed(moments.between) > 0
+        return self._announced(varies, differs)
+
+    def varying(self) -> np.ndarray:
+        """The same without the moments."""
+        self.trimmed(np.square(np.abs(self.x).max(axis=0)) * len(self.x))
+        ranges = [np.ptp(self.x[self.codes == code], axis=0) for code in range(len(self.classes))]
+        rounding = 1e-12 * np.abs(self.x).max(axis=0)
+        return self._announced(np.max(ranges, axis=0) > rounding, np.ptp(self.x, axis=0) > rounding)
+
+    def _announced(self, varies: np.ndarray, differs: np.ndarray) -> np.ndarray:
         if not varies.any():
             raise InputError("No feature varies within the classes. Check for copied samples.")
         for notice in flat_notices(self.features[~varies & ~differs], self.features[~varies & differs]):

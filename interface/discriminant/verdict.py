@@ -12,6 +12,7 @@ METHOD_NAMES = {
     "fisher": "Fisher's LDA",
     "sparse": "Sparse LDA",
     "bayes": "Bayesian LDA",
+    "sparse-bayes": "Sparse Bayesian LDA",
 }
 _SELECTIONS = {"fndr": "by the false non-discovery rate", "hc": "by higher criticism"}
 
@@ -32,6 +33,8 @@ def model(result: Findings, trained: Trained) -> str:
     chosen = "" if select == "none" else f", chosen {_SELECTIONS.get(select, 'by rank')} from their CAT scores"
     if result.classifier.method == "sparse":
         chosen += f", with {trained.estimator.n_nonzero} for each direction"
+    if result.classifier.method == "sparse-bayes":
+        chosen += f", of which {(trained.estimator.inclusion_probability_ > 0.5).sum():,} probably matter"
     return (
         f"{METHOD_NAMES[result.classifier.method]} uses {len(result.classifier.genes):,} of the "
         f"{counted(len(result.ranking), 'gene')}{chosen}."
@@ -65,6 +68,6 @@ def folds(result: Findings) -> str:
     options = result.options
     repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
     return (
-        f"These figures come from {options['folds']} stratified folds{repeats}. Filling in, selection and tuning "
-        "were done anew in each, without its held-out samples."
+        f"These figures come from {options['folds']} stratified folds{repeats}. Filling in, selection, tuning "
+        "and calibration were done anew in each, without its held-out samples."
     )

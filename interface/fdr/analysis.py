@@ -23,7 +23,9 @@ from crossde.models.frequentist.local_fdr import NULLS
 from crossde.output.locks import locked_folder
 from crossde.output.storage import atomically, require_free_folder, write_text
 from crossde.output.tables import write_csv
+from crossde.readers import layout
 from crossde.readers.options import ReadOptions
+from crossde.readers.sources import is_path, one_table, read_tables
 from crossde.readers.statistics import read_statistics
 from crossde.version import __version__
 
@@ -133,6 +135,8 @@ def analyse(
     sign: str | None = None,
     coordinates: Sequence[str] | None = None,
     seed: int = 0,
+    correlation: float | None = None,
+    data: Any = None,
     **reading: Any,
 ) -> Analysis:
     """Apply every method of multiple testing to one column of a table. This is what ``crossde fdr`` runs.
@@ -150,7 +154,7 @@ def analyse(
     df : float, optional
         The degrees of freedom; needed for "t", and for no other.
     null : str, optional
-        The null of ``local_fdr``. Default: "mle", or "theoretical" if that fails.
+        The null of ``local_fdr``. Default: "mle", or "theoretical" if that fails. ``bayes`` follows "theoretical".
     bayes : bool
         Also fit ``bayes_fdr``.
     alpha : float
@@ -163,6 +167,10 @@ def analyse(
         Two or three columns that place each test on a grid, for a map of the voxels.
     seed : int
         Of the sampler, for ``bayes``.
+    correlation : float, optional
+        For ``bayes``: the mean squared correlation between the tests, which widens its intervals.
+    data : array-like, DataFrame or path, optional
+        In its place: the values that were tested, with a row for each row of ``table`` and a column per sample.
     **reading : optional
         How to read a file: ``encoding``, ``delimiter``, ``decimal`` and ``part``, as ``crossde.read_studies`` explains.
 
@@ -173,6 +181,10 @@ def analyse(
     """
     options: dict[str, object] = {"column": column, "statistic": statistic, "df": df, "null": null, "bayes": bayes}
     options |= {"alpha": alpha, "n_tests": n_tests, "sign": sign, "coordinates": coordinates, "seed": seed}
+    options["correlation"] = correlation
+    if not bayes and (correlation is not None or data is not None):
+        raise InputError("correlation (--correlation) and data (--data) widen the intervals of --bayes. Add that.")
+    of_bayes = {"seed": seed, "correlation": correlation, "data": _matrix(data) if is_path(data) else data}
     _check_options(statistic, df, null, alpha, sign, coordinates)
     names = [column, *([] if sign is None else [sign]), *(coordinates or ())]
     origin, source, columns, notices, level = read_statistics(table, names, ReadOptions.of(reading))
@@ -195,7 +207,7 @@ def analyse(
             else:
                 signed, adjusted = not screening.is_unsigned(tests.values, statistic, column, source.columns), False
             tested = Column(z, p, statistic, signed, adjusted, level)
-            results, local, grenander, posterior = apply_methods(tested, null, bayes, n_tests, seed)
+            results, local, grenander, posterior = apply_methods(tested, null, bayes, n_tests, of_bayes)
             pi0 = 1.0 if (n_tests or 0) > len(tests.values) else null_share(p)
         except InputError as error:
             raise InputError(f"{origin}, column {column!r}: {error}") from None
@@ -226,6 +238,11 @@ def analyse(
         notices=tuple(text for text, kind in raised.items() if kind in (UserWarning, ConvergenceWarning)),
         options=options,
     )
+
+
+def _matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
+    table = one_table(read_tables(path, ReadOptions()), lambda _: True, "Keep the matrix alone.")
+    return layout.as_written(table, layout.sample_columns(table, ReadOptions()), ReadOptions()).values
 
 
 def _check_options(

@@ -9,17 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special
 
-from crossde.errors import ConvergenceWarning, InputError
+from crossde.errors import ConvergenceWarning, InputError, notify, require_choice
+from crossde.fdr.correlation import correlation_moments, count_shocks
 from crossde.fdr.efron import DISCOVERY_FDR, fit_every_null
-from crossde.fdr.inputs import FAR_SDS, Centre, Tests, no_null_majority
+from crossde.fdr.inputs import FAR_SDS, Centre, Tests, is_spike, no_null_majority
 from crossde.inference import two_group
-from crossde.models.two_group import EFFECTS, null_probability
+from crossde.models.two_group import EMPIRICAL, MEANS, THEORETICAL, NullPrior, log_densities
 from crossde.output.arviz_groups import to_arviz
 
 BINS = 100
 _GRID = 401  # the fdr is computed at this many z, and interpolated
 _CURVE_DRAWS = 2000
+_LEAST_P0 = 0.5  # the model's null is a majority
+_SEEN_SHARE = 0.002  # of non-nulls
 _INTERVAL = (0.025, 0.975)
 
 
@@ -33,7 +37,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BayesFdr:
-    """The result of ``bayes_fdr``. Credible intervals are central, 95%, and assume independent tests.
+    """The result of ``bayes_fdr``. Credible intervals are central and 95%.
 
     Attributes
     ----------
@@ -47,6 +51,12 @@ class BayesFdr:
         A row each for the null's mean ``delta``, its sd ``sigma``, and ``pi0``: mean, interval and MCMC diagnostics.
     curve : DataFrame
         ``z``, ``fdr``, ``fdr_lower`` and ``fdr_upper`` on a grid.
+    null : str
+        "empirical" or "theoretical".
+    identified : bool
+        False if small effects could hide in the null. ``p0`` and ``fdr`` are then upper bounds, with wide intervals.
+    correlation : float or None
+        The mean squared correlation that the intervals allow for. With None they assume independent tests.
     converged : bool
         Whether the chains converged. If not, do not rely on the rest.
     """
@@ -60,6 +70,9 @@ class BayesFdr:
     parameters: pd.DataFrame
     curve: pd.DataFrame
     converged: bool
+    null: str
+    identified: bool
+    correlation: float | None
     _z: np.ndarray
     _curve_draws: np.ndarray
     _groups: dict[str, xr.Dataset]
@@ -68,7 +81,9 @@ class BayesFdr:
     def __repr__(self) -> str:
         return (
             f"<BayesFdr{'' if self.converged else ', NOT CONVERGED'}: p0 {self.p0:.3f} ({self.p0_lower:.3f} to "
-            f"{self.p0_upper:.3f}); {np.sum(self.fdr < DISCOVERY_FDR):,} with fdr < {DISCOVERY_FDR}>"
+            f"{self.p0_upper:.3f}{'' if self.identified else ', not identified'}); "
+            f"{np.sum(self.fdr < DISCOVERY_FDR):,} with fdr < {DISCOVERY_FDR}"
+            f"{'; intervals assume independent tests' * (self.correlation is None)}>"
         )
 
     def false_discoveries(self, selected: ArrayLike | None = None) -> Estimate:
@@ -111,8 +126,16 @@ def curve_over_tests(result: BayesFdr) -> pd.DataFrame:
     return result.curve[result.curve["z"].between(np.nanmin(result._z) - 0.1, np.nanmax(result._z) + 0.1)]
 
 
-def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
-    """The local fdr of a Bayesian two-group mixture with an empirical null, with credible intervals.
+def bayes_fdr(
+    z: ArrayLike,
+    seed: int = 0,
+    *,
+    null: str = "empirical",
+    correlation: float | None = None,
+    data: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+) -> BayesFdr:
+    """The local fdr of a Bayesian two-group mixture, with credible intervals.
 
     Parameters
     ----------
@@ -120,6 +143,14 @@ def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
         A z-value for each of 100 or more tests, of any shape. A NaN keeps its place and is no test.
     seed : int
         Of the sampler.
+    null : "empirical" or "theoretical"
+        A normal null whose mean and sd are learnt, or N(0, 1) but for what a stated correlation makes of it.
+    correlation : float, optional
+        The mean squared correlation between the tests. Without it or ``data``, the intervals assume independence.
+    data : array-like, (test, sample), optional
+        The values that were tested, from which the correlation is estimated.
+    groups : array-like, (sample,), optional
+        The class of each sample of ``data``, so that real differences do not count as correlation.
 
     Returns
     -------
@@ -128,33 +159,50 @@ def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
     """
     if not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    require_choice("null", null, ("empirical", "theoretical"))
     tests = Tests.of(z, "z")
     tests.require_enough("The Bayesian fdr")
-    centre = Centre.of(tests.values)
-    if len(fit_every_null(centre)[3]) == 1:
+    moments = correlation_moments(correlation, data, groups, int(np.prod(tests.shape)))
+    fitted = tests.values[~is_spike(tests.values)]
+    centre = Centre.of(fitted if len(fitted) > 1 else tests.values)
+    if null == "empirical" and len(fit_every_null(centre)[3]) == 1:
         raise no_null_majority("The Bayesian fdr's null")
     # The bins reach past the data, since the empty ones are evidence too.
     edges = centre.median + FAR_SDS * centre.spread * np.linspace(-1, 1, BINS + 1)
     midpoints, counts = (edges[1:] + edges[:-1]) / 2, centre.counts(edges)
-    run = two_group.sample(midpoints, counts, centre.median, centre.spread, int(seed))
+    prior = EMPIRICAL if null == "empirical" else _theoretical(moments)
+    run = two_group.sample(midpoints, counts, centre.median, centre.spread, int(seed), prior)
 
     step = max(1, run.draws["delta"].size // _CURVE_DRAWS)
     thinned = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in run.draws.items()}
-    grid = np.linspace(edges[0], edges[-1], _GRID)
-    curve_draws = null_probability(grid, thinned).clip(0, 1)
+    grid, binned = np.linspace(edges[0], edges[-1], _GRID), len(centre.ordered) / len(fitted)
+    log_odds = np.subtract(*log_densities(grid, thinned)).clip(-700, 30)
+    mean = special.expit(log_odds).mean(axis=0)
+    # The values too far out to be binned are not nulls.
+    draws = run.draws | {"pi0": run.draws["pi0"] * binned}
+    scalars = np.stack([thinned["delta"], thinned["sigma"], thinned["pi0"] * binned], axis=1)
+    if moments is not None:
+        shocks = count_shocks(thinned, midpoints, counts.sum(), moments)
+        repeats = np.random.default_rng(seed).standard_normal(shocks.shape) @ shocks.T / len(shocks)
+        log_odds, scalars = (x + repeats @ (x - x.mean(axis=0)) for x in (log_odds, scalars))
+    curve_draws, ends = special.expit(log_odds), np.quantile(scalars, _INTERVAL, axis=0)
+    ends[:, 2] = ends[:, 2].clip(0, 1)
     lower, upper = np.quantile(curve_draws, _INTERVAL, axis=0)
-    mean = curve_draws.mean(axis=0)
+
+    doubt = _why_unidentified(thinned, ends, prior)
+    if doubt:
+        notify(f"The share of nulls is not identified: {doubt}. Take it, and the Bayesian fdr, as upper bounds.")
+        under_theory = _LEAST_P0 * np.exp(-0.5 * grid**2 - np.logaddexp(*log_densities(grid, thinned)).mean(axis=0))
+        lower = np.minimum(lower * _LEAST_P0, under_theory / np.sqrt(2 * np.pi))
+        ends[0, 2] = min(ends[0, 2], _LEAST_P0)
     # Where fdr is nearly 0 or 1 its draws are so skewed that their mean can fall outside the central interval.
     curve = pd.DataFrame(
         {"z": grid, "fdr": mean, "fdr_lower": np.minimum(lower, mean), "fdr_upper": np.maximum(upper, mean)}
     )
     all_z = tests.in_place(tests.values.copy())
-
-    # The values too far out to be binned are not nulls.
-    draws = run.draws | {"pi0": run.draws["pi0"] * len(centre.ordered) / len(tests.values)}
     rows = {
-        name: Estimate(draws[name].mean(), *np.quantile(draws[name], _INTERVAL))._asdict() | diagnosis._asdict()
-        for name, diagnosis in run.diagnoses.items()
+        name: Estimate(draws[name].mean(), *interval)._asdict() | diagnosis._asdict()
+        for (name, diagnosis), interval in zip(run.diagnoses.items(), ends.T, strict=True)
     }
     if not run.converged:
         advice = "The null is probably not identified; use local_fdr or BH."
@@ -169,11 +217,41 @@ def bayes_fdr(z: ArrayLike, seed: int = 0) -> BayesFdr:
         parameters=pd.DataFrame.from_dict(rows, orient="index"),
         curve=curve,
         converged=run.converged,
+        null=null,
+        identified=not doubt,
+        correlation=None if moments is None else float(moments[1]),
         _z=all_z,
         _curve_draws=curve_draws,
         _groups=_groups(draws, midpoints, counts),
         _seed=int(seed),
     )
+
+
+def _theoretical(moments: np.ndarray | None) -> NullPrior:
+    """Correlation moves and stretches the histogram of the nulls, even if each of them is N(0, 1)."""
+    if moments is None:
+        return THEORETICAL
+    delta_sd, log_sigma_sd = np.maximum(np.sqrt(moments[:2] / [1, 2]), THEORETICAL[:2])
+    return NullPrior(
+        delta_sd, log_sigma_sd, THEORETICAL.least_effect if log_sigma_sd < 0.01 else EMPIRICAL.least_effect
+    )
+
+
+def _why_unidentified(draws: dict[str, np.ndarray], ends: np.ndarray, prior: NullPrior) -> str | None:
+    """``ends`` holds the intervals of δ, σ and π0."""
+    non_null = 1 - draws["weights"][:, 0]
+    if np.quantile(non_null, 0.05) > _SEEN_SHARE:
+        smallest = draws["weights"][:, np.abs(MEANS) == prior.least_effect].sum() / non_null.sum()
+        return (
+            f"the effects run into the null, and those under {prior.least_effect:g} sd count as null"
+            if smallest > 0.3
+            else None
+        )
+    if prior == EMPIRICAL and (ends[0, 1] > 1.01 or ends[0, 0] > 0.01 or ends[1, 0] < -0.01):
+        return (
+            "hardly any test stands out, but the null is wider than N(0, 1) or shifted, as many small effects make it"
+        )
+    return None
 
 
 def _groups(draws: dict[str, np.ndarray], midpoints: np.ndarray, counts: np.ndarray) -> dict[str, xr.Dataset]:
@@ -182,7 +260,7 @@ def _groups(draws: dict[str, np.ndarray], midpoints: np.ndarray, counts: np.ndar
     variables = {name: (("chain", "draw", "effect")[: x.ndim], x) for name, x in draws.items()}
     diverging = variables.pop("diverging")
     return {
-        "posterior": xr.Dataset(variables, index | {"effect": np.concatenate([[0], -EFFECTS, EFFECTS])}),
+        "posterior": xr.Dataset(variables, index | {"effect": MEANS}),
         "sample_stats": xr.Dataset({"diverging": diverging}, index),
         "observed_data": xr.Dataset({"counts": ("z", counts)}, {"z": midpoints}),
     }

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,9 @@ class Applied(NamedTuple):
     bayes: BayesFdr | None = None
 
 
-def apply_methods(column: Column, null: str | None, bayes: bool, n_tests: int | None, seed: int) -> Applied:
+def apply_methods(
+    column: Column, null: str | None, bayes: bool, n_tests: int | None, of_bayes: dict[str, Any]
+) -> Applied:
     z, p = column.z, column.p
     results = {"z": z, "p": p} | {method.replace("-", "_"): adjust(p, method, n_tests=n_tests) for method in METHODS}
     tested = int(np.sum(~np.isnan(p)))
@@ -73,7 +75,11 @@ def apply_methods(column: Column, null: str | None, bayes: bool, n_tests: int | 
         grenander = _optional(lambda: grenander_fdr(kept_p, "pvalue"))
     if grenander is not None:
         results |= {"grenander_fdr": for_all_rows(grenander.lfdr), "grenander_qvalue": for_all_rows(grenander.qvalue)}
-    posterior = bayes_fdr(fitted, seed) if bayes else None
+    posterior = (
+        bayes_fdr(fitted, null="theoretical" if null == "theoretical" or is_narrow else "empirical", **of_bayes)
+        if bayes
+        else None
+    )
     if posterior is not None:
         curve = posterior.curve
         results |= {

@@ -95,9 +95,19 @@ def bayesian(analysis: Findings) -> str | None:
         if called.any()
         else ""
     )
+    share = (
+        f"puts the share of nulls at {bayes.p0:.3f} (95% interval {bayes.p0_lower:.3f} to {bayes.p0_upper:.3f})"
+        if bayes.identified
+        else f"cannot identify the share of nulls, which is at most about {bayes.p0_upper:.3f}"
+    )
+    basis = (
+        "assume independent tests; --correlation or --data widens them"
+        if bayes.correlation is None
+        else f"allow for a mean squared correlation of {bayes.correlation:.2g}"
+    )
     return (
-        f"The Bayesian model puts the share of nulls at {bayes.p0:.3f} (95% interval {bayes.p0_lower:.3f} to "
-        f"{bayes.p0_upper:.3f}). It calls {called.sum():,} tests{listed}. These intervals assume independent tests."
+        f"The Bayesian model, with the {bayes.null} null, {share}. It calls {called.sum():,} tests{listed}. "
+        f"The intervals {basis}."
     )
 
 

@@ -20,9 +20,15 @@ def axes_grid(figure: Figure | None, panels: int, columns: int, width: float, he
         figure = pyplot.figure()
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
-    figure.set_size_inches(max(width * columns, 4.5), height * rows + 0.4 * (panels > 1))
-    figure.set_layout_engine("constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    across, down = max(width * columns, 4.5), height * rows + 0.4 * (panels > 1)
+    figure.set_size_inches(across, down)
+    figure.set_layout_engine("constrained" if panels < 4 else "none")
+    grid = figure.add_gridspec(rows, columns)
+    if panels >= 4:  # measuring so many labels would take longer than drawing them, so the margins are set in inches
+        gap = min(0.6, 0.3 * height)
+        edges = {"left": 0.8 / across, "bottom": 0.6 / down, "right": 1 - 0.15 / across, "top": 1 - 0.65 / down}
+        grid.update(**edges, wspace=0.65 / (width - 0.65), hspace=gap / (height - gap))
+    axes = [figure.add_subplot(grid[index]) for index in range(panels)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize="small")

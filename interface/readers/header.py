@@ -87,9 +87,9 @@ def _header_index(rows: list[Row], is_header: HeaderTest | None) -> int:
     # The later half, since a preamble can be longer than a small table.
     usual = max(Counter(widths[len(widths) // 2 :]).items(), key=lambda item: (item[1], item[0]))[0]
     if is_header is not None:
-        passing = [index for index, (_, cells) in enumerate(rows) if is_header(cells)]
-        if passing:
-            return next((index for index in passing if widths[index] >= min(usual, 2)), passing[0])
+        wide_first = sorted(range(len(rows)), key=lambda index: widths[index] < min(usual, 2))
+        if (found := next((index for index in wide_first if is_header(rows[index][1])), None)) is not None:
+            return found
     return next((index for index, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2))), 0)
 
 

@@ -24,7 +24,6 @@ NAMES = {
     "level": (r"basemean|aveexpr|logcpm|meanobs",),
 }
 ADJUSTED_P = re.compile(r"p(val(ue)?s?)?adj.*|adj(usted)?p(val(ue)?)?|fdr.*|q(val(ue)?)?|bh|bonferroni|holm")
-_MAY_NAME_AN_EFFECT = re.compile("log|l2?fc|est|eff|b|coef|diff|yi|fold|fc")  # it spares the rows of values
 _TESTS = ("se", "t", "lower", "p")
 
 
@@ -49,9 +48,7 @@ def _candidates(names: Sequence[str], role: str, named: Sequence[tuple[str, str]
 
 
 def heads_results(names: Sequence[str], named: Sequence[tuple[str, str]] = ()) -> bool:
-    if len(names) > 500 or not (named or _MAY_NAME_AN_EFFECT.search("".join(names).lower())):
-        return False
-    if not _candidates(names, "effect", named):
+    if len(names) > 500 or not _candidates(names, "effect", named):
         return False
     return any(_candidates(names, role, named) for role in _TESTS) or any(ADJUSTED_P.fullmatch(bare(n)) for n in names)
 

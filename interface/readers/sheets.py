@@ -10,7 +10,7 @@ import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.readers.archives import files_below
-from crossde.readers.cells import MISSING_LABELS, is_number, loose
+from crossde.readers.cells import MISSING_LABELS, loose
 from crossde.readers.files import File, Text
 from crossde.readers.formats.gct import read_cls
 from crossde.readers.header import has_column
@@ -49,8 +49,6 @@ class Sheet:
         return {as_r_name(cell) for cell in self.cells.to_numpy().ravel()} - {""}
 
     def is_header(self, cells: Sequence[str]) -> bool:
-        if len(cells) > 12 and all(is_number(cell) or cell in ("", "NA") for cell in cells[1 :: len(cells) // 6]):
-            return False  # a row of values, as nearly all are
         filled = [cell for cell in cells if cell.strip() and not cell.strip().isdecimal()]
         found = len(self._all_cells.intersection(map(as_r_name, filled)))
         return found >= 4 and 2 * found > sum(bool(cell.strip()) for cell in cells)

@@ -7,7 +7,7 @@ with factors that were learnt without it, so the residuals lose no more noise th
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from crossde.models.frequentist.linear_model import Design, regress, weighted
 
@@ -86,8 +86,7 @@ def _moderated_variance(residuals: np.ndarray, used: int = 0) -> np.ndarray:
 
 def _loadings(residuals: np.ndarray, gram: np.ndarray, seen: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
     """(gene, factor), strongest first; and one over each gene's variance besides them."""
-    size = int(seen.sum())
-    axes = linalg.eigh(gram[np.ix_(seen, seen)], subset_by_index=(size - number, size - 1))[1][:, ::-1]
+    axes = np.linalg.eigh(gram[np.ix_(seen, seen)])[1][:, ::-1][:, :number]
     training = residuals[:, seen]
     loadings = training @ axes
     return loadings, 1 / _moderated_variance(training - loadings @ axes.T, number)

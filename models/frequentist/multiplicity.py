@@ -8,7 +8,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, optimize, special
+import scipy  # its modules load on first use, and interpolate is slow to
+from scipy import optimize, special
 
 STOREY_LAMBDAS = np.arange(1, 20) * 0.05
 
@@ -46,7 +47,7 @@ def smoother_share(ordered: Any) -> float:
 def _smoother_weights() -> np.ndarray:
     def hat_matrix(log_penalty: float) -> np.ndarray:
         units = np.eye(len(STOREY_LAMBDAS))
-        splines = (interpolate.make_smoothing_spline(STOREY_LAMBDAS, y, lam=np.exp(log_penalty)) for y in units)
+        splines = (scipy.interpolate.make_smoothing_spline(STOREY_LAMBDAS, y, lam=np.exp(log_penalty)) for y in units)
         return np.array([spline(STOREY_LAMBDAS) for spline in splines])
 
     return hat_matrix(optimize.brentq(lambda x: np.trace(hat_matrix(x)) - 3, -6, 0, xtol=1e-6))[:, -1]

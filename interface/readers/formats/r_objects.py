@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata import parser
 
 from crossde.errors import InputError
 from crossde.readers import limits
@@ -124,6 +123,8 @@ class RValue:
 
 def parse(file: File) -> dict[str, RValue]:
     """The objects of an .rda by name, or the one object of an .rds under "". Raises anything on a damaged file."""
+    from rdata import parser  # which imports xarray
+
     content = file.whole(limits.IN_MEMORY_BYTES)
     is_workspace = content.startswith(b"RD")
     remaining = limits.ROWS

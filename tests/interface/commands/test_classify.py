@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 from sklearn.pipeline import make_pipeline
 
 from crossde import InputError
@@ -27,7 +28,7 @@ def quiet_classify(X, y, **options):
         return da.classify(X.assign(kind=y), "kind", **options)
 
 
-@pytest.mark.parametrize("method", ["shrinkage", "diagonal", "fisher", "sparse", "bayes"])
+@pytest.mark.parametrize("method", ["shrinkage", "diagonal", "fisher", "sparse", "bayes", "sparse-bayes"])
 def test_classify_then_predict_by_gene_name(method, tmp_path):
     X, y = classes((12, 12, 12), informative=30, shift=3)
     old, new, out = X.drop(X.index[::4]), X[::4], tmp_path / "model"
@@ -46,8 +47,28 @@ def test_classify_then_predict_by_gene_name(method, tmp_path):
     assert (predictions["predicted"] == y[new.index]).mean() > 0.8
     trained = quiet_classify(old, y, method=method, folds=2)._trained
     wanted = trained.estimator.predict_proba(new[trained.x.columns])
+    if trained.tempering is not None:
+        wanted = special.softmax(
+            trained.tempering * trained.estimator.decision_function(new[trained.x.columns]), axis=1
+        )
     assert_allclose(predictions[["p_a", "p_b", "p_c"]], wanted, atol=0.02 if method == "bayes" else 1e-8)
-    assert ("lower_a" in predictions) == (method == "bayes")
+    assert ("lower_a" in predictions) == method.endswith("bayes")
+
+
+def test_probabilities_are_calibrated_where_the_estimator_is_overconfident():
+    X, y = classes((120, 120), 1000, informative=20, shift=0.5)
+    result = quiet_classify(X[::4], y[::4], select=100, folds=3)
+    new, is_b, trained = X.drop(X.index[::4]), y.drop(y.index[::4]) == "b", result._trained
+    raw = trained.estimator.predict_proba(new[trained.x.columns])[:, 1]
+    calibrated = result.classifier.predict(new)["p_b"]
+    assert ((raw > 0.5) == (calibrated > 0.5)).all()
+    assert np.mean((calibrated - is_b) ** 2) < min(0.25, 0.85 * np.mean((raw - is_b) ** 2))
+
+
+def test_fisher_on_more_genes_than_samples_names_what_to_use():
+    X, y = classes()
+    assert "--method shrinkage" in " ".join(quiet_classify(X, y, method="fisher", folds=2).notices)
+    assert "Fisher" not in " ".join(quiet_classify(X, y, method="fisher", select=5, folds=2).notices)
 
 
 def test_both_layouts_give_one_result_and_results_are_not_overwritten_unasked(tmp_path):
@@ -112,8 +133,8 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"holds no model\.npz"):
         da.load_classifier(tmp_path)
     quiet_classify(*classes(), select=8).classifier.save(tmp_path)
-    header, arrays = read_arrays(tmp_path / "model.npz", 1)
-    write_arrays(tmp_path / "model.npz", 2, header | {"format_version": 2}, arrays)
+    header, arrays = read_arrays(tmp_path / "model.npz", 2)
+    write_arrays(tmp_path / "model.npz", 3, header | {"format_version": 3}, arrays)
     with pytest.raises(InputError, match="Upgrade crossde"):
         da.load_classifier(tmp_path)
     (tmp_path / "model.npz").write_bytes(b"PK\x03\x04 cut short")

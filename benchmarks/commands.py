@@ -1,0 +1,128 @@
+"""Whole commands, timed side by side with an empty cache. Run nothing else meanwhile.
+
+    python -m benchmarks.commands [SECTION ...] --data DATA [--before FOLDER]
+
+FOLDER holds an earlier crossde, as from "pip install --no-deps --target FOLDER". The peer needs an R with limma and
+mashr, which RSCRIPT_MASHR can name.
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import crossde
+from benchmarks.planted.methods import rscript_with
+from benchmarks.xde_runs import BLADDER_LABELS, Rows, compared, fit_command, length, seconds_of, write_studies
+
+LABELS = {
+    "bladder": ("stage", "invasive"),
+    "colorectal": ("group", "tumour"),
+    "glioma": ("group", "GBM"),
+    "garber": ("histology", "squamous"),
+    "psoriasis_tables": (),
+    "obesity_tables": (),
+    "colorectal_tables": (),
+}
+SECTIONS = ("quick", "full", "few-differ", "check", "quick-scaling", "agreement")
+
+
+class Commands:
+    def __init__(self, data: Path, before: Path | None, scratch: Path) -> None:
+        self.data, self.before, self.scratch = data, before, scratch
+
+    def _fit(self, folder: Path, *flags: object, cache: Path | None = None, **options: object) -> dict:
+        return fit_command(folder, cache or Path(tempfile.mkdtemp(dir=self.scratch)), *flags, **options)
+
+    def quick(self) -> Rows:
+        ours = self._fit(self.data / "bladder", "--quick")
+        yield "`--quick`, bladder", f"{ours['whole']:.1f} s, {ours['gigabytes']:.2f} GB", "", ""
+        if rscript := rscript_with("mashr"):
+            peer = seconds_of([rscript, Path(__file__).with_name("peer.R"), self.data / "bladder", *LABELS["bladder"]])
+            yield "The same against limma and mashr", *compared(ours["whole"], peer, "s"), "≤ 0.5"
+
+    def full(self) -> Rows:
+        for name in ("bladder", "colorectal"):
+            labels = ("--label", LABELS[name][0], "--case", LABELS[name][1])
+            ours = self._fit(self.data / name, labels=labels)
+            yield f"The default fit, {name}", f"{length(ours)}, {ours['gigabytes']:.2f} GB", "", "< 2 GB"
+            if self.before:
+                labels += ("--samples", self.data / name / "samples.csv") * (name == "colorectal")
+                before = self._fit(self.data / name, labels=labels, package=self.before)
+                yield "The same against the earlier version", *compared(ours["whole"], before["whole"], "s"), "≤ 0.4"
+
+    def few_differ(self) -> Rows:
+        """The bladder studies with shuffled labels, and 1 sd added to 30 genes."""
+        generator = np.random.default_rng(0)
+        real = crossde.read_studies(self.data / "bladder", *LABELS["bladder"])
+        changed = generator.choice(sorted(set.intersection(*(set(one.expression.index) for one in real))), 30, False)
+        studies = []
+        for study in real:
+            values, is_case = study.expression.iloc[100:], study.is_case.copy()
+            is_case[:] = generator.permutation(is_case)
+            shift = np.outer(values.index.isin(changed) * values.std(axis=1), is_case)
+            studies.append(crossde.Study(study.name, values + shift, is_case))
+        cache = self.scratch / "few-differ-cache"
+        bladder = self._fit(self.data / "bladder", cache=cache)
+        folder = write_studies(studies, self.scratch / "few-differ")
+        few = self._fit(folder, "--max-draws", 5000)
+        yield "30 genes differ, against bladder", length(few), f"{few['whole'] / bladder['whole']:.2f}", "≤ 2"
+        first = self._fit(folder, "--draws", 25, cache=cache)["to_first_draws"]
+        yield (
+            "First draws on new data, full cache against empty",
+            *compared(first, few["to_first_draws"], "s"),
+            "≤ 0.25",
+        )
+
+    def check(self) -> Rows:
+        command = [sys.executable, "-m", "crossde", "check", self.data / "bladder", *BLADDER_LABELS]
+        if self.before:
+            times = [[seconds_of(command, package) for package in (None, self.before)] for _ in range(3)]
+            yield "`crossde check`, bladder, against the earlier version", *compared(*np.median(times, 0), "s"), "≤ 0.5"
+
+    def quick_scaling(self) -> Rows:
+        small, large = (
+            self._fit(write_studies(crossde.simulate_studies(genes, 3, 5)[0], self.scratch / str(genes)), "--quick")
+            for genes in (50_000, 500_000)
+        )
+        yield "`--quick`, 500,000 genes against 50,000", *compared(large["whole"], small["whole"], "s"), "≤ 11"
+        yield "Its memory", *compared(large["gigabytes"], small["gigabytes"], "GB"), "≤ 11"
+
+    def agreement(self, models: tuple[str, ...] = ("shared",)) -> Iterator[tuple[str, ...]]:
+        """The calls in common are a share of the longer list."""
+        for name, labels in LABELS.items():
+            studies = crossde.read_studies(self.data / name, *labels)
+            for model in models:
+                quick, full = (crossde.fit(studies, model, quick=quick, progress=False) for quick in (True, False))
+                calls = quick.genes["called"], full.genes["called"]
+                common = (calls[0] & calls[1]).sum() / max(1, *map(sum, calls))
+                outcome = f"{full.provenance['draws']:,} draws" + ", NOT converged" * (not full.converged)
+                figures = f"{calls[0].sum():,} and {calls[1].sum():,} calls; {outcome}"
+                measures = f"{quick.genes['z'].corr(full.genes['z']):.4f}; {common:.1%}"
+                yield f"`--quick` against the full fit, {name}, {model}", figures, measures, "≥ 0.995; ≥ 95%"
+
+    def per_study_agreement(self) -> Iterator[tuple[str, ...]]:
+        return self.agreement(("per-study",))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", help=f"{', '.join(SECTIONS)}; on request, per-study-agreement")
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--before", type=Path)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        commands = Commands(given.data, given.before, Path(scratch))
+        for section in given.sections or SECTIONS:
+            for row in getattr(commands, section.replace("-", "_"))():
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
