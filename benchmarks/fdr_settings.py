@@ -1,5 +1,6 @@
 """z-values with a known truth. The settings were fixed before the Bayesian model was tuned on any."""
 
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from benchmarks.planted.planting import read_collection
 from crossde.models.frequentist.tails import t_to_z
 
 _BLOCK = 100
+_read_once = cache(read_collection)
 
 
 def spaced(distribution: stats.rv_continuous) -> tuple[float, ...]:
@@ -45,7 +47,7 @@ class Setting(NamedTuple):
 
     def _noise(self, generator: np.random.Generator, data: Path | None) -> tuple[np.ndarray, dict]:
         if self.study and data:
-            study = read_collection(data, self.study[0])[self.study[1]]
+            study = _read_once(data, self.study[0])[self.study[1]]
             values, is_case = study.expression.dropna().to_numpy(), generator.permutation(study.is_case.to_numpy())
             t = stats.ttest_ind(values[:, is_case], values[:, ~is_case], axis=1).statistic
             return t_to_z(t, np.array(len(is_case) - 2)), {"data": values}

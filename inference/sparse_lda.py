@@ -1,20 +1,20 @@
-"""Fitting the sparse Bayesian LDA. Its two hyperparameters are integrated on a grid, so nothing is compiled."""
+"""Fitting the sparse Bayesian LDA. Its three hyperparameters are integrated on a grid, so nothing is compiled."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from crossde.models.sparse_lda import (
+    LOG_OMEGA_PRIOR,
     LOG_TAU_PRIOR,
     LOGIT_SHARE_PRIOR,
-    SLAB_SCALES,
     SparseLdaStatistics,
-    slab_log_factors,
+    log_factors,
 )
 
 DRAWS = 1000
-_GRID, _ZOOMS, _NEGLIGIBLE = 24, 4, 12.0
+_GRID, _ZOOMS, _NEGLIGIBLE = 14, 5, 9.0
 _MOST_FACTORS, _DEGREES_PER_FACTOR = 10, 8
 _STRONG = 1.5  # times the largest eigenvalue that independent features would give
 _HUBER, _HUBER_STEPS = 1.345, 10
@@ -73,21 +73,25 @@ class Contrasts(NamedTuple):
 
 
 class Grid(NamedTuple):
-    logit_share: np.ndarray
-    log_tau: np.ndarray
-    probability: np.ndarray  # (τ, share)
+    axes: list[np.ndarray]  # log ω, log τ and the logit of the share
+    probability: np.ndarray
 
     @classmethod
     def of(cls, statistics: SparseLdaStatistics) -> "Grid":
         """It closes in on the posterior, which is narrow when features are many."""
-        priors = (LOGIT_SHARE_PRIOR, LOG_TAU_PRIOR)
-        axes = [np.linspace(mean - 6 * sd, mean + 6 * sd, _GRID) for mean, sd in priors]
+        priors = (LOG_OMEGA_PRIOR, LOG_TAU_PRIOR, LOGIT_SHARE_PRIOR)
+        axes = [np.linspace(mean - 4.5 * sd, mean + 4.5 * sd, _GRID) for mean, sd in priors]
         for _ in range(_ZOOMS):
-            of_share, of_tau = (-0.5 * ((axis - mean) / sd) ** 2 for axis, (mean, sd) in zip(axes, priors, strict=True))
-            height = of_share + of_tau[:, None] + [_log_likelihood(statistics, axes[0], tau) for tau in np.exp(axes[1])]
-            grid, matters = cls(axes[0], axes[1], special.softmax(height)), height > height.max() - _NEGLIGIBLE
-            spans = [np.flatnonzero(matters.any(axis=axis))[[0, -1]] for axis in (0, 1)]
-            if all(last - first >= _GRID // 2 for first, last in spans):
+            of_priors = [-0.5 * ((axis - mean) / sd) ** 2 for axis, (mean, sd) in zip(axes, priors, strict=True)]
+            height = sum(np.ix_(*of_priors)) + np.array(
+                [
+                    [_log_likelihood(statistics, omega, tau, axes[2]) for tau in np.exp(axes[1])]
+                    for omega in np.exp(axes[0])
+                ]
+            )
+            grid = cls(axes, special.softmax(height))
+            spans = [(places.min(), places.max()) for places in np.nonzero(height > height.max() - _NEGLIGIBLE)]
+            if all(last - first >= _GRID - 5 for first, last in spans):
                 break
             axes = [
                 np.linspace(axis[first] - axis[1] + axis[0], axis[last] + axis[1] - axis[0], _GRID)
@@ -96,39 +100,45 @@ class Grid(NamedTuple):
         return grid
 
     def draws(self, generator: np.random.Generator, number: int) -> dict[str, np.ndarray]:
-        rows, columns = np.divmod(generator.choice(_GRID**2, number, p=self.probability.ravel()), _GRID)
-        logit_share, log_tau = (
+        cells = generator.choice(self.probability.size, number, p=self.probability.ravel())
+        log_omega, log_tau, logit_share = (
             axis[chosen] + (axis[1] - axis[0]) * generator.uniform(-0.5, 0.5, number)
-            for axis, chosen in ((self.logit_share, columns), (self.log_tau, rows))
+            for axis, chosen in zip(self.axes, np.unravel_index(cells, self.probability.shape), strict=True)
         )
-        return {"share": special.expit(logit_share), "tau": np.exp(log_tau)}
+        return {"share": special.expit(logit_share), "tau": np.exp(log_tau), "omega": np.exp(log_omega)}
 
 
-def _log_likelihood(statistics: SparseLdaStatistics, logit_share: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    log_factor = np.logaddexp.reduce(slab_log_factors(statistics, tau))
-    top, share = log_factor.clip(0), special.expit(logit_share)[:, None]
-    return np.log((1 - share) * np.exp(-top) + share * np.exp(log_factor - top)).sum(axis=1) + top.sum()
+def _log_likelihood(statistics: SparseLdaStatistics, omega: Any, tau: Any, logit_share: np.ndarray) -> np.ndarray:
+    background, slab = log_factors(statistics, tau, omega)
+    top = slab.clip(0)
+    mixed = np.exp(logit_share)[:, None] * np.exp(slab - top) + np.exp(-top)
+    return np.log(mixed, out=mixed).sum(axis=1) + np.sum(top + background) - len(top) * np.logaddexp(0, logit_share)
 
 
 class Effects(NamedTuple):
+    """The posterior of δ. The background is not expected to recur in new samples, so it has no part in the rule."""
+
     inclusion: np.ndarray  # (feature,)
     mean: np.ndarray  # (contrast, feature)
     variance: np.ndarray
 
     @classmethod
     def of(cls, contrasts: Contrasts, grid: Grid) -> "Effects":
-        statistics, estimates = contrasts.statistics, contrasts.estimates
+        statistics, estimates, (log_omega, log_tau, logit_share) = contrasts.statistics, contrasts.estimates, grid.axes
         inclusion, mean, square = np.zeros(estimates.shape[1]), np.zeros(estimates.shape), np.zeros(estimates.shape)
-        for tau, weights in zip(np.exp(grid.log_tau), grid.probability, strict=True):
-            factors, used = slab_log_factors(statistics, tau), weights > 1e-7
-            log_factor = np.logaddexp.reduce(factors)
-            included = weights[used] @ special.expit(grid.logit_share[used, None] + log_factor)
-            parts = included * np.exp(factors - log_factor)
-            signal = (tau * SLAB_SCALES) ** 2 * statistics.precision[:, None]
-            kept = signal / (1 + signal)
+        used = grid.probability > 1e-4
+        for place in zip(*np.nonzero(used.any(axis=2)), strict=True):
+            omega, tau = np.exp(log_omega[place[0]]), np.exp(log_tau[place[1]])
+            slab, weights = (
+                log_factors(statistics, tau, omega)[1],
+                grid.probability[place] / grid.probability[used].sum(),
+            )
+            included = weights[used[place]] @ special.expit(logit_share[used[place], None] + slab)
+            noise = omega**2 + 1 / statistics.precision[:, None]
+            kept = tau**2 / (tau**2 + noise)
             inclusion += included
-            mean += kept @ parts * estimates
-            square += kept**2 @ parts * estimates**2 + kept @ parts / statistics.precision[:, None]
+            mean += included * kept * estimates
+            square += included * kept * (kept * estimates**2 + noise)
         return cls(inclusion.clip(0, 1), mean, (square - mean**2).clip(0))
 
 

@@ -1,13 +1,12 @@
 """NUTS for the two-group mixture, started from each of its competing modes."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import optimize
 
 from crossde.inference import nuts
-from crossde.models.two_group import EMPIRICAL, NullPrior, two_group
+from crossde.models.two_group import EMPIRICAL, PEAK_BEYOND_LEAST, NullPrior, two_group
 
 COMPETING_LOG_DENSITY = 6.0
 
@@ -24,14 +23,18 @@ def _sites(position: Array, midpoints: Array, counts: Array, null: NullPrior) ->
         "delta": of_delta * position[0],
         "sigma": of_sigma * position[1],
         "side": of_side * position[2:4],
-        "peak": null.least_effect + 1 + 0.2 * position[4:6],
+        "peak": null.least_effect + PEAK_BEYOND_LEAST + 0.2 * position[4:6],
         "inner_width": -1.5 + 0.4 * position[6:8],
         "outer_width": -0.7 + 0.4 * position[8:10],
-        "narrowing": 2 + 0.5 * jnp.squeeze(position[10:]),
+        "narrowing": 2 + 0.5 * position[10],
+        "bumps": 0.5 * position[11:15].reshape(2, -1),
+        "lean": 0.3 * position[15],
     }
 
 
-TARGET = nuts.Target(two_group, _sites, judged=("delta", "sigma", "pi0"), also_kept=("weights", "narrowing"))
+TARGET = nuts.Target(
+    two_group, _sites, judged=("delta", "sigma", "pi0"), also_kept=("weights", "null_weights", "narrowing", "skew")
+)
 _search_objective = jax.jit(jax.value_and_grad(TARGET.potential))
 
 
@@ -42,14 +45,15 @@ def _modes(data: tuple[np.ndarray, np.ndarray, NullPrior], centre: float, spread
     """
     (of_delta, of_sigma, of_side), found = _steps(*data[1:]), []
     is_free = data[2].delta_sd >= EMPIRICAL.delta_sd
-    for shift, scale, left, right in (
-        (0, 1, 0.1, 0.1),
-        (0, 0.8, 0.4, 0.4),
-        (-0.4, 0.7, 0.1, 1.0),
-        (0.4, 0.7, 1.0, 0.1),
+    for shift, scale, left, right, lean in (
+        (0, 1, 0.1, 0.1, 5),
+        (0, 1, 0.1, 0.1, -5),
+        (0, 0.8, 0.4, 0.4, 0),
+        (-0.4, 0.7, 0.1, 1.0, 0),
+        (0.4, 0.7, 1.0, 0.1, 0),
     ):
         of_null = is_free * np.array([(centre + shift * spread) / of_delta, np.log(scale * spread) / of_sigma])
-        start = np.concatenate([of_null, np.array([left, right]) / of_side, np.zeros(7)])
+        start = np.concatenate([of_null, np.array([left, right]) / of_side, np.zeros(11), [lean]])
         with jax.enable_x64(True):
             result = optimize.minimize(
                 lambda x: jax.device_get(_search_objective(x, data)), start, jac=True, method="BFGS", tol=1e-2

@@ -2,10 +2,12 @@
 
 For feature g of a sample of class k whose factor scores are f:
 
-    x_g ~ N(μ_g + λ_gᵀf + σ_g δ_gk, σ_g²),    μ_g, λ_g and log σ_g flat.
+    x_g ~ N(μ_g + λ_gᵀf + σ_g (β_gk + δ_gk), σ_g²),    μ_g, λ_g and log σ_g flat.
 
-With probability 1 − ``share`` all δ_gk are 0. Otherwise they are N(0, (cτ)²), where c is ½, 1 or 2. Given the scores,
-features are independent, and everything of one feature integrates out. The model is written for NumPy and JAX alike.
+With probability 1 − ``share`` all δ_gk are 0. Otherwise they are N(0, τ²). The background
+β_gk ~ N(0, ω²) is what weak correlation and batches add to every feature's difference, as in an empirical null.
+Given the scores, features are independent, and everything of one feature integrates out.
+The model is written for NumPy and JAX alike.
 """
 
 import math
@@ -13,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-SLAB_SCALES, SLAB_WEIGHTS = np.array([0.5, 1.0, 2.0]), np.array([0.25, 0.5, 0.25])
-LOGIT_SHARE_PRIOR, LOG_TAU_PRIOR = (-4.0, 2.0), (math.log(0.5), 0.5)  # normal: mean and sd
+# Normal: mean and sd.
+LOGIT_SHARE_PRIOR, LOG_TAU_PRIOR, LOG_OMEGA_PRIOR = (-4.0, 2.0), (math.log(0.5), 0.5), (math.log(0.05), 1.0)
 
 
 class SparseLdaStatistics(NamedTuple):
@@ -25,12 +27,13 @@ class SparseLdaStatistics(NamedTuple):
     degrees: Any  # of all those together
 
 
-def slab_log_factors(statistics: SparseLdaStatistics, tau: Any) -> Any:
-    """(scale, feature): the log Bayes factor of each part of the slab, with its weight."""
+def log_factors(statistics: SparseLdaStatistics, tau: Any, omega: Any) -> tuple[Any, Any]:
+    """Each feature's log Bayes factors: the background's against no difference, and the slab's against that."""
     xp = tau.__array_namespace__()
-    signal = (tau * SLAB_SCALES[:, None]) ** 2 * statistics.precision
+    signal = (omega**2 + tau**2 * np.array([[0], [1]])) * statistics.precision
     left = 1 - (signal / (1 + signal)) @ statistics.explained
-    return (np.log(SLAB_WEIGHTS) - 0.5 * xp.log1p(signal).sum(axis=1))[:, None] - statistics.degrees / 2 * xp.log(left)
+    factors = -0.5 * xp.log1p(signal).sum(axis=1)[:, None] - statistics.degrees / 2 * xp.log(left)
+    return factors[0], factors[1] - factors[0]
 
 
 def sparse_lda(statistics: SparseLdaStatistics) -> None:
@@ -40,7 +43,8 @@ def sparse_lda(statistics: SparseLdaStatistics) -> None:
 
     logit_share = numpyro.sample("logit_share", dist.Normal(*LOGIT_SHARE_PRIOR))
     tau = numpyro.sample("tau", dist.LogNormal(*LOG_TAU_PRIOR))
+    background, slab = log_factors(statistics, tau, numpyro.sample("omega", dist.LogNormal(*LOG_OMEGA_PRIOR)))
     numpyro.deterministic("share", jax.nn.sigmoid(logit_share))
-    log_odds = logit_share + jax.nn.logsumexp(slab_log_factors(statistics, tau), axis=0)
+    log_odds = logit_share + slab
     numpyro.deterministic("inclusion", jax.nn.sigmoid(log_odds))
-    numpyro.factor("data", (jax.nn.softplus(log_odds) - jax.nn.softplus(logit_share)).sum())
+    numpyro.factor("data", (background + jax.nn.softplus(log_odds) - jax.nn.softplus(logit_share)).sum())

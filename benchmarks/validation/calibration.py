@@ -97,13 +97,13 @@ def mixture(data_sets: int, tests: int = 2000) -> pd.DataFrame:
     for number in range(data_sets):
         with jax.enable_x64(True):
             trace = handlers.trace(handlers.seed(two_group_model.two_group, number)).get_trace(midpoints, midpoints * 0)
-            truth = {
-                name: np.asarray(trace[name]["value"]) for name in ("delta", "sigma", "pi0", "weights", "narrowing")
-            }
-        part = generator.choice(len(truth["weights"]), 3 * tests, p=truth["weights"] / truth["weights"].sum())
-        z = truth["delta"] + truth["sigma"] * generator.normal(
-            two_group_model.MEANS[part], two_group_model.component_sds(truth["narrowing"])[part]
+            truth = {name: np.asarray(site["value"]) for name, site in trace.items()}
+        weights, (means, sds) = (
+            two_group_model.split(truth["weights"]),
+            two_group_model.normals(truth["narrowing"], truth["skew"]),
         )
+        part = generator.choice(len(weights), 3 * tests, p=weights / weights.sum())
+        z = truth["delta"] + truth["sigma"] * generator.normal(means[part], sds[part])
         z = z[np.abs(z) < edges[-1]][:tests]
         counts, spread = np.histogram(z, edges)[0].astype(float), stats.iqr(z, scale="normal")
         with mock.patch.object(nuts, "CHECKS", nuts.CHECKS[:1]):
@@ -144,13 +144,14 @@ def sparse_lda(data_sets: int, factors: int = 0, features: int = 500, sizes: tup
     for number in range(data_sets):
         share = special.expit(generator.normal(*sparse_model.LOGIT_SHARE_PRIOR))
         tau, matters = generator.lognormal(*sparse_model.LOG_TAU_PRIOR), generator.random(features) < share
-        scale = tau * matters * generator.choice(sparse_model.SLAB_SCALES, features, p=sparse_model.SLAB_WEIGHTS)
+        omega = generator.lognormal(*sparse_model.LOG_OMEGA_PRIOR)
+        scale = np.hypot(omega, tau * matters)
         x = (scale * generator.normal(size=(len(sizes), features)))[codes] + generator.normal(
             size=(len(codes), features)
         )
         x += generator.normal(size=(len(codes), factors)) @ generator.normal(0, 0.5, (factors, features))
         fit = fit_sparse(x * generator.lognormal(size=features), codes, np.ones(features, bool), number)
-        truth = {"share": share, "tau": tau}
+        truth = {"share": share, "tau": tau, "omega": omega}
         ranks = {name: randomised_rank(truth[name], fit.draws[name][::10], generator) for name in truth}
         # The truth of the gene that seems likeliest to matter, which is where errors would show.
         best = fit.inclusion.argmax()

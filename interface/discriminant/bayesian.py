@@ -39,9 +39,10 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
         Whether the chains converged.
     hyperparameters_ : DataFrame
         A row each for ``dof``, ``scale`` and ``tau``: posterior mean, sd and MCMC diagnostics. With the sparse
-        prior, the mean and sd of the ``share`` of features that differ, and of their size ``tau``.
+        prior, the mean and sd of the ``share`` of features that differ, their size ``tau``, and that of the
+        background, ``omega``.
     inclusion_probability_ : ndarray, (feature,)
-        With the sparse prior: the probability that each feature differs, beyond what the shared factors explain.
+        With the sparse prior: the probability that each feature differs, beyond the shared factors and the background.
     """
 
     def __init__(self, *, prior: str = "dense", seed: int = 0):

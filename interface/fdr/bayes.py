@@ -24,6 +24,7 @@ _GRID = 401  # the fdr is computed at this many z, and interpolated
 _CURVE_DRAWS = 2000
 _LEAST_P0 = 0.5  # the model's null is a majority
 _SEEN_SHARE = 0.002  # of non-nulls
+_RUNNING_IN = 0.2  # the share of the non-nulls that lie within half an sd of the least effect
 _INTERVAL = (0.025, 0.975)
 
 
@@ -232,25 +233,20 @@ def _theoretical(moments: np.ndarray | None) -> NullPrior:
     if moments is None:
         return THEORETICAL
     delta_sd, log_sigma_sd = np.maximum(np.sqrt(moments[:2] / [1, 2]), THEORETICAL[:2])
-    return NullPrior(
-        delta_sd, log_sigma_sd, THEORETICAL.least_effect if log_sigma_sd < 0.01 else EMPIRICAL.least_effect
-    )
+    return (THEORETICAL if log_sigma_sd < 0.01 else EMPIRICAL)._replace(delta_sd=delta_sd, log_sigma_sd=log_sigma_sd)
 
 
 def _why_unidentified(draws: dict[str, np.ndarray], ends: np.ndarray, prior: NullPrior) -> str | None:
-    """``ends`` holds the intervals of δ, σ and π0."""
-    non_null = 1 - draws["weights"][:, 0]
-    if np.quantile(non_null, 0.05) > _SEEN_SHARE:
-        smallest = draws["weights"][:, np.abs(MEANS) == prior.least_effect].sum() / non_null.sum()
-        return (
-            f"the effects run into the null, and those under {prior.least_effect:g} sd count as null"
-            if smallest > 0.3
-            else None
-        )
-    if prior == EMPIRICAL and (ends[0, 1] > 1.01 or ends[0, 0] > 0.01 or ends[1, 0] < -0.01):
-        return (
-            "hardly any test stands out, but the null is wider than N(0, 1) or shifted, as many small effects make it"
-        )
+    """``ends`` holds the intervals of δ, σ and π0. Effects that hide in an empirical null widen or shift it."""
+    (least_delta, most_delta), least_sigma = ends[:, 0], ends[0, 1]
+    if prior == EMPIRICAL and least_sigma < 1 and least_delta < 0 < most_delta:
+        return None
+    if np.quantile(1 - draws["pi0"], 0.05) < _SEEN_SHARE:
+        is_off = prior == EMPIRICAL and (least_sigma > 1.01 or least_delta > 0.01 or most_delta < -0.01)
+        return "hardly any test stands out, but the null is wide or shifted, as by small effects" if is_off else None
+    weights, near = draws["weights"][:, 1:], np.abs(MEANS[1:]) <= prior.least_effect + 0.5
+    if weights[:, near].sum() > _RUNNING_IN * weights.sum():
+        return f"the effects run into the null, and those under {prior.least_effect:g} sd count as null"
     return None
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from crossde.errors import InputError
 from crossde.models.frequentist import correlated_counts
-from crossde.models.two_group import MEANS, component_sds, log_densities
+from crossde.models.two_group import log_densities, normals, split
 
 _LEAST_DEGREES = 3
 
@@ -48,8 +48,9 @@ def count_shocks(
     The covariance of any quantity with these is the change in its posterior mean (Efron 2015).
     """
     mean = {name: values.mean(axis=0) for name, values in draws.items()}
-    places = mean["delta"] + mean["sigma"] * MEANS, mean["sigma"] * component_sds(mean["narrowing"])
-    changes = correlated_counts.density_changes(midpoints, mean["weights"], *places)
+    means, sds = normals(mean["narrowing"], mean["skew"])
+    places = mean["delta"] + mean["sigma"] * means, mean["sigma"] * sds
+    changes = correlated_counts.density_changes(midpoints, split(mean["weights"]), *places)
     counts = tests * (midpoints[1] - midpoints[0]) * np.sqrt(moments)[:, None] * changes
     shocks = np.logaddexp(*log_densities(midpoints, draws)) @ counts.T
     return shocks - shocks.mean(axis=0)

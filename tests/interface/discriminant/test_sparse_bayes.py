@@ -33,21 +33,22 @@ def test_the_bayes_factors_are_those_of_the_samples_joint_distribution():
         squares = np.sum(contrasts @ x * np.linalg.solve(covariance, contrasts @ x), axis=0)
         return -0.5 * (np.linalg.slogdet(covariance)[1] + len(contrasts) * np.log(squares))
 
-    wanted = np.array([log_marginal(0.7 * scale) - log_marginal(0) for scale in model.SLAB_SCALES])
-    assert_allclose(model.slab_log_factors(statistics, np.array(0.7)), wanted + np.log(model.SLAB_WEIGHTS)[:, None])
+    background, slab = model.log_factors(statistics, np.array(0.4), 0.3)
+    assert_allclose(background, log_marginal(0.3) - log_marginal(0))
+    assert_allclose(slab, log_marginal(0.5) - log_marginal(0.3))
 
 
 def test_the_grid_holds_the_posterior_of_the_numpyro_model(x64):
     statistics = statistics_without_factors()[0]
     grid = Grid.of(statistics)
 
-    def height(logit_share, log_tau):
-        sites = {"logit_share": logit_share, "tau": jax.numpy.exp(log_tau)}
-        return log_density(model.sparse_lda, (statistics,), {}, sites)[0] + log_tau
+    def height(point):
+        sites = {"omega": jax.numpy.exp(point[0]), "tau": jax.numpy.exp(point[1]), "logit_share": point[2]}
+        return log_density(model.sparse_lda, (statistics,), {}, sites)[0] + point[0] + point[1]
 
-    heights = jax.jit(jax.vmap(jax.vmap(height, (0, None)), (None, 0)))(grid.logit_share, grid.log_tau)
-    assert_allclose(grid.probability, special.softmax(heights), atol=1e-9)
-    assert max(grid.probability[[0, -1]].max(), grid.probability[:, [0, -1]].max()) < 1e-5
+    points = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    assert_allclose(grid.probability.ravel(), special.softmax(jax.jit(jax.vmap(height))(points)), atol=1e-9)
+    assert grid.probability[1:-1, 1:-1, 1:-1].sum() > 0.999
 
 
 @pytest.mark.parametrize("sizes", [(90, 90), (60, 60, 60, 60)])
@@ -58,7 +59,7 @@ def test_it_finds_the_few_genes_among_correlated_ones_and_predicts_from_them(siz
     assert fitted.score(new, y[1::3]) > 0.9
     (lower, upper), probability = fitted.predict_interval(new), fitted.predict_proba(new)
     assert np.all((lower <= probability) & (probability <= upper)) and np.mean(upper - lower) < 0.2
-    assert set(fitted.to_arviz()["posterior"].data_vars) == {"share", "tau"}
+    assert set(fitted.to_arviz()["posterior"].data_vars) == {"share", "tau", "omega"}
 
 
 def test_noise_gives_the_class_shares():
