@@ -76,6 +76,6 @@ class ClassOptions:
             general = PerStudy.of(option, given, self.studies).general
             if studies and (unused := [text for text in general if label_key(text) not in keys]) and len(general) > 1:
                 raise InputError(
-                    f"{option}: no study has the label {some(unused)}. For STUDY=VALUE, the studies are "
+                    f"{option}: no sample is {some(unused)} in any study. For STUDY=VALUE, the studies are "
                     f"{some(self.studies, 12)}."
                 )

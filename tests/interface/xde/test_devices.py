@@ -56,7 +56,7 @@ def test_a_batch_of_chains_lowers_for_cuda(model, moves, precision):
 @pytest.mark.parametrize(
     ("target", "size", "data"),
     [
-        (two_group.TARGET, 16, (np.linspace(-5, 5, 50), np.ones(50))),
+        (two_group.TARGET, 16, (np.linspace(-5, 5, 50), np.ones(50), two_group.EMPIRICAL)),
         (bayesian_lda.TARGET, 3, (LdaStatistics(np.full(2, 4.0), 20.0, np.ones(8), np.ones((2, 8))),)),
     ],
     ids=["mixture", "lda"],

@@ -95,7 +95,7 @@ def test_the_command_needs_no_jax_and_its_folder_opens_but_cannot_be_resumed(qui
 
 
 def test_what_needs_chains_is_refused(quick, simulated):
-    with pytest.raises(crossde.InputError, match="cannot freeze b"):
+    with pytest.raises(crossde.InputError, match="cannot freeze 'b'"):
         crossde.fit(simulated[0], quick=True, updates={"b": 0})
     with pytest.raises(crossde.InputError, match="quick"):
         crossde.plots.traces(quick)
