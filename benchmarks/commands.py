@@ -20,10 +20,10 @@ from benchmarks.planted.methods import rscript_with
 from benchmarks.xde_runs import BLADDER_LABELS, Rows, compared, fit_command, length, seconds_of, write_studies
 
 LABELS = {
+    "garber": ("histology", "squamous"),
     "bladder": ("stage", "invasive"),
     "colorectal": ("group", "tumour"),
     "glioma": ("group", "GBM"),
-    "garber": ("histology", "squamous"),
     "psoriasis_tables": (),
     "obesity_tables": (),
     "colorectal_tables": (),
@@ -100,7 +100,7 @@ class Commands:
                 quick, full = (crossde.fit(studies, model, quick=quick, progress=False) for quick in (True, False))
                 calls = quick.genes["called"], full.genes["called"]
                 common = (calls[0] & calls[1]).sum() / max(1, *map(sum, calls))
-                outcome = f"{full.provenance['draws']:,} draws" + ", NOT converged" * (not full.converged)
+                outcome = f"{full.draws:,} draws" + ", NOT converged" * (not full.converged)
                 figures = f"{calls[0].sum():,} and {calls[1].sum():,} calls; {outcome}"
                 measures = f"{quick.genes['z'].corr(full.genes['z']):.4f}; {common:.1%}"
                 yield f"`--quick` against the full fit, {name}, {model}", figures, measures, "≥ 0.995; ≥ 95%"

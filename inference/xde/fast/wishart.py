@@ -43,13 +43,13 @@ class InverseWishart(NamedTuple):
     def draw(self, seed: Seed) -> Array:
         """By Bartlett's decomposition."""
         diagonal_seed, lower_seed = random.split(seed)
-        squares = _chi_square(diagonal_seed, self.degrees - np.arange(len(self.scale)))
+        squares = chi_square(diagonal_seed, self.degrees - np.arange(len(self.scale)))
         bartlett = jnp.diag(jnp.sqrt(squares)) + jnp.tril(random.normal(lower_seed, self.scale.shape), -1)
         root = solve_triangular(bartlett, jnp.linalg.cholesky(self.scale).T, lower=True)
         return root.T @ root
 
 
-def _chi_square(seed: Seed, degrees: np.ndarray) -> Array:
+def chi_square(seed: Seed, degrees: np.ndarray) -> Array:
     """By Marsaglia and Tsang (2000), with a few tries at once, since JAX's own loop takes seconds to compile.
 
     If all tries fail, the draw is NaN and the move is rejected, which keeps it exact.

@@ -234,7 +234,7 @@ def test_labels_can_differ_by_study_and_hold_an_equals_sign(tmp_path):
         "--case",
         "x",
     )
-    assert typo.exit_code == 2 and "no study has the label 'x'" in typo.output
+    assert typo.exit_code == 2 and "no sample is 'x' in any study" in typo.output
     assert "--seed was given more than once" in command("check", tmp_path, "--seed", 1, "--seed", 2).output
 
 

@@ -8,7 +8,7 @@ from crossde.inference import random
 from crossde.inference.xde.fast import prior_redraw
 from crossde.inference.xde.fast.hamiltonian import Decoded
 from crossde.inference.xde.normal_layers import Correlation, correlation_log_prior
-from crossde.models.correlation import to_matrix, to_pairs
+from crossde.models.correlation import barnard_draw, to_matrix, to_pairs
 from tests import oracle
 from tests.helpers import short_fit, small_studies
 from tests.inference.xde.fast.test_moves import collapsed_target
@@ -56,7 +56,26 @@ def test_the_redraw_reaches_the_conditional_that_importance_sampling_gives(confi
 def test_whether_r_moves_does_not_depend_on_r(config):
     target = collapsed_target(oracle.random_parameters(config), config, "Delta")
     first, second = (prior_redraw.information_on_correlation(target, point_at(target, np.full(3, r))) for r in (0, 0.9))
-    assert first == second > 0
+    assert (first == second).all() and (first > 0).all()
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_fresh_row_is_a_reversible_step_on_the_prior():
+    def step(key, seed):
+        before = barnard_draw(key, 4, 5.0)
+        return before, prior_redraw.with_fresh_row(seed, before, jnp.linalg.inv(before), 1, 5.0)
+
+    keys, seeds = jax.random.split(jax.random.key(0), 20_000), random.split(np.uint64(0), 20_000)
+    before, after = (np.asarray(to_pairs(x)) for x in jax.jit(jax.vmap(step))(keys, seeds))
+    assert (before != after).mean(axis=0).round(1).tolist() == [1, 0, 0, 1, 1, 0]
+
+    def statistics(first, second):
+        return np.column_stack(
+            [first**2, first * first[:, ::-1], first**2 * second[:, ::-1] ** 2, first[:, [0, 1, 3]].prod(1)]
+        )
+
+    change = statistics(before, after) - statistics(after, before)
+    assert (np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(len(change)) + 1e-12).all()
 
 
 @pytest.mark.parametrize("model", ["shared", pytest.param("per-study", marks=pytest.mark.slow)])
