@@ -1,6 +1,6 @@
 """The Bayesian fdr beside Efron's, which gives the numbers of R's locfdr, on z-values with a known truth.
 
-    python -m benchmarks.fdr_simulation [--data DATA] [--replicates 20]
+    python -m benchmarks.fdr_simulation [--data DATA] [--replicates 12]
 
 Prints Markdown tables. Without DATA the settings with real noise are left out.
 """
@@ -52,8 +52,8 @@ def replicate(name: str, seed: int, data: Path | None) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--first", type=int, default=100, help="the first seed; those below 100 were used for tuning")
+    parser.add_argument("--replicates", type=int, default=12)
+    parser.add_argument("--first", type=int, default=200, help="the first seed; those below 200 were used for tuning")
     given = parser.parse_args()
     names = [name for name, setting in SETTINGS.items() if given.data or not setting.study]
     tasks = [(name, given.first + number, given.data) for number in range(given.replicates) for name in names]

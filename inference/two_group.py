@@ -24,7 +24,7 @@ def _sites(position: Array, midpoints: Array, counts: Array, null: NullPrior) ->
         "sigma": of_sigma * position[1],
         "side": of_side * position[2:4],
         "peak": null.least_effect + PEAK_BEYOND_LEAST + 0.2 * position[4:6],
-        "inner_width": -1.5 + 0.4 * position[6:8],
+        "inner_width": -1.8 + 0.4 * position[6:8],
         "outer_width": -0.7 + 0.4 * position[8:10],
         "narrowing": 2 + 0.5 * position[10],
         "bumps": 0.5 * position[11:15].reshape(2, -1),
