@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from crossde.models.sparse_lda import (
+    LEAST_TAU,
+    LOG_EXCESS_PRIOR,
     LOG_OMEGA_PRIOR,
-    LOG_TAU_PRIOR,
     LOGIT_SHARE_PRIOR,
     SparseLdaStatistics,
     log_factors,
@@ -73,19 +74,19 @@ class Contrasts(NamedTuple):
 
 
 class Grid(NamedTuple):
-    axes: list[np.ndarray]  # log ω, log τ and the logit of the share
+    axes: list[np.ndarray]  # log ω, the log of τ's excess, and the logit of the share
     probability: np.ndarray
 
     @classmethod
     def of(cls, statistics: SparseLdaStatistics) -> "Grid":
         """It closes in on the posterior, which is narrow when features are many."""
-        priors = (LOG_OMEGA_PRIOR, LOG_TAU_PRIOR, LOGIT_SHARE_PRIOR)
+        priors = (LOG_OMEGA_PRIOR, LOG_EXCESS_PRIOR, LOGIT_SHARE_PRIOR)
         axes = [np.linspace(mean - 4.5 * sd, mean + 4.5 * sd, _GRID) for mean, sd in priors]
         for _ in range(_ZOOMS):
             of_priors = [-0.5 * ((axis - mean) / sd) ** 2 for axis, (mean, sd) in zip(axes, priors, strict=True)]
             height = sum(np.ix_(*of_priors)) + np.array(
                 [
-                    [_log_likelihood(statistics, omega, tau, axes[2]) for tau in np.exp(axes[1])]
+                    [_log_likelihood(statistics, omega, tau, axes[2]) for tau in LEAST_TAU + np.exp(axes[1])]
                     for omega in np.exp(axes[0])
                 ]
             )
@@ -101,11 +102,11 @@ class Grid(NamedTuple):
 
     def draws(self, generator: np.random.Generator, number: int) -> dict[str, np.ndarray]:
         cells = generator.choice(self.probability.size, number, p=self.probability.ravel())
-        log_omega, log_tau, logit_share = (
+        log_omega, log_excess, logit_share = (
             axis[chosen] + (axis[1] - axis[0]) * generator.uniform(-0.5, 0.5, number)
             for axis, chosen in zip(self.axes, np.unravel_index(cells, self.probability.shape), strict=True)
         )
-        return {"share": special.expit(logit_share), "tau": np.exp(log_tau), "omega": np.exp(log_omega)}
+        return {"share": special.expit(logit_share), "tau": LEAST_TAU + np.exp(log_excess), "omega": np.exp(log_omega)}
 
 
 def _log_likelihood(statistics: SparseLdaStatistics, omega: Any, tau: Any, logit_share: np.ndarray) -> np.ndarray:
@@ -124,11 +125,15 @@ class Effects(NamedTuple):
 
     @classmethod
     def of(cls, contrasts: Contrasts, grid: Grid) -> "Effects":
-        statistics, estimates, (log_omega, log_tau, logit_share) = contrasts.statistics, contrasts.estimates, grid.axes
+        statistics, estimates, (log_omega, log_excess, logit_share) = (
+            contrasts.statistics,
+            contrasts.estimates,
+            grid.axes,
+        )
         inclusion, mean, square = np.zeros(estimates.shape[1]), np.zeros(estimates.shape), np.zeros(estimates.shape)
         used = grid.probability > 1e-4
         for place in zip(*np.nonzero(used.any(axis=2)), strict=True):
-            omega, tau = np.exp(log_omega[place[0]]), np.exp(log_tau[place[1]])
+            omega, tau = np.exp(log_omega[place[0]]), LEAST_TAU + np.exp(log_excess[place[1]])
             slab, weights = (
                 log_factors(statistics, tau, omega)[1],
                 grid.probability[place] / grid.probability[used].sum(),

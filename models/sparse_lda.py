@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Normal: mean and sd.
-LOGIT_SHARE_PRIOR, LOG_TAU_PRIOR, LOG_OMEGA_PRIOR = (-4.0, 2.0), (math.log(0.5), 0.5), (math.log(0.05), 1.0)
+LOGIT_SHARE_PRIOR, LOG_EXCESS_PRIOR, LOG_OMEGA_PRIOR = (-4.0, 2.0), (math.log(0.25), 0.9), (math.log(0.05), 1.0)
+LEAST_TAU = 0.25  # τ is this and an excess. A narrower slab would only be a second background
 
 
 class SparseLdaStatistics(NamedTuple):
@@ -42,7 +43,7 @@ def sparse_lda(statistics: SparseLdaStatistics) -> None:
     import numpyro.distributions as dist
 
     logit_share = numpyro.sample("logit_share", dist.Normal(*LOGIT_SHARE_PRIOR))
-    tau = numpyro.sample("tau", dist.LogNormal(*LOG_TAU_PRIOR))
+    tau = numpyro.deterministic("tau", LEAST_TAU + numpyro.sample("excess", dist.LogNormal(*LOG_EXCESS_PRIOR)))
     background, slab = log_factors(statistics, tau, numpyro.sample("omega", dist.LogNormal(*LOG_OMEGA_PRIOR)))
     numpyro.deterministic("share", jax.nn.sigmoid(logit_share))
     log_odds = logit_share + slab

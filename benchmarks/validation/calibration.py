@@ -143,7 +143,10 @@ def sparse_lda(data_sets: int, factors: int = 0, features: int = 500, sizes: tup
     generator, codes, rows = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes), []
     for number in range(data_sets):
         share = special.expit(generator.normal(*sparse_model.LOGIT_SHARE_PRIOR))
-        tau, matters = generator.lognormal(*sparse_model.LOG_TAU_PRIOR), generator.random(features) < share
+        tau, matters = (
+            sparse_model.LEAST_TAU + generator.lognormal(*sparse_model.LOG_EXCESS_PRIOR),
+            generator.random(features) < share,
+        )
         omega = generator.lognormal(*sparse_model.LOG_OMEGA_PRIOR)
         scale = np.hypot(omega, tau * matters)
         x = (scale * generator.normal(size=(len(sizes), features)))[codes] + generator.normal(

@@ -43,7 +43,7 @@ def test_the_grid_holds_the_posterior_of_the_numpyro_model(x64):
     grid = Grid.of(statistics)
 
     def height(point):
-        sites = {"omega": jax.numpy.exp(point[0]), "tau": jax.numpy.exp(point[1]), "logit_share": point[2]}
+        sites = {"omega": jax.numpy.exp(point[0]), "excess": jax.numpy.exp(point[1]), "logit_share": point[2]}
         return log_density(model.sparse_lda, (statistics,), {}, sites)[0] + point[0] + point[1]
 
     points = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, 3)
