@@ -64,13 +64,15 @@ def two_group(midpoints: Array, counts: Array, null: NullPrior = EMPIRICAL) -> N
     skew = numpyro.deterministic("skew", farthest * jnp.tanh(null.lean_sd * numpyro.sample("lean", dist.Normal())))
     # Squared, each side's share of non-nulls while that is small. It is most likely near 0, which NUTS crosses freely.
     side = numpyro.sample("side", dist.Normal(0.0, 0.35).expand([2]).to_event())
-    peak = numpyro.sample("peak", dist.Normal(null.least_effect + PEAK_BEYOND_LEAST, 1.1).expand([2]).to_event())
+    peak = numpyro.sample("peak", dist.Normal(null.least_effect + PEAK_BEYOND_LEAST, 0.9).expand([2]).to_event())
     inner = numpyro.sample("inner_width", dist.LogNormal(-1.8, 0.9).expand([2]).to_event())
     outer = numpyro.sample("outer_width", dist.LogNormal(-0.7, 1.0).expand([2]).to_event())
     bumps = numpyro.sample("bumps", dist.Normal(0.0, 0.8).expand([2, len(_BUMPS)]).to_event())
     narrowing = numpyro.sample("narrowing", dist.Beta(4.0, 1.0))
 
-    offset = EFFECTS - peak[:, None]
+    # A hump that peaked at the least effect could hide in pure noise.
+    nearest = null.least_effect + 0.5
+    offset = EFFECTS - (nearest + jax.nn.softplus(3 * (peak - nearest)) / 3)[:, None]
     falling = -0.5 * (jnp.minimum(offset, 0) / (0.17 + inner[:, None])) ** 2
     trailing = -2.5 * jnp.log1p((jnp.maximum(offset, 0) / (0.25 + outer[:, None])) ** 2 / 4)
     hump = jax.nn.softmax(

@@ -53,7 +53,7 @@ def test_it_is_stored_shown_and_resumed(mixed, mixed_fit, open_page, tmp_path):
 
 @pytest.mark.slow
 def test_both_move_sets_have_one_posterior(mixed, mixed_fit):
-    documented = short_fit(mixed, moves="documented", warmup=3000, draws=3000, thin=3).hyperparameters
+    documented = short_fit(mixed, moves="documented", warmup=3000, draws=3000, thin=8).hyperparameters
     apart = standard_errors_apart(documented, mixed_fit[0].hyperparameters)
     assert apart[documented["ess_bulk"] > 50].max() < 4 and (documented["ess_bulk"] > 50).sum() >= 10
 
