@@ -76,7 +76,7 @@ def agreement(data: Path) -> None:
     )
     studies = [study for study, _ in pairs["colorectal"]]
     tables = crossde.read_studies({study.name: peer.table for study, peer in pairs["colorectal"]})
-    fits = [crossde.fit(given, progress=False) for given in (studies, tables)]
+    fits = [crossde.fit(given, quick=True) for given in (studies, tables)]
     print(f"z from counts and from tables: r = {fits[0].genes['z'].corr(fits[1].genes['z']):.4f}")
     weights = [np.sqrt(len(study.is_case) * study.is_case.var(ddof=0)) for study in studies]
     z = pd.concat([weight * table.genes["z"] for weight, table in zip(weights, tables, strict=True)], axis=1).sum(
