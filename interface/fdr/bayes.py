@@ -24,7 +24,7 @@ _GRID = 401  # the fdr is computed at this many z, and interpolated
 _CURVE_DRAWS = 2000
 _LEAST_P0 = 0.5  # the model's null is a majority
 _SEEN_SHARE = 0.002  # of non-nulls
-_RUNNING_IN = 0.2  # the share of the non-nulls that lie within half an sd of the least effect
+_RUNNING_IN = 0.08  # the share of the non-nulls that lie within half an sd of the least effect
 _INTERVAL = (0.025, 0.975)
 
 
