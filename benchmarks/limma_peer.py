@@ -28,7 +28,7 @@ COLLECTIONS: dict[str, tuple[str, dict]] = {
     "colorectal": ("tumour", {"pair": "patient_inferred"}),
 }
 _GENES, _SAMPLES = 60_000, 1000
-_PEER_GENES_IN_PAIRS = 200  # limma needs hours for them all, in proportion to their number
+_PEER_GENES, _PEER_GENES_IN_PAIRS = 6000, 200  # limma's time is in proportion, and hours for all genes in pairs
 
 
 class Peer(NamedTuple):
@@ -114,7 +114,7 @@ def speed() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, gigabytes = pool.submit(_our_seconds_and_gigabytes, is_paired).result()
         counts, sheet = _large_study(is_paired)
-        genes = _PEER_GENES_IN_PAIRS if is_paired else _GENES
+        genes = _PEER_GENES_IN_PAIRS if is_paired else _PEER_GENES
         peer = limma(counts[:genes], pd.Series(np.arange(_SAMPLES) % 2, sheet.index), sheet, are_counts=True)
         print(
             f"{'500 pairs' if is_paired else 'five covariates'}: {seconds:.1f} s and {gigabytes:.1f} GB; "
