@@ -10,20 +10,18 @@ import argparse
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import crossde
+from benchmarks.planted import planting
 from benchmarks.planted.methods import rscript_with
 from benchmarks.xde_runs import BLADDER_LABELS, Rows, compared, fit_command, length, seconds_of, write_studies
 
 LABELS = {
     "garber": ("histology", "squamous"),
-    "bladder": ("stage", "invasive"),
-    "colorectal": ("group", "tumour"),
-    "glioma": ("group", "GBM"),
+    **planting.LABELS,
     "psoriasis_tables": (),
     "obesity_tables": (),
     "colorectal_tables": (),
@@ -92,21 +90,20 @@ class Commands:
         yield "`--quick`, 500,000 genes against 50,000", *compared(large["whole"], small["whole"], "s"), "≤ 11"
         yield "Its memory", *compared(large["gigabytes"], small["gigabytes"], "GB"), "≤ 11"
 
-    def agreement(self, models: tuple[str, ...] = ("shared",)) -> Iterator[tuple[str, ...]]:
+    def agreement(self, model: str = "shared") -> Rows:
         """The calls in common are a share of the longer list."""
         for name, labels in LABELS.items():
             studies = crossde.read_studies(self.data / name, *labels)
-            for model in models:
-                quick, full = (crossde.fit(studies, model, quick=quick, progress=False) for quick in (True, False))
-                calls = quick.genes["called"], full.genes["called"]
-                common = (calls[0] & calls[1]).sum() / max(1, *map(sum, calls))
-                outcome = f"{full.draws:,} draws" + ", NOT converged" * (not full.converged)
-                figures = f"{calls[0].sum():,} and {calls[1].sum():,} calls; {outcome}"
-                measures = f"{quick.genes['z'].corr(full.genes['z']):.4f}; {common:.1%}"
-                yield f"`--quick` against the full fit, {name}, {model}", figures, measures, "≥ 0.995; ≥ 95%"
+            quick, full = (crossde.fit(studies, model, quick=quick, progress=False) for quick in (True, False))
+            calls = quick.genes["called"], full.genes["called"]
+            common = (calls[0] & calls[1]).sum() / max(1, *map(sum, calls))
+            outcome = f"{full.draws:,} draws" + ", NOT converged" * (not full.converged)
+            figures = f"{calls[0].sum():,} and {calls[1].sum():,} calls; {outcome}"
+            measures = f"{quick.genes['z'].corr(full.genes['z']):.4f}; {common:.1%}"
+            yield f"`--quick` against the full fit, {name}, {model}", figures, measures, "≥ 0.995; ≥ 95%"
 
-    def per_study_agreement(self) -> Iterator[tuple[str, ...]]:
-        return self.agreement(("per-study",))
+    def per_study_agreement(self) -> Rows:
+        return self.agreement("per-study")
 
 
 def main() -> None:

@@ -177,7 +177,6 @@ class SparseFit(NamedTuple):
     rule: ProjectedRule
     inclusion: np.ndarray
     draws: dict[str, np.ndarray]
-    factors: int
 
 
 def fit_sparse(x: np.ndarray, codes: np.ndarray, varies: np.ndarray, seed: int) -> SparseFit:
@@ -201,7 +200,7 @@ def fit_sparse(x: np.ndarray, codes: np.ndarray, varies: np.ndarray, seed: int) 
     whole, inclusion = np.zeros((len(projection), len(varies))), np.zeros(len(varies))
     whole[:, varies], inclusion[varies] = projection / scale, effects.inclusion
     rule = ProjectedRule(whole, coef, intercept - coef @ (whole[:, varies] @ centre))
-    return SparseFit(rule, inclusion, grid.draws(generator, 4 * DRAWS), factors.loadings.shape[1])
+    return SparseFit(rule, inclusion, grid.draws(generator, 4 * DRAWS))
 
 
 def _rule_draws(

@@ -177,7 +177,8 @@ def bayes_fdr(
     step = max(1, run.draws["delta"].size // _CURVE_DRAWS)
     thinned = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in run.draws.items()}
     grid, binned = np.linspace(edges[0], edges[-1], _GRID), len(centre.ordered) / len(fitted)
-    log_odds = np.subtract(*log_densities(grid, thinned)).clip(-700, 30)
+    log_null, log_rest = log_densities(grid, thinned)
+    log_odds = (log_null - log_rest).clip(-700, 30)
     mean = special.expit(log_odds).mean(axis=0)
     # The values too far out to be binned are not nulls.
     draws = run.draws | {"pi0": run.draws["pi0"] * binned}
@@ -193,7 +194,7 @@ def bayes_fdr(
     doubt = _why_unidentified(thinned, ends, prior)
     if doubt:
         notify(f"The share of nulls is not identified: {doubt}. Take it, and the Bayesian fdr, as upper bounds.")
-        under_theory = _LEAST_P0 * np.exp(-0.5 * grid**2 - np.logaddexp(*log_densities(grid, thinned)).mean(axis=0))
+        under_theory = _LEAST_P0 * np.exp(-0.5 * grid**2 - np.logaddexp(log_null, log_rest).mean(axis=0))
         lower = np.minimum(lower * _LEAST_P0, under_theory / np.sqrt(2 * np.pi))
         ends[0, 2] = min(ends[0, 2], _LEAST_P0)
     # Where fdr is nearly 0 or 1 its draws are so skewed that their mean can fall outside the central interval.
