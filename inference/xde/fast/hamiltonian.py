@@ -161,8 +161,11 @@ class CollapsedTarget(NamedTuple):
         natural: Callable[..., tuple[tuple, Decoded]] = self.natural
         (_, _, constant), pull_back, point = jax.vjp(natural, position, has_aux=True)
         conditional, membership, log_likelihood = self.posterior(point)
-        scatter = conditional.covariance @ membership + (conditional.mean * membership) @ conditional.mean.T
-        (gradient,) = pull_back((scatter * outer(point.layer.scale), over_genes(membership), jnp.ones(())))
+        # Summed as departures from the prior, since the gradient magnifies any rounding as r nears 1.
+        prior, members = like(membership, point.layer.correlation), over_genes(membership)
+        departures = conditional.covariance - prior[:, :, None] + outer(conditional.mean)
+        scatter = departures @ membership + members * prior.astype(float)
+        (gradient,) = pull_back((scatter * outer(point.layer.scale), members, jnp.ones(())))
         return Point(position, constant + over_genes(log_likelihood), gradient)
 
     def information(self, position: Array, conditional: Conditional) -> Array:

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from crossde.inference import random
-from crossde.inference.xde.arithmetic import outer
+from crossde.inference.xde.arithmetic import diagonal, outer
 from crossde.inference.xde.config import Updates
 from crossde.inference.xde.fast import variances
 from crossde.inference.xde.fast.adaptation import Clock
@@ -18,7 +18,7 @@ from crossde.inference.xde.fast.iteration import Adaptation, draw_shift
 from crossde.inference.xde.fast.study_sweep import StudyPoint, StudySweep, Sweep
 from crossde.inference.xde.fast.variances import Moments, StudyCells
 from crossde.inference.xde.gamma_layers import CellLikelihood, CellTotals, Sigma2Likelihood, phi_likelihood
-from crossde.inference.xde.normal_layers import Correlation, condition, marginal_shift_evidence, nu_evidence
+from crossde.inference.xde.normal_layers import Correlation, Evidence, condition, marginal_shift_evidence, nu_evidence
 from crossde.models import StudyStatistics
 from crossde.models.correlation import to_pairs
 from crossde.models.distributions import power_log_density
@@ -273,3 +273,19 @@ def test_steps_given_the_totals(config, name):
         moved = with_row(parameters, name, study, layer.log_values[study], new.mean[study], new.variance[study])
         change = oracle.log_density(moved, config) - oracle.log_density(parameters, config)
         assert log_ratio[study] == close_to(change + np.log(1.3 * 0.6))
+
+
+def test_the_gradient_in_single_precision_holds_when_r_is_near_1():
+    """An error of 1 in these coordinates is enough to shrink the leapfrog's steps."""
+    generator, config, genes = np.random.default_rng(0), CONFIGS[0], 20_000
+    parameters, block = oracle.random_parameters(config), CovarianceBlock(config, config.Delta, STUDIES)
+    layer = parameters.Delta._replace(correlation=0.999 + 0.001 * jnp.eye(STUDIES), variance=0.01)
+    precision = generator.uniform(5, 10, (STUDIES, genes))
+    evidence = Evidence(diagonal(precision), np.sqrt(precision) * generator.standard_normal(precision.shape))
+
+    def gradient(dtype):
+        rounded, sd = jax.tree.map(lambda x: jnp.asarray(x, dtype), (evidence, np.ones_like(precision)))
+        target = CollapsedTarget(block, layer, parameters.xi, rounded, sd)
+        return jax.jit(target.evaluate)(block.encode(layer, parameters.xi)).gradient
+
+    np.testing.assert_allclose(gradient(jnp.float32), gradient(jnp.float64), atol=1)
