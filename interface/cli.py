@@ -1,5 +1,7 @@
 """The ``crossde`` command: a thin shell over the Python functions."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated, Any
@@ -52,6 +54,9 @@ def crossde(
 def main() -> None:
     # The work is spread over the cores by threads of our own, with which those of BLAS would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and tracing make millions of lasting objects, which the collector would keep walking, lastly at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may be outside the terminal's encoding
     app(prog_name="crossde")

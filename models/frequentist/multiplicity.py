@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy  # its modules load on first use, and interpolate is slow to
-from scipy import optimize, special
+import scipy  # its modules load on first use, and interpolate and optimize are slow to
+from scipy import special
 
 STOREY_LAMBDAS = np.arange(1, 20) * 0.05
 
@@ -50,7 +50,7 @@ def _smoother_weights() -> np.ndarray:
         splines = (scipy.interpolate.make_smoothing_spline(STOREY_LAMBDAS, y, lam=np.exp(log_penalty)) for y in units)
         return np.array([spline(STOREY_LAMBDAS) for spline in splines])
 
-    return hat_matrix(optimize.brentq(lambda x: np.trace(hat_matrix(x)) - 3, -6, 0, xtol=1e-6))[:, -1]
+    return hat_matrix(scipy.optimize.brentq(lambda x: np.trace(hat_matrix(x)) - 3, -6, 0, xtol=1e-6))[:, -1]
 
 
 def bootstrap_share(ordered: Any) -> float:

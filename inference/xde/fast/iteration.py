@@ -27,17 +27,19 @@ from crossde.models.statistics import Statistics
 Acceptance = dict[str, Array]  # by the name under which a move's rate is recorded
 
 # Iterations from one move of a layer's hyperparameters to the next, by the layer's indicator.
-PERIODS = {None: 4, "shared": 2, "per-study": 1}
+PERIODS = {None: 3, "shared": 2, "per-study": 1}
 MANY_STUDIES = 8  # from here on, the periods are halved
+FEW_GENES = 1000  # below this, Δ's moves cost little beside the fixed cost of an iteration
 
 
-def period(spec: NormalSpec, studies: int) -> int:
+def period(spec: NormalSpec, studies: int, genes: int) -> int:
     """A layer's hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
 
     With many studies each move does less, and in the per-study model r and ξ must wait for δ.
     """
-    of_few = PERIODS[spec.indicator]
-    return of_few if studies < MANY_STUDIES else max(of_few // 2, 1)
+    usual = PERIODS[spec.indicator]
+    is_halved = studies >= MANY_STUDIES or (spec.has_indicator and genes < FEW_GENES)
+    return (usual + 1) // 2 if is_halved else usual
 
 
 class LayerAcceptance(NamedTuple):
@@ -154,7 +156,7 @@ def _update_layer(
 ) -> tuple[Sweep, LayerTuning, Acceptance]:
     """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
     hamiltonian_seed, sweep_seed, redraw_seed = random.split(seed, 3)
-    due, clock = clock.every(period(spec, len(evidence.information)))
+    due, clock = clock.every(period(spec, *evidence.information.shape))
     layer: NormalLayer = getattr(parameters, spec.name)
     log_sigma2 = parameters.sigma2.log_values
     relative_sd = layer.sigma_power(log_sigma2)

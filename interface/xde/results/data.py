@@ -2,16 +2,18 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from crossde.readers.cells import bare
 from crossde.readers.column_names import SYMBOL
 from crossde.studies.audit import Audit
 from crossde.xde.settings import Settings
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +31,7 @@ class Results:
     permuted_calls: tuple[int, ...] = ()
     audit: Audit | None = None
     annotation_columns: tuple[str, ...] = ()
-    groups: dict[str, xr.Dataset]
+    groups: "dict[str, xr.Dataset]"
     provenance: dict[str, Any]
 
 
