@@ -9,6 +9,8 @@ import argparse
 import os
 import sys
 import tempfile
+import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -112,6 +114,19 @@ class Benchmarks:
         if self.plot:
             _draw(by_genes, by_studies, self.plot)
 
+    def further_draws(self) -> Rows:
+        def milliseconds_per_draw(studies: int, draws: int) -> float:
+            simulated, seconds = crossde.simulate_studies(2000, studies)[0], []
+            for count in (25, 25, 25 + draws):  # the first compiles
+                began = time.process_time()
+                crossde.fit(simulated, chains=2, warmup=25, draws=count, device=self.device, progress=False)
+                seconds.append(time.process_time() - began)
+            return 1e3 * (seconds[2] - seconds[1]) / (2 * draws)
+
+        with warnings.catch_warnings(action="ignore"):
+            times = milliseconds_per_draw(20, 300), milliseconds_per_draw(5, 1500)
+        yield "CPU time of further draws in `crossde.fit`, 20 studies against 5", *compared(*times, "ms"), "≤ 20"
+
     def start(self) -> Rows:
         folder = write_studies(crossde.simulate_studies(2000)[0], self.scratch / "start")
         first = self._command(folder, "--draws", 25, cache="empty")
@@ -198,7 +213,12 @@ def main() -> None:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
-    sections = arguments.sections or ["start", "scaling", *(["bladder", "peers", "documented"] * bool(arguments.data))]
+    sections = arguments.sections or [
+        "start",
+        "scaling",
+        "further-draws",
+        *(["bladder", "peers", "documented"] * bool(arguments.data)),
+    ]
     print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         benchmarks = Benchmarks(arguments.data, arguments.device, Path(scratch), arguments.plot)

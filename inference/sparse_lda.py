@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from crossde.models.frequentist.hidden_factors import robust_scores
 from crossde.models.sparse_lda import (
     LEAST_TAU,
     LOG_EXCESS_PRIOR,
@@ -18,7 +19,6 @@ DRAWS = 1000
 _GRID, _ZOOMS, _NEGLIGIBLE = 14, 5, 9.0
 _MOST_FACTORS, _DEGREES_PER_FACTOR = 10, 8
 _STRONG = 1.5  # times the largest eigenvalue that independent features would give
-_HUBER, _HUBER_STEPS = 1.345, 10
 
 
 class Factors(NamedTuple):
@@ -39,19 +39,8 @@ class Factors(NamedTuple):
         rest = residuals - axes @ along
         sd = np.sqrt(np.einsum("sg,sg->g", rest, rest) / (degrees - len(along))).clip(0.05)
         loadings = along.T / np.sqrt(degrees)
-        scores = np.array([_robust_scores(loadings / sd[:, None], row / sd) for row in means])
+        scores = np.array([robust_scores(loadings, sd**-2, row) for row in means])
         return cls(loadings, scores, sd, rest / sd)
-
-
-def _robust_scores(loadings: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Huber's regression, in which the features that differ for themselves are the outliers."""
-    weight, scores = np.ones(len(mean)), np.zeros(loadings.shape[1])
-    for _ in range(_HUBER_STEPS * bool(len(scores))):
-        scores = np.linalg.lstsq((loadings.T * weight) @ loadings, (loadings.T * weight) @ mean)[0]
-        size = np.abs(mean - loadings @ scores)
-        limit = max(_HUBER * 1.4826 * np.median(size), 1e-100)
-        weight = limit / np.maximum(size, limit)
-    return scores
 
 
 class Contrasts(NamedTuple):

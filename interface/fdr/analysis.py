@@ -184,10 +184,11 @@ def analyse(
     options["correlation"] = correlation
     if not bayes and (correlation is not None or data is not None):
         raise InputError("correlation (--correlation) and data (--data) widen the intervals of --bayes. Add that.")
-    of_bayes = {"seed": seed, "correlation": correlation, "data": _matrix(data) if is_path(data) else data}
+    how = ReadOptions.of(reading)
+    of_bayes = {"seed": seed, "correlation": correlation, "data": _matrix(data, how) if is_path(data) else data}
     _check_options(statistic, df, null, alpha, sign, coordinates)
     names = [column, *([] if sign is None else [sign]), *(coordinates or ())]
-    origin, source, columns, notices, level = read_statistics(table, names, ReadOptions.of(reading))
+    origin, source, columns, notices, level = read_statistics(table, names, how)
     values, signs = columns[column], None if sign is None else columns[sign]
     places = None if coordinates is None else _checked_places({name: columns[name] for name in coordinates}, origin)
 
@@ -240,9 +241,10 @@ def analyse(
     )
 
 
-def _matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
-    table = one_table(read_tables(path, ReadOptions()), lambda _: True, "Keep the matrix alone.")
-    return layout.as_written(table, layout.sample_columns(table, ReadOptions()), ReadOptions()).values
+def _matrix(path: str | os.PathLike[str], how: ReadOptions) -> pd.DataFrame:
+    how = ReadOptions(encoding=how.encoding, delimiter=how.delimiter, decimal=how.decimal)
+    table = one_table(read_tables(path, how), lambda _: True, "Keep the matrix alone.")
+    return layout.as_written(table, layout.sample_columns(table, how), how).values
 
 
 def _check_options(

@@ -60,7 +60,7 @@ def without_factors(values: np.ndarray, design: Design, number: int | None) -> t
         cleaned[:, held] = rest / np.sqrt(1 + np.sum(scores**2, axis=0))
         removed.append(1 - np.sum(rest**2, axis=0) / np.diag(gram)[held])
     loadings, weight = _loadings(residuals, gram, np.ones(len(gram), bool), most)
-    imbalance = _robust_scores(loadings, weight, contrast)
+    imbalance = robust_scores(loadings, weight, contrast)
     along, leverage = loadings @ imbalance, imbalance @ imbalance
     change = (cleaned * np.sqrt(1 + leverage) - residuals) @ directions.T - np.outer(along, label)
     spare = len(gram) - most + 1
@@ -97,10 +97,10 @@ def _scores(loadings: np.ndarray, weight: np.ndarray, targets: np.ndarray) -> np
     return np.linalg.lstsq(precise @ loadings, precise @ targets)[0]
 
 
-def _robust_scores(loadings: np.ndarray, weight: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+def robust_scores(loadings: np.ndarray, weight: np.ndarray, contrast: np.ndarray) -> np.ndarray:
     """Huber's regression, in which the genes that truly differ are the outliers."""
     robustness = np.ones(len(contrast))
-    for _ in range(_HUBER_STEPS):
+    for _ in range(_HUBER_STEPS if loadings.size else 1):
         scores = _scores(loadings, weight * robustness, contrast)
         size = np.abs(contrast - loadings @ scores) * np.sqrt(weight)
         limit = max(_HUBER * np.median(size) / special.ndtri(0.75), 1e-100)

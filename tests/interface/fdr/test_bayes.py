@@ -58,3 +58,14 @@ def test_the_mean_squared_correlation_is_read_off_the_data_whatever_the_classes_
 def test_what_cannot_be_used_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         fdr.bayes_fdr(two_groups(500)[0], **options)
+
+
+def test_the_file_of_tested_values_is_read_with_the_tables_options(tmp_path):
+    table, values = tmp_path / "tests.tsv", tmp_path / "values.tsv"
+    scores = (f"g{row}\t{z:.4f}".replace(".", ",") for row, z in enumerate(two_groups(500)[0]))
+    table.write_text("\n".join(["gene\tz", *scores]))
+    values.write_text("gene\ta\tb\ng0\t1,234\t2,345\ng1\t3,456\t4,567\ng2\t5,678\t6,789\n")
+    with pytest.raises(InputError, match="Say so with --decimal"):
+        fdr.analyse(table, "z", "z", bayes=True, data=values)
+    with pytest.raises(InputError, match="data is 3 × 2"):
+        fdr.analyse(table, "z", "z", bayes=True, data=values, decimal="comma")
