@@ -67,7 +67,7 @@ class Commands:
         cache = self.scratch / "few-differ-cache"
         bladder = self._fit(self.data / "bladder", cache=cache)
         folder = write_studies(studies, self.scratch / "few-differ")
-        few = self._fit(folder, "--max-draws", 3000)
+        few = self._fit(folder)
         yield "30 genes differ, against bladder", length(few), f"{few['whole'] / bladder['whole']:.2f}", "≤ 2"
         first = self._fit(folder, "--draws", 25, cache=cache)["to_first_draws"]
         yield (

@@ -7,7 +7,6 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -61,8 +60,6 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
     save(plan.run)
     with progress_bar(progress and devices.is_leader()) as bar, ThreadPoolExecutor(1) as aside:
         test = aside.submit(calls.tested, plan.aligned, settings)  # tracing the kernel leaves a core idle
-        if folder is not None:
-            aside.submit(import_module, "crossde.xde.results.report")
         if plan.resumed:
             bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
         if written:
