@@ -1,6 +1,7 @@
 """The program that is compiled: a block of iterations, for one chain or a batch, on one device or across several."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +35,7 @@ class Chain(NamedTuple):
 def block_function(
     config: KernelConfig, gene_chains: tuple[str, ...] = (), mesh: Mesh | None = None
 ) -> Callable[..., Any]:
-    """``BLOCK`` iterations of one chain. Those past ``until`` are undone, so that one program serves any length.
+    """``BLOCK`` iterations of one chain, or fewer if it reaches ``until``, so that one program serves any length.
 
     With a ``mesh``, each device holds a share of the genes, and XLA turns the sums over genes into exchanges.
     """
@@ -61,14 +62,14 @@ def block_function(
             of_state = ConditionalTotals.of_state(parameters, data, thresholds.min_effect, config)
             return jax.tree.map(jnp.add, totals, of_state)
 
-        def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
-            active = chain.state.iteration < until
+        @partial(jax.jit, inline=True)  # so that it is traced once, for its shapes and for the loop
+        def step(chain: Chain) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
             state, acceptance = transition(chain.state, data, config)
-            kept = active & (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
+            kept = (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
             draws_before = (state.iteration - state.warmup) // thin - 1
             draw = GeneTotals.of_draw(state.parameters, data, thresholds)
             chain = Chain(
-                jax.tree.map(lambda new, old: jnp.where(active, new, old), state, chain.state),
+                state,
                 jax.tree.map(lambda total, value: total + jnp.where(kept, value, 0), chain.totals, draw),
                 lax.cond(
                     kept & (draws_before % stride(config) == 0),
@@ -86,7 +87,14 @@ def block_function(
             record["potential_terms"] = potential_terms(state.parameters, data, config)
             return placed(chain), (kept, record)
 
-        chain, records = lax.scan(step, placed(chain), length=BLOCK)
+        def recorded_step(index: Array, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
+            chain, record = step(carry[0])
+            return chain, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], record)
+
+        chain = placed(chain)
+        records = jax.tree.map(lambda row: jnp.zeros((BLOCK, *row.shape), row.dtype), step.eval_shape(chain)[1])
+        length = jnp.minimum(until - chain.state.iteration, BLOCK)
+        chain, records = lax.fori_loop(0, length, recorded_step, (chain, records))
         return chain.map_parameters(lambda x: x.astype(float) if x.dtype == jnp.float32 else x), records
 
     return block

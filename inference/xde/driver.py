@@ -109,7 +109,7 @@ class Driver:
 
     @staticmethod
     def whole_blocks(iterations: int) -> int:
-        """Rounded down so that no work is wasted, unless that would leave nothing."""
+        """Rounded down to save calls, unless that would leave nothing."""
         return iterations // BLOCK * BLOCK or max(iterations, 1)
 
     def compile(self, run: Run) -> list[Callable[..., Any]]:
