@@ -92,7 +92,7 @@ class Benchmarks:
 
         def one(genes: int, studies: int, samples: int = 20, draws: int = 100):
             simulated = crossde.simulate_studies(genes, studies, samples)[0]
-            return timed(simulated, self.device, chains=1, warmup=0, draws=draws)
+            return timed(simulated, self.device, chains=1, warmup=0, draws=draws, precision="single")
 
         by_studies = {studies: one(2000, studies, draws=50 if studies > 5 else 300) for studies in (3, 5, 20)}
         by_genes = {2000: by_studies[3], 6000: one(6000, 3, draws=300), 60_000: one(60_000, 3, draws=50)}
