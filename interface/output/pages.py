@@ -1,7 +1,7 @@
 """What the HTML pages share: templates that escape users' text, and figures embedded in the page."""
 
-import base64
 import io
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,13 @@ from typing import Any
 import jinja2
 import matplotlib.style
 import pandas as pd
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+
+_DPI = 150  # of the clouds of points; all else is drawn as vectors
+_CLOUD = 500  # more points than this are smaller, and quicker to draw, as pixels
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "crossde"}  # text stays text, and a page is the same each time
+_ESCAPES = {"%": "%25", "#": "%23", "&": "%26", "'": "%27"}  # for a data address between single quotes
 
 
 def render(template: str, **values: Any) -> str:
@@ -26,10 +31,25 @@ def render(template: str, **values: Any) -> str:
 
 
 def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:
-    with matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such names properly
-        figure, buffer = Figure(size, dpi=130, layout="constrained"), io.BytesIO()
-        canvas = FigureCanvasAgg(figure)
+    """A figure as SVG, which the page both shows and saves, so that it is drawn only once."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's own fonts show such names properly
+        figure, buffer = Figure(size, dpi=_DPI, layout="constrained"), io.StringIO()
+        canvas = FigureCanvasSVG(figure)
         draw(figure)
-        canvas.print_png(buffer)  # savefig would draw it twice
-    return {"png": base64.b64encode(buffer.getvalue()).decode(), "width": round(96 * figure.get_figwidth())}
+        for ax in figure.axes:
+            if sum(len(line.get_xydata()) for line in ax.lines) > _CLOUD:
+                for line in ax.lines:
+                    line.set_rasterized(line.get_rasterized() or len(line.get_xydata()) > 2)
+        # savefig would draw it twice.
+        canvas.print_svg(buffer, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return {"svg": _as_address(buffer.getvalue()), "width": round(96 * figure.get_figwidth())}
+
+
+def _as_address(svg: str) -> str:
+    """Base64 would be a third longer. XML allows no control characters, which a user's names may hold."""
+    svg = re.sub(r"[\x00-\x1f] *", " ", svg[svg.index("<svg") :])
+    svg = re.sub(r"font-family: [^;\"]+", "font-family: 'DejaVu Sans', Arial, sans-serif", svg)
+    for letter, escape in _ESCAPES.items():
+        svg = svg.replace(letter, escape)
+    return svg
