@@ -1,7 +1,8 @@
 """The plots of an XDE fit's report. Each takes a fit, and returns matplotlib axes."""
 
 from crossde.xde.results.diagnostic_plots import acceptance, convergence, predictive_check, ranks, traces
-from crossde.xde.results.gene_plots import correlations, forest, heat_map, pairwise_effects, volcano
+from crossde.xde.results.forest_plot import forest
+from crossde.xde.results.gene_plots import correlations, heat_map, pairwise_effects, volcano
 from crossde.xde.results.sample_plots import principal_components
 
 __all__ = [

@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 import matplotlib.style
+import numpy as np
 import pandas as pd
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
@@ -38,9 +39,10 @@ def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] =
         canvas = FigureCanvasSVG(figure)
         draw(figure)
         for ax in figure.axes:
-            if sum(len(line.get_xydata()) for line in ax.lines) > _CLOUD:
-                for line in ax.lines:
-                    line.set_rasterized(line.get_rasterized() or len(line.get_xydata()) > 2)
+            points = {line: np.size(line.get_xdata()) for line in ax.lines}
+            if sum(points.values()) > _CLOUD:
+                for line, count in points.items():
+                    line.set_rasterized(line.get_rasterized() or count > 2)  # a straight line stays a vector
         # savefig would draw it twice.
         canvas.print_svg(buffer, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return {"svg": _as_address(buffer.getvalue()), "width": round(96 * figure.get_figwidth())}

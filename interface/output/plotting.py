@@ -4,9 +4,14 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a8f98"
+# In a fit's plots, orange is up or positive and blue is down or negative. What has no sign takes the other colours.
+BLUE, ORANGE, PALE_BLUE, PALE_ORANGE = "#0072b2", "#d55e00", "#8ecbee", "#f5bb8a"
+INK, GREY, FAINT, PURPLE = "#1c2128", "#8a8f98", "#c4c8ce", "#aa3377"
+UNSIGNED = ("#009e73", PURPLE, "#ccbb44", "#555555", "#b59ad6", "#225522", "#ee99aa", "#663300")
+SIGNED = LinearSegmentedColormap.from_list("signed", [BLUE, "white", ORANGE])
 
 
 def single_axes(ax: Axes | None, width: float = 5, height: float = 3.6) -> Axes:
@@ -42,13 +47,13 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def shared_legend(axes: np.ndarray, markerscale: float = 1) -> None:
+def shared_legend(axes: np.ndarray, markerscale: float = 1, columns: int = 3) -> None:
     handles, labels = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(
         handles,
         labels,
         loc="outside upper center",
-        ncols=3,
+        ncols=columns,
         frameon=False,
         markerscale=markerscale,
         columnspacing=0.8,

@@ -1,88 +1,123 @@
 // The volcano plot. It follows report.js, and shares its table's search and chosen gene.
 {
-  const canvas = document.querySelector("#volcano canvas");
+  const figure = byId("volcano");
+  const canvas = figure.querySelector("canvas");
   const margin = { left: 46, right: 10, top: 10, bottom: 40 };
-  const COLOURS = ["#0072b2", "#c4c8ce", "#d55e00"];
   const REACH_OF_A_CLICK = 14;
-  const size = { width: 0, height: 0 };
-  const changes = data.columns.log_fold_change;
+  const SAVED = { width: 600, height: 400 };
+  const { log_fold_change: changes, evidence } = data.columns;
   const largest = (values) => 1.05 * values.reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
-  const [reach, height] = [largest(changes), largest(data.evidence)];
-  const xOf = (change) => margin.left + ((change / reach + 1) / 2) * (size.width - margin.left - margin.right);
-  const yOf = (evidence) => margin.top + (1 - evidence / height) * (size.height - margin.top - margin.bottom);
-  const place = (row) => [xOf(changes[row]), yOf(data.evidence[row])];
+  const [reach, height] = [largest(changes), largest(evidence)];
+  const shownSize = () => ({ width: canvas.clientWidth, height: canvas.clientHeight });
+  const scales = (size) => [
+    (change) => margin.left + ((change / reach + 1) / 2) * (size.width - margin.left - margin.right),
+    (value) => margin.top + (1 - value / height) * (size.height - margin.top - margin.bottom),
+  ];
 
-  const ticks = (low, high) => {
-    const magnitude = 10 ** Math.floor(Math.log10((high - low) / 7));
-    const step = magnitude * [1, 2, 5, 10].find((factor) => (high - low) / (factor * magnitude) <= 7);
-    const first = Math.ceil(low / step);
-    return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => +((first + i) * step).toPrecision(3));
+  // Two pens draw the same picture: a canvas keeps up with typing in the search, and SVG is for saving.
+  const canvasPen = (context) => ({
+    box(x, y, width, tall, fillStyle) {
+      Object.assign(context, { fillStyle }).fillRect(x, y, width, tall);
+    },
+    text(words, x, y, anchor, angle = 0) {
+      context.save();
+      context.translate(x, y);
+      context.rotate((angle * Math.PI) / 180);
+      Object.assign(context, { font: `12px ${FONT}`, textAlign: anchor === "middle" ? "center" : anchor });
+      Object.assign(context, { fillStyle: INK, strokeStyle: "white", lineWidth: 3, lineJoin: "round" });
+      context.strokeText(words, 0, 0);
+      context.fillText(words, 0, 0);
+      context.restore();
+    },
+    dots(points, radius, fillStyle, globalAlpha) {
+      Object.assign(context, { fillStyle, globalAlpha });
+      for (const point of points) {
+        context.beginPath();
+        context.arc(...point, radius, 0, 2 * Math.PI);
+        context.fill();
+      }
+      context.globalAlpha = 1;
+    },
+    ring(point, radius) {
+      context.beginPath();
+      context.arc(...point, radius, 0, 2 * Math.PI);
+      Object.assign(context, { strokeStyle: INK, lineWidth: 1.5 }).stroke();
+    },
+  });
+  const svgPen = (svg) => ({
+    box: (x, y, width, height, fill) => add(svg, "rect", "", { x, y, width, height, fill }),
+    text: (words, x, y, anchor, angle = 0) =>
+      add(svg, "text", words, { transform: `translate(${x} ${y}) rotate(${angle})`, "text-anchor": anchor }),
+    // One path of round-ended specks: as circles, the points would make a PDF of several megabytes.
+    dots(points, radius, stroke, opacity) {
+      const d = points.map(([x, y]) => `M${x.toFixed(1)} ${y.toFixed(1)}h.01`).join("");
+      const style = { stroke, "stroke-opacity": opacity, "stroke-width": 2 * radius, "stroke-linecap": "round" };
+      if (d) add(svg, "path", "", { d, fill: "none", ...style });
+    },
+    ring: ([cx, cy], r) => add(svg, "circle", "", { cx, cy, r, fill: "none", stroke: INK, "stroke-width": 1.5 }),
+  });
+
+  const paint = (pen, size) => {
+    const [xOf, yOf] = scales(size);
+    const place = (row) => [xOf(changes[row]), yOf(evidence[row])];
+    for (const tick of ticks(0, height, 7)) {
+      pen.box(margin.left, yOf(tick), xOf(reach) - margin.left, 1, tick ? GRID : SOFT);
+      pen.text(String(tick), margin.left - 6, yOf(tick) + 4, "end");
+    }
+    for (const tick of ticks(-reach, reach, 7)) {
+      pen.box(xOf(tick), margin.top, 1, yOf(0) - margin.top, tick ? GRID : SOFT);
+      pen.text(String(tick).replace("-", "−"), xOf(tick), yOf(0) + 16, "middle");
+    }
+    pen.text(`log fold change, ${data.classes.join(" − ")}`, xOf(0), size.height - 5, "middle");
+    pen.text("−log10 p-value", 13, yOf(height / 2), "middle", -90);
+
+    const dots = (rows, radius, opacity, uncalled) =>
+      data.groups.forEach((group) => {
+        const points = rows.filter((row) => groupOf(row) === group).map(place);
+        pen.dots(points, radius, (!group.direction && uncalled) || group.colour, opacity);
+      });
+    const isNarrowed = view.rows.length < data.gene.length;
+    dots([...data.gene.keys()], 2, isNarrowed ? 0.1 : 0.75);
+    if (isNarrowed) dots(view.rows, view.rows.length > 500 ? 2 : 3.5, 0.9, SOFT);
+    if (!view.rows.length) return;
+    const [x, y] = place(view.chosen);
+    const name = (data.label[view.chosen] ?? data.gene[view.chosen]).slice(0, 24);
+    pen.ring([x, y], 6);
+    pen.text(name, x + (x > xOf(0) ? -11 : 11), y + 4, x > xOf(0) ? "end" : "start");
   };
 
-  const drawAxes = (pen) => {
-    const line = (x, y, width, tall, tick) => {
-      pen.fillStyle = tick ? "#e6e9ed" : "#8a8f98";
-      pen.fillRect(x, y, width, tall);
-      pen.fillStyle = "#57606a";
-    };
-    pen.textBaseline = "middle";
-    pen.textAlign = "right";
-    for (const tick of ticks(0, height)) {
-      line(margin.left, yOf(tick), xOf(reach) - margin.left, 1, tick);
-      pen.fillText(tick, margin.left - 6, yOf(tick));
-    }
-    pen.textAlign = "center";
-    for (const tick of ticks(-reach, reach)) {
-      line(xOf(tick), margin.top, 1, yOf(0) - margin.top, tick);
-      pen.fillText(String(tick).replace("-", "−"), xOf(tick), yOf(0) + 12);
-    }
-    pen.fillText(`log fold change, ${data.classes.join(" − ")}`, xOf(0), size.height - 9);
-    pen.rotate(-Math.PI / 2);
-    pen.fillText("−log10 p-value", -yOf(height / 2), 9);
-    pen.rotate(Math.PI / 2);
+  // It fills rows from the given height down, and returns where it ends.
+  const paintLegend = (pen, width, top) => {
+    const column = 26 + Math.max(...data.groups.map((group) => widthOf(group.legend)));
+    const across = width >= margin.left + 2 * column ? 2 : 1;
+    const groups = [...data.groups.slice(3), ...data.groups.slice(1, 3), data.groups[0]];
+    groups.forEach((group, index) => {
+      const [x, y] = [(across > 1 ? margin.left : 6) + (index % across) * column, top + 12 + 17 * Math.floor(index / across)];
+      pen.dots([[x, y]], 4, group.colour, 1);
+      pen.text(group.legend, x + 9, y + 4, "start");
+    });
+    return top + 6 + 17 * Math.ceil(groups.length / across);
   };
 
   const draw = () => {
-    Object.assign(size, { width: canvas.clientWidth, height: canvas.clientHeight });
+    const [size, context, legend] = [shownSize(), canvas.getContext("2d"), newSvg()];
     [canvas.width, canvas.height] = [size.width * devicePixelRatio, size.height * devicePixelRatio];
-    const pen = canvas.getContext("2d");
-    const circle = (row, radius) => {
-      pen.beginPath();
-      pen.arc(...place(row), radius, 0, 2 * Math.PI);
-    };
-    const dots = (rows, radius, opacity, colours) => {
-      pen.globalAlpha = opacity;
-      for (const row of rows.slice().reverse()) {
-        pen.fillStyle = colours[data.direction[row] + 1];
-        circle(row, radius);
-        pen.fill();
-      }
-      pen.globalAlpha = 1;
-    };
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    pen.font = "12px system-ui, sans-serif";
-    drawAxes(pen);
-    const isNarrowed = view.rows.length < data.gene.length;
-    dots([...data.gene.keys()], 2, isNarrowed ? 0.1 : 0.7, COLOURS);
-    if (isNarrowed) dots(view.rows, view.rows.length > 500 ? 2 : 3.5, 0.9, [COLOURS[0], "#57606a", COLOURS[2]]);
-    if (!view.rows.length) return;
-    circle(view.chosen, 6);
-    pen.lineWidth = 1.5;
-    pen.stroke();
-    const [x, y] = place(view.chosen);
-    const isRight = x > xOf(0);
-    pen.textAlign = isRight ? "right" : "left";
-    pen.fillStyle = "#1c2128";
-    pen.strokeStyle = "white";
-    pen.lineWidth = 4;
-    for (const write of [pen.strokeText, pen.fillText]) write.call(pen, data.gene[view.chosen].slice(0, 24), x + (isRight ? -11 : 11), y);
+    context.scale(devicePixelRatio, devicePixelRatio);
+    paint(canvasPen(context), size);
+    byId("volcano-legend").replaceChildren(sized(legend, size.width, paintLegend(svgPen(legend), size.width, 0)));
+  };
+
+  figure.toSvg = () => {
+    const svg = newSvg();
+    paint(svgPen(svg), SAVED);
+    return sized(svg, SAVED.width, paintLegend(svgPen(svg), SAVED.width, SAVED.height));
   };
 
   const nearest = (event) => {
+    const [xOf, yOf] = scales(shownSize());
     let [best, distance] = [null, REACH_OF_A_CLICK];
-    changes.forEach((_, row) => {
-      const [x, y] = place(row);
-      const apart = Math.hypot(x - event.offsetX, y - event.offsetY);
+    changes.forEach((change, row) => {
+      const apart = Math.hypot(xOf(change) - event.offsetX, yOf(evidence[row]) - event.offsetY);
       if (apart < distance) [best, distance] = [row, apart];
     });
     return best;

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from crossde.errors import InputError
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.names import ACCEPTANCE_PREFIX
-from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, shared_legend, single_axes
+from crossde.output.plotting import GREY, INK, PURPLE, UNSIGNED, axes_grid, literal, shared_legend, single_axes
 from crossde.xde.results.data import Results, rows_of
 
 
@@ -33,6 +33,7 @@ def traces(fit: Results, figure: Figure | None = None) -> np.ndarray:
     axes = axes_grid(figure, len(series), 4, 2.7, 1.7)
     step = max(1, fit.draws // 1000)
     for ax, (label, draws) in zip(axes, series.items(), strict=True):
+        ax.set_prop_cycle(color=UNSIGNED)
         ax.plot(np.arange(fit.draws)[::step], draws.T[::step], linewidth=0.4, alpha=0.75)
         ax.set_title(literal(label), fontsize="small")
     axes[0].figure.supxlabel("draw", fontsize="medium")
@@ -63,6 +64,7 @@ def ranks(fit: Results, figure: Figure | None = None) -> np.ndarray:
         rank[order] = (draws.ravel()[order].argsort(kind="stable").argsort() + 0.5) / draws.size
         histograms = [np.histogram(chain, 20, (0, 1), density=True)[0] for chain in rank.reshape(draws.shape)]
         height = 0.9 / max(np.max(histograms), 1.5)
+        ax.set_prop_cycle(color=UNSIGNED)
         for chain, histogram in enumerate(histograms, start=1):
             ax.stairs(chain + height * histogram, np.linspace(0, 1, 21), baseline=chain, fill=True)
             ax.axhline(chain + height, color="black", linewidth=0.5, linestyle="--")
@@ -89,7 +91,7 @@ def convergence(fit: Results, ax: Axes | None = None) -> Axes:
     _require_chains(fit)
     ax = single_axes(ax)
     table = fit.hyperparameters
-    for status, colour, marker in (("converged", BLUE, "o"), ("on spike", GREY, "s"), ("lagging", ORANGE, "x")):
+    for status, colour, marker in (("converged", INK, "o"), ("on spike", GREY, "s"), ("lagging", PURPLE, "x")):
         if len(rows := table[table["status"] == status]):
             ax.plot(
                 rows[["ess_bulk", "ess_tail"]].min(axis=1),
@@ -129,7 +131,7 @@ def acceptance(fit: Results, ax: Axes | None = None) -> Axes:
         if str(name).startswith(ACCEPTANCE_PREFIX)
     }
     ax = single_axes(ax)
-    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=BLUE), fmt="%.2f", padding=3, fontsize="small")
+    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=GREY), fmt="%.2f", padding=3, fontsize="small")
     ax.invert_yaxis()
     ax.set(xlim=(0, 1.12), title="Acceptance rate of each move")
     return ax
@@ -156,7 +158,7 @@ def predictive_check(fit: Results, figure: Figure | None = None) -> np.ndarray:
     for ax, (study, (statistic, title)) in zip(axes, panels, strict=True):
         one = check.sel(study=study, statistic=statistic)
         low, middle, high = np.quantile(one["replicated"], [0.025, 0.5, 0.975], axis=0)
-        ax.fill_between(middle, low, high, color=BLUE, alpha=0.35, label="model, 95% band")
+        ax.fill_between(middle, low, high, color=GREY, alpha=0.35, label="model, 95% band")
         ax.plot(middle, one["observed"], "o", color="black", markersize=2.5, label="observed")
         ax.set_title(literal(f"{study}: {title}"), fontsize="small")
     axes[0].figure.supxlabel("quantile that the model predicts", fontsize="medium")

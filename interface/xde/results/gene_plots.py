@@ -6,60 +6,37 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
-from crossde.errors import InputError, nearest
-from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, shared_legend, single_axes
+from crossde.errors import InputError
+from crossde.output.plotting import (
+    BLUE,
+    FAINT,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SIGNED,
+    axes_grid,
+    literal,
+    shared_legend,
+    single_axes,
+)
 from crossde.xde.results import verdict
 from crossde.xde.results.data import Results, correlation_matrix, gene_labels, has_calls
+from crossde.xde.results.gene_groups import grouped, has_forecast
 from crossde.xde.results.observed import observed_differences
 
-_FAINT = "#c4c8ce"
 _SURE = 0.95
-_Z95 = 1.96
-
-
-def forest(fit: Results, gene: str, ax: Axes | None = None) -> Axes:
-    """One gene's difference in each study: the model's estimate beside the raw one, with 95% intervals.
-
-    Parameters
-    ----------
-    fit : Fit
-        From ``crossde.fit`` or ``crossde.load``.
-    gene : str
-        Its id in ``fit.genes``.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. Unset: a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    if gene not in fit.genes.index:
-        raise InputError(
-            f"The fit has no gene {gene!r}; see fit.left_out. Did you mean {nearest(gene, fit.genes.index)!r}?"
-        )
-    names, row, raw = fit.studies["study"], fit.genes.loc[gene], observed_differences(fit).sel(gene=gene)
-    ax = single_axes(ax, 6, 1.6 + 0.45 * len(names))
-    estimate, sd = (np.array([row[f"{kind}_{name}"] for name in names], float) for kind in ("diff", "diff_sd"))
-    place = np.arange(len(names))
-    ax.errorbar(estimate, place - 0.13, xerr=_Z95 * sd, fmt="o", color=BLUE, label="model")
-    ax.errorbar(raw["difference"], place + 0.13, xerr=raw["margin"], fmt="s", mfc="white", color=GREY, label="raw")
-    ax.axvline(0, color="black", linewidth=0.6)
-    labels = [name + (" (not measured)" if np.isnan(x) else "") for name, x in zip(names, estimate, strict=True)]
-    ax.set_yticks(place, map(literal, labels))
-    ax.set(
-        ylim=(len(names) - 0.5, -0.5),
-        title=literal(gene),
-        xlabel=literal(" − ".join(verdict.class_names(fit.studies))),
-    )
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
+# Classes this many sds apart do not overlap. Larger values mostly tell of an sd that few samples made too small.
+_MOST_SDS = 10
 
 
 def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
     """Each gene's pooled log fold change against its p-value, with the called genes in colour.
+
+    The replicable genes have strong colours, and those that are only called have pale ones.
 
     Parameters
     ----------
@@ -76,14 +53,13 @@ def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
     """
     if not has_calls(fit):
         raise InputError(verdict.NO_CALLS)
-    ax = single_axes(ax, 6, 4.4)
-    x, y, direction = fit.genes["log_fold_change"], evidence(fit.genes), verdict.directions(fit.genes)
+    ax = single_axes(ax, 6.4, 4.8)
+    x, y, direction = fit.genes["log_fold_change"], evidence(fit.genes["p_value"]), verdict.directions(fit.genes)
     case, control = verdict.class_names(fit.studies)
-    kinds = ((0, "not called", _FAINT), (-1, f"lower in {case}", BLUE), (1, f"higher in {case}", ORANGE))
-    for sign, label, colour in kinds:
-        chosen = direction == sign
-        label = literal(f"{label} ({chosen.sum():,})")
-        ax.plot(x[chosen], y[chosen], ".", color=colour, markersize=4, alpha=0.7, label=label, rasterized=True)
+    groups, index = grouped(fit)
+    for number, group in enumerate(groups):
+        chosen = index == number
+        ax.plot(x[chosen], y[chosen], ".", color=group.colour, markersize=4, alpha=0.75, label=literal(group.legend))
     named: list[str] = []
     for gene in y[direction != 0].nlargest(labelled).index:
         if all(abs(y[gene] - y[other]) > 0.04 * y.max() or x[gene] * x[other] < 0 for other in named):
@@ -99,13 +75,22 @@ def volcano(fit: Results, ax: Axes | None = None, labelled: int = 6) -> Axes:
             )
     reach = 1.15 * x.abs().max() or 1
     ax.set(xlim=(-reach, reach), xlabel=literal(f"log fold change, {case} − {control}"), ylabel="−log10 p-value")
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", markerscale=2)
+    ax.legend(
+        handles=[*ax.lines[1::2][::-1], ax.lines[0], *ax.lines[2::2][::-1]],  # down on the left, and up on the right
+        frameon=False,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=2,
+        fontsize="small",
+        markerscale=2.5,
+        handletextpad=0.1,
+    )
     return ax
 
 
-def evidence(genes: pd.DataFrame) -> pd.Series:
+def evidence(p_values: pd.Series) -> pd.Series:
     """The height in a volcano plot."""
-    return -np.log10(genes["p_value"].clip(lower=1e-300))
+    return -np.log10(p_values.clip(lower=1e-300))
 
 
 def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
@@ -116,7 +101,8 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
     fit : Fit
         From ``crossde.fit`` or ``crossde.load``.
     top : int
-        How many genes: the called ones first, each group by |z|. Those that are not called are marked.
+        How many genes: the replicable ones first, then the other called ones, each group by |z|. Those of the later
+        groups are marked.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Unset: a new figure.
 
@@ -126,27 +112,42 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
     """
     if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
         raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
-    is_called = verdict.directions(fit.genes) != 0
-    chosen = is_called.sort_values(ascending=False, kind="stable").index[:top]
+    groups, index = grouped(fit)
+    standing = index.map({number: abs(group.direction) + group.replicable for number, group in enumerate(groups)})
+    marks = (" (not called)", " (called only)" if has_forecast(fit) else "", "")
+    chosen = standing.sort_values(ascending=False, kind="stable").index[:top]
     genes = fit.genes["effect"][chosen].sort_values(ascending=False).index
     values = observed_differences(fit)["standardised"].sel(gene=genes.to_numpy()).values.T
     ax = single_axes(ax, *heat_map_size(fit, top))
-    reach = np.nanquantile(np.abs(values), 0.95) if np.isfinite(values).any() else 1
-    colours = LinearSegmentedColormap.from_list("signed", [BLUE, "white", ORANGE])
-    image = ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
+    scale, ticks = _robust_scale(values)
+    image = ax.imshow(values, cmap=SIGNED, norm=scale, aspect="auto", interpolation="nearest")
     for row, column in np.argwhere(np.isnan(values)):
         ax.text(column, row, "×", ha="center", va="center", color=GREY, fontsize="small")
-    names = [
-        _shortened(name) + ("" if is_called[gene] else " (not called)")
-        for gene, name in gene_labels(fit)[genes].items()
-    ]
+    names = [_shortened(name) + marks[standing[gene]] for gene, name in gene_labels(fit)[genes].items()]
     ax.set_yticks(range(len(genes)), map(literal, names), fontsize="small")
     ax.set_xticks(range(values.shape[1]), map(literal, fit.studies["study"]), rotation=40, ha="right", fontsize="small")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     label = literal(f"{' − '.join(verdict.class_names(fit.studies))}, in sds (×: not measured)")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, aspect=30, extend="both", label=label)
+    ax.figure.colorbar(
+        image, ax=ax, shrink=0.7, aspect=30, extend="both", label=label, ticks=ticks, format=FuncFormatter(_tick_label)
+    )
+    if has_forecast(fit):
+        ax.set_title("Replicable unless marked", fontsize="medium")
     return ax
+
+
+def _robust_scale(values: np.ndarray) -> tuple[FuncNorm, list[float]]:
+    """Linear up to about one sd and logarithmic beyond, so that one study's huge values do not bleach the others."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    reach = min(np.quantile(sizes, 0.95), _MOST_SDS) if sizes.size else 1
+    steps = [step for step in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10) if step <= reach][-4:]
+    steps = [step for step in steps if np.arcsinh(step) > np.arcsinh(reach) / 6]
+    return FuncNorm((np.arcsinh, np.sinh), -reach, reach), sorted([0, *steps, *(-step for step in steps)])
+
+
+def _tick_label(value: float, _: int) -> str:
+    return f"{value:g}".replace("-", "−")
 
 
 def heat_map_size(fit: Results, top: int = 30) -> tuple[float, float]:
@@ -174,10 +175,10 @@ def correlations(fit: Results, ax: Axes | None = None) -> Axes:
     matrix, names = correlation_matrix(fit), [literal(name) for name in fit.studies["study"]]
     side = 2.6 + 0.42 * len(names)
     ax = single_axes(ax, side, side)
-    ax.imshow(np.where(np.eye(len(names)), np.nan, matrix), cmap="RdBu", vmin=-1, vmax=1)
+    ax.imshow(np.where(np.eye(len(names)), np.nan, matrix), cmap=SIGNED, vmin=-1, vmax=1)
     for first, second in itertools.permutations(range(len(names)), 2):
         value = matrix[first, second]
-        ax.text(second, first, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+        ax.text(second, first, f"{value:.2f}".replace("-", "−"), ha="center", va="center")
     ax.set_xticks(range(len(names)), names, rotation=40, ha="right")
     ax.set_yticks(range(len(names)), names)
     ax.spines[:].set_visible(False)
@@ -187,6 +188,8 @@ def correlations(fit: Results, ax: Axes | None = None) -> Axes:
 
 def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure: Figure | None = None) -> np.ndarray:
     """Raw standardised differences for each pair of ``studies``, with surely concordant and discordant genes marked.
+
+    The few values that lie far beyond the rest of their study are drawn at the edge.
 
     Parameters
     ----------
@@ -208,20 +211,30 @@ def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure:
         raise InputError(f"studies must name two or more of {known}.")
     raw = observed_differences(fit)["standardised"].sel(gene=fit.genes.index.to_numpy())
     concordant, discordant = (fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant"))
+    up, down = concordant & (fit.genes["effect"].to_numpy() > 0), concordant & (fit.genes["effect"].to_numpy() <= 0)
     kinds = (
-        ("other", ~concordant & ~discordant, _FAINT, "."),
-        (f"concordant ({concordant.sum():,})", concordant, BLUE, "."),
-        (f"discordant ({discordant.sum():,})", discordant, ORANGE, "x"),
+        ("other", ~concordant & ~discordant, FAINT, "."),
+        (f"concordant, down ({down.sum():,})", down, BLUE, "."),
+        (f"concordant, up ({up.sum():,})", up, ORANGE, "."),
+        (f"discordant ({discordant.sum():,})", discordant, PURPLE, "x"),
     )
     pairs = list(itertools.combinations(names, 2))
     side = 2.7 if len(pairs) > 1 else 4.5
     axes = axes_grid(figure, len(pairs), 4 if len(pairs) > 6 else 3, side, side)
     for ax, (first, second) in zip(axes, pairs, strict=True):
-        x, y = raw.sel(study=first).values, raw.sel(study=second).values
+        x, y = _within_frame(raw.sel(study=first).values), _within_frame(raw.sel(study=second).values)
         for label, chosen, colour, marker in kinds:
-            ax.plot(x[chosen], y[chosen], marker, color=colour, markersize=3, label=label, rasterized=True)
+            layer = 1 if colour == FAINT else 2 - chosen.mean()  # the rarer kinds lie on top
+            ax.plot(x[chosen], y[chosen], marker, color=colour, ms=3, label=label, zorder=layer, rasterized=True)
         ax.axhline(0, color="black", linewidth=0.5)
         ax.axvline(0, color="black", linewidth=0.5)
         ax.set(xlabel=literal(first), ylabel=literal(second))
-    shared_legend(axes, markerscale=3)
+    shared_legend(axes, markerscale=3, columns=4 if len(pairs) > 1 else 2)
     return axes
+
+
+def _within_frame(values: np.ndarray) -> np.ndarray:
+    """A gene whose sd is nearly 0 would else squeeze all others into a line."""
+    sizes = np.abs(values[np.isfinite(values)])
+    reach = max(2 * np.quantile(sizes, 0.98), _MOST_SDS) if sizes.size else _MOST_SDS
+    return values.clip(-reach, reach)

@@ -1,11 +1,25 @@
-"""The raw differences of a fit's data, to show beside the model's estimates."""
+"""What each study shows on its own, to show beside the model's estimates."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
 from crossde.models.statistics import general, statistics_named
 from crossde.xde.results.data import Results
+
+Z95 = 1.96
+
+
+def own_estimates(fit: Results) -> dict[str, pd.DataFrame]:
+    """Studies × genes: the estimate, its 95% margin and its p-value. A run without ``by_study`` has no p-values."""
+    order = {"index": fit.studies["study"], "columns": fit.genes.index}
+    if getattr(fit, "by_study", None) is None:
+        raw = observed_differences(fit).rename(difference="estimate")
+        return {name: raw[name].to_pandas().reindex(**order) for name in ("estimate", "margin")}
+    wide = fit.by_study.pivot(index="gene", columns="study")
+    estimate, se, p_value = (wide[name].T.reindex(**order) for name in ("estimate", "se", "p_value"))
+    return {"estimate": estimate, "margin": Z95 * se, "p_value": p_value}
 
 
 def observed_differences(fit: Results) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """The report: one HTML page that needs no other file and no network."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,11 @@ from crossde.readers.scale import Transform
 from crossde.studies.alignment import result_tables
 from crossde.xde.results import diagnostic_plots, gene_plots, sample_plots, verdict
 from crossde.xde.results.data import Results, has_calls
-from crossde.xde.results.observed import observed_differences
+from crossde.xde.results.gene_groups import has_forecast
+from crossde.xde.results.page_data import gene_data
 from crossde.xde.settings import Settings
 
 MAX_PAIRWISE_STUDIES = 6
-_TABLE_COLUMNS = (
-    "log_fold_change",
-    "log_fold_change_sd",
-    "effect",
-    "effect_sd",
-    "z",
-    "q_value",
-    "studies",
-    "prob_concordant",
-    "prob_discordant",
-)
 
 
 def report_page(fit: Results) -> str:
@@ -56,8 +45,9 @@ def report_page(fit: Results) -> str:
         "report.html",
         fit,
         figures=figures,
+        can_save=True,
         compared=compared,
-        gene_data=_gene_data(fit),
+        gene_data=gene_data(fit),
         tables=result_tables(fit.studies),
         has_counts=fit.audit is not None and (fit.audit.studies["transform"] == str(Transform("tmm"))).any(),
         tails=_tail_check(fit),
@@ -79,45 +69,15 @@ def _render(template: str, fit: Results, **values: Any) -> str:
         fit=fit,
         words=verdict,
         has_calls=has_calls(fit),
+        has_forecast=has_forecast(fit),
         case=case,
         control=control,
-        up=(direction > 0).sum(),
-        down=(direction < 0).sum(),
+        called=direction[direction != 0],
+        replicable=direction[fit.genes["replicable"]] if has_forecast(fit) else None,
+        dependence=verdict.study_dependence(fit) if has_forecast(fit) else [],
         contrary=verdict.contrary_studies(fit),
         **values,
     )
-
-
-def _gene_data(fit: Results) -> dict[str, Any]:
-    """What the page's script needs, column by column."""
-    genes, names = fit.genes, list(fit.studies["study"])
-    shown = [name for name in _TABLE_COLUMNS if name in genes] + ([] if has_calls(fit) else ["s_value"])
-    raw = observed_differences(fit).sel(gene=genes.index.to_numpy())
-    return {
-        "gene": list(genes["gene"]),
-        "annotations": [[name, list(genes[name])] for name in fit.annotation_columns],
-        "direction": verdict.directions(genes).tolist(),
-        "columns": {name: _rounded(genes[name], 4) for name in shown},
-        "evidence": _rounded(gene_plots.evidence(genes)) if has_calls(fit) else None,
-        "zeroVariance": {row: flags for row, flags in enumerate(genes["no_spread"]) if flags},
-        "studies": [
-            {
-                "name": name,
-                "estimate": _rounded(genes[f"diff_{name}"]),
-                "margin": _rounded(1.96 * genes[f"diff_sd_{name}"]),
-                "raw": _rounded(raw["difference"][index]),
-                "rawMargin": _rounded(raw["margin"][index]),
-            }
-            for index, name in enumerate(names)
-        ],
-        "leftOut": list(fit.left_out["gene"]),
-        "classes": verdict.class_names(fit.studies),
-    }
-
-
-def _rounded(values: Any, digits: int = 3) -> list[float | None]:
-    style = f".{digits}g"
-    return [float(format(x, style)) if math.isfinite(x) else None for x in np.asarray(values, float).tolist()]
 
 
 def _tail_check(fit: Results) -> list[dict[str, Any]]:
