@@ -1,7 +1,63 @@
-"""How many cores this process may use."""
+"""How many cores this process may use, and threads that do not fight over them."""
 
+import math
 import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+# Schedulers that grant cores without always binding the job to them: SLURM, Grid Engine, PBS and LSF.
+_GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+_CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The least of those that the process is bound to, that a scheduler granted, and that a container's quota buys."""
+    bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdecimal()]
+    return min(cores for cores in (bound, *granted, _cores_of_quota()) if cores > 0)
+
+
+def _cores_of_quota() -> int:
+    """0 if there is no quota. The files are those of version 2 of Linux's control groups, then of version 1."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = " ".join((_CONTROL_GROUP / name).read_text() for name in names).split()
+            return max(math.ceil(int(quota) / int(period)), 0)
+        except (OSError, ValueError):
+            continue
+    return 0
+
+
+class _BlasCap:
+    """The limit is the whole process's, so of overlapping users the first sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limits = threadpool_limits(1, "blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limits.restore_original_limits()
+
+
+one_blas_thread = _BlasCap()
+
+
+@contextmanager
+def thread_pool(most: int | None = None, initializer: Callable | None = None) -> Iterator[ThreadPoolExecutor]:
+    """A thread for each core. BLAS gets one thread meanwhile, since its others would spin on the same cores."""
+    cores = available_cores()
+    with one_blas_thread, ThreadPoolExecutor(min(most or cores, cores), initializer=initializer) as pool:
+        yield pool

@@ -1,7 +1,6 @@
 """NUTS for models with few parameters. The data are arguments, so one compiled program serves every data set."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from crossde.inference.compilation import tuned_jit
-from crossde.inference.cores import available_cores
+from crossde.inference.cores import thread_pool
 from crossde.inference.diagnostics import Diagnosis, diagnose
 
 CHAINS = 4
@@ -99,7 +98,7 @@ def sample(
                 blocks[chain].append(jax.device_get(drawn))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[target.warmup :], *blocks[chain])
 
-    with ThreadPoolExecutor(min(len(starts), available_cores())) as pool:
+    with thread_pool(len(starts)) as pool:
         for length in CHECKS:
             chains = pool.map(partial(extend, draws=length), range(len(starts)))
             draws = jax.tree.map(lambda *each: np.stack(each), *chains)

@@ -36,7 +36,10 @@ MAY_IMPORT = {
         "concurrent",
         "os",
         "contextlib",
+        "pathlib",  # for a container's quota of cores
         "tempfile",  # for the cache folder that ArviZ wants on import
+        "threading",
+        "threadpoolctl",
         "types",
         "warnings",
         "arviz",

@@ -1,12 +1,11 @@
 """The quick fit from start to end."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from crossde.inference.cores import available_cores
+from crossde.inference.cores import thread_pool
 from crossde.inference.xde.config import FLAT_NU, KernelConfig
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, pooling_weights
 from crossde.inference.xde.quick.cells import Cells, Observed, without_phi
@@ -62,7 +61,7 @@ def approximate(data: Statistics, config: KernelConfig, thresholds: Thresholds) 
     edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
     shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
     coordinates = Coordinates(config, data.n_studies, has_nu=not lacks_levels(data))
-    with ThreadPoolExecutor(available_cores(), initializer=lambda: np.seterr(all="ignore")) as pool:
+    with thread_pool(initializer=lambda: np.seterr(all="ignore")) as pool:
         cells, of_phi = without_phi(shares, config.phi, pool.map)
         start = _moment_estimates(cells, coordinates)
         genes = {index: Genes(own, start, config.shared) for index, own in enumerate(cells)}

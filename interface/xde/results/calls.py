@@ -4,11 +4,10 @@ The model takes genes as independent, so its own error rates do not hold on real
 set by a test that does not need that. The posterior must then confirm each gene's direction.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from crossde.inference.cores import available_cores
+from crossde.inference.cores import thread_pool
 from crossde.inference.xde.gene_summary import GeneSummary
 from crossde.models.frequentist.pooled_test import PooledTest, pooled_test
 from crossde.studies.alignment import Aligned
@@ -21,7 +20,7 @@ LARGEST_LFSR, LEAST_Z = 1 / 3, 1.0
 
 def tested(aligned: Aligned, settings: Settings) -> PooledTest:
     studies = (for_pooled_test(study, aligned.genes) for study in aligned.named.values())
-    with ThreadPoolExecutor(available_cores()) as pool:
+    with thread_pool() as pool:
         return pooled_test(studies, settings.min_effect, np.random.default_rng(settings.seed), pool.map)
 
 
