@@ -1,4 +1,4 @@
-"""The XDE model as NumPyro functions, with its priors and sufficient statistics."""
+"""The XDE and between-study models as NumPyro functions, with XDE's priors and sufficient statistics."""
 
 import sys
 from importlib import import_module
@@ -9,11 +9,12 @@ from crossde.models.priors import Priors
 from crossde.models.statistics import ContrastStatistics, StudyStatistics
 
 if TYPE_CHECKING:
+    from crossde.models.between_studies import between_studies
     from crossde.models.xde import xde
     from crossde.models.xde_collapsed import xde_collapsed
 
-__all__ = ["ContrastStatistics", "Priors", "StudyStatistics", "xde", "xde_collapsed"]
-_FUNCTIONS = ("xde", "xde_collapsed")
+__all__ = ["ContrastStatistics", "Priors", "StudyStatistics", "between_studies", "xde", "xde_collapsed"]
+_FUNCTIONS = ("between_studies", "xde", "xde_collapsed")
 
 
 class _Package(ModuleType):

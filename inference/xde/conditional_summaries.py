@@ -41,8 +41,6 @@ class ConditionalTotals(NamedTuple):
     states: Any
     not_up: Any  # P(pooled effect ≤ m): the complement, which keeps its digits where the gene is surely up
     not_down: Any  # P(pooled effect ≥ −m)
-    log_fold_change: Any
-    log_fold_change_squared: Any
 
     @classmethod
     def zeros(cls, genes: int) -> "ConditionalTotals":
@@ -55,20 +53,15 @@ class ConditionalTotals(NamedTuple):
         scale, conditional, log_odds = _shift_given_the_rest(parameters, data, config)
         differs, same = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
 
-        def moments(weights: Array) -> tuple[Array, Array]:
-            variance = inner(weights, inner(conditional.covariance, weights))
-            return inner(weights, conditional.mean).astype(float), jnp.maximum(variance.astype(float), 0)
-
-        in_data_units = 2 * pooling_weights(data) * scale
-        change, change_variance = moments(in_data_units)
-        effect, variance = moments(in_data_units * jnp.exp(-0.5 * parameters.sigma2.log_values))
+        weights = 2 * pooling_weights(data) * scale * jnp.exp(-0.5 * parameters.sigma2.log_values)
+        effect = inner(weights, conditional.mean).astype(float)
+        variance = jnp.maximum(inner(weights, inner(conditional.covariance, weights)).astype(float), 0)
 
         def not_beyond(mean: Array) -> Array:
             tail = jnp.where(variance > 0, erfc((mean - min_effect) / jnp.sqrt(2 * variance)) / 2, mean <= min_effect)
             return same + differs * tail
 
-        squared = differs * (change**2 + change_variance)
-        return cls(jnp.ones_like(effect), not_beyond(effect), not_beyond(-effect), differs * change, squared)
+        return cls(jnp.ones_like(effect), not_beyond(effect), not_beyond(-effect))
 
 
 def _shift_given_the_rest(

@@ -76,7 +76,6 @@ class Run:
             diff_sd=standard_deviation(mean.diff, mean.diff_squared),
             bes=mean.bes,
             de_in_study=mean.de_in_study,
-            log_fold_change_sd=standard_deviation(given.log_fold_change, given.log_fold_change_squared),
         )
 
     @property

@@ -27,7 +27,6 @@ class GeneSummary(NamedTuple):
     diff_sd: np.ndarray  # (study, gene)
     bes: np.ndarray  # (study, gene)
     de_in_study: np.ndarray  # (study, gene)
-    log_fold_change_sd: np.ndarray
 
     @property
     def z(self) -> np.ndarray:

@@ -174,17 +174,19 @@ def _show_result(fit: "Fit") -> None:
     from crossde.xde.results import verdict
 
     say()
-    say(fit.verdict, "green" if fit.converged else "bold red")
+    say(verdict.convergence(fit), "green" if fit.converged else "bold red")
     shell.show_warnings(verdict.contrary_studies(fit))
-    say(verdict.calls(fit))
-    shell.show_warnings(verdict.doubts(fit))
+    found, *dependence = verdict.findings(fit)
+    say(found)
+    shell.show_warnings([*dependence, *verdict.doubts(fit)])
     for finding in verdict.chance(fit):
         say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
     formats = {"gene": ""} | dict.fromkeys(fit.annotation_columns[:1], ".24")
-    formats |= {"studies": "", "log_fold_change": "+.2f", "effect": "+.2f", "z": "+.1f", "q_value": ".1e"}
-    top = fit.genes.head(TOP_GENES)
-    shell.show_table(top.assign(called=top["called"].map({True: "yes", False: "no"})), formats | {"called": ""})
+    formats |= {"studies": "", "log FC": "+.2f", "z": "+.1f", "q_value": ".1e"}
+    top = fit.genes.head(TOP_GENES).rename(columns={"log_fold_change": "log FC"})
+    lists = {name: top[name].map({True: "yes", False: "no"}) for name in ("called", "replicable")}
+    shell.show_table(top.assign(**lists), formats | dict.fromkeys(lists, "") | {"prob_replicate": ".2f"})
 
 
 def _show_score(fit: "Fit", truth: "pd.Series") -> None:

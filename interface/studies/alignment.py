@@ -14,7 +14,7 @@ from crossde.studies.design import design_in_words, design_of
 from crossde.studies.hidden_factors import factor_columns, without_hidden_factors
 from crossde.studies.overlap import likely_cause
 from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids, with_samples
-from crossde.studies.summaries import is_plain, study_statistics
+from crossde.studies.summaries import Summary, is_plain, side_by_side, summary_of
 
 MIN_GENES = 20
 VARIANCE_FLOOR_QUANTILE = 0.01
@@ -41,6 +41,7 @@ class Aligned:
     as_given: dict[str, AnyStudy]
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
     genes_as_read: pd.Index  # the same genes, in the order they first appear
+    summaries: list[Summary]  # of each study, with the genes that were left out too
     statistics: Statistics
     zero_variance: np.ndarray  # (study, gene)
     studies: pd.DataFrame  # what was read, a row per study
@@ -81,7 +82,8 @@ def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
     named, factors, factor_notices = without_hidden_factors(as_given, settings.hidden_factors)
     if settings.min_studies > len(named):
         raise InputError(f"min_studies is {settings.min_studies}, but there are only {len(named)} studies. Lower it.")
-    genes, everything = study_statistics(named, settings.centre)
+    summaries = [summary_of(study, settings.centre) for study in named.values()]
+    genes, everything = side_by_side(summaries)
     _require_overlap(named, everything.measured, settings.min_studies)
 
     measured_in = everything.measured.sum(axis=0)
@@ -111,23 +113,35 @@ def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
     as_read = as_read[as_read.isin(genes[fitted])]
     described = _describe(named, statistics).assign(**factor_columns(list(named), factors))
     return Aligned(
-        named, as_given, genes[fitted], as_read, statistics, zero_variance, described, left_out, tuple(notices)
+        named=named,
+        as_given=as_given,
+        genes=genes[fitted],
+        genes_as_read=as_read,
+        summaries=summaries,
+        statistics=statistics,
+        zero_variance=zero_variance,
+        studies=described,
+        left_out=left_out,
+        notices=tuple(notices),
     )
 
 
 def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Generator) -> Aligned:
     """The same genes, with the labels shuffled within each study. Every study must have samples."""
     given: dict[str, AnyStudy] = {
-        name: replace(study, is_case=_shuffled_labels(study, generator))
+        name: replace(study, is_case=shuffled_labels(study, generator))
         for name, study in with_samples(aligned.as_given).items()
     }
     named = without_hidden_factors(given, settings.hidden_factors)[0]
-    genes, everything = study_statistics(named, settings.centre)
+    summaries = [summary_of(study, settings.centre) for study in named.values()]
+    genes, everything = side_by_side(summaries)
     statistics, zero_variance = _floor_variance(of_genes(everything, genes.isin(aligned.genes)), list(named))
-    return replace(aligned, named=named, as_given=given, statistics=statistics, zero_variance=zero_variance)
+    return replace(
+        aligned, named=named, as_given=given, summaries=summaries, statistics=statistics, zero_variance=zero_variance
+    )
 
 
-def _shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
+def shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
     """Within pairs or batches. Covariates stay with their samples."""
     labels = study.is_case.sort_index()
     if is_plain(study):

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from crossde.models.frequentist.counts import precision_weights
-from crossde.models.frequentist.linear_model import Design, LinearFit, fit_contrast
+from crossde.models.frequentist.linear_model import Design, LinearFit, fit_contrast, fit_of_classes
+from crossde.models.frequentist.moderated import moderated_t
 from crossde.models.frequentist.pooled_test import Reported, Samples
+from crossde.models.frequentist.tails import t_to_z
 from crossde.models.statistics import ContrastStatistics, Statistics, StudyStatistics, general, summarise_study
 from crossde.studies.design import design_of
-from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids
+from crossde.studies.study import AnyStudy, ResultTable, Study
 
 NORMAL_DEGREES = 1000  # stand for a normal statistic, whose standard error is taken as known
 TYPICAL_SD = 0.7  # of log2 expression within a class, for a table that gives no hint of its size
@@ -57,39 +59,61 @@ def centred(expression: pd.DataFrame, by: str) -> pd.DataFrame:
     return expression - expression.mean(axis=None) if by == "study" else expression
 
 
+class Summary(NamedTuple):
+    """One study, for each of its own genes."""
+
+    genes: pd.Index
+    statistics: Statistics  # of one study
+    linear_fit: LinearFit | None  # None for a table of results
+
+
 def study_statistics(studies: dict[str, AnyStudy], centre: str = "none") -> tuple[pd.Index, Statistics]:
+    return side_by_side([summary_of(study, centre) for study in studies.values()])
+
+
+def side_by_side(summaries: list[Summary]) -> tuple[pd.Index, Statistics]:
     """For every gene of any study, in sorted order. Plain studies alone keep the three arrays of plain classes."""
-    genes = pd.Index(sorted(set().union(*map(gene_ids, studies.values()))), dtype=str)
-    summaries = [_summary(study, centre) for study in studies.values()]
-    if not all(map(is_plain, studies.values())):
-        summaries = [(own, general(summary)) for own, summary in summaries]
-    kind = summaries[0][1]
-    arrays = [np.zeros((*field.shape[:-2], len(studies), len(genes)), field.dtype) for field in kind]
-    for index, (own, summary) in enumerate(summaries):
-        columns = genes.get_indexer(own)
-        for array, field in zip(arrays, summary, strict=True):
+    genes = pd.Index(sorted(set().union(*(summary.genes.tolist() for summary in summaries))), dtype=str)
+    parts = [summary.statistics for summary in summaries]
+    if not all(isinstance(part, StudyStatistics) for part in parts):
+        parts = [general(part) for part in parts]
+    arrays = [np.zeros((*field.shape[:-2], len(parts), len(genes)), field.dtype) for field in parts[0]]
+    for index, (summary, part) in enumerate(zip(summaries, parts, strict=True)):
+        columns = genes.get_indexer(summary.genes)
+        for array, field in zip(arrays, part, strict=True):
             array[..., index, columns] = field[..., 0, :]
-    return genes, type(kind)._make(arrays)
+    return genes, type(parts[0])._make(arrays)
 
 
-def _summary(study: AnyStudy, centre: str) -> tuple[pd.Index, Statistics]:
+def summary_of(study: AnyStudy, centre: str = "none") -> Summary:
     if isinstance(study, ResultTable):
         estimate, error = (study.genes[name].to_numpy()[None] for name in ("estimate", "se"))
         variance, degrees = np.full(error.shape, unscaled_variance(study)), _finite_degrees(study)
         squares = degrees * error**2 / variance
-        return study.genes.index, ContrastStatistics.from_linear_models(
-            estimate, variance, squares, np.full(error.shape, degrees)
-        )
+        statistics = ContrastStatistics.from_linear_models(estimate, variance, squares, np.full(error.shape, degrees))
+        return Summary(study.genes.index, statistics, None)
     ordered = Ordered.of(study)
     expression = pd.DataFrame(ordered.values, copy=False)
     if is_plain(study):
-        summary = summarise_study(centred(expression, centre).to_numpy(), ordered.design.is_case)
-        return ordered.genes, StudyStatistics(*summary[:, :, None])
+        classes = summarise_study(centred(expression, centre).to_numpy(), ordered.design.is_case)
+        return Summary(ordered.genes, StudyStatistics(*classes[:, :, None]), fit_of_classes(*classes))
     fit = ordered.linear_fit()
     # The weights need the values as they were, so the centring comes after them.
     shift = np.asarray(expression.mean(axis=1 if centre == "gene" else None)) if centre != "none" else 0.0
     fields = (fit.estimate, fit.unscaled_variance, fit.residual_squares, fit.degrees, fit.level - shift, fit.samples)
-    return ordered.genes, ContrastStatistics.from_linear_models(*(field[None] for field in fields))
+    return Summary(ordered.genes, ContrastStatistics.from_linear_models(*(field[None] for field in fields)), fit)
+
+
+def own_estimates(study: AnyStudy, summary: Summary, genes: pd.Index) -> np.ndarray:
+    """(3, gene): the study's estimate, its moderated standard error and its z, as limma's. NaN where it has none."""
+    if isinstance(study, ResultTable):
+        columns = study.genes[["estimate", "se", "z"]].to_numpy().T
+    else:
+        assert summary.linear_fit is not None
+        estimate, (error, degrees) = summary.linear_fit.estimate, moderated_t(summary.linear_fit)
+        columns = np.stack([estimate, error, t_to_z(estimate / error, degrees)])
+    rows = summary.genes.get_indexer(genes)
+    return np.where(rows >= 0, columns[:, rows], np.nan)
 
 
 def unscaled_variance(table: ResultTable) -> float:

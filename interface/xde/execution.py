@@ -4,7 +4,6 @@ import shutil
 import tempfile
 import time
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from crossde.errors import InputError, notify
+from crossde.inference.cores import thread_pool
 from crossde.inference.xde.driver import Run, SamplingError
 from crossde.inference.xde.gene_summary import GeneSummary
 from crossde.inference.xde.padding import padded
@@ -25,6 +25,7 @@ from crossde.xde.results import calls
 from crossde.xde.results.assembly import Posterior, assembled
 from crossde.xde.results.files import write_results
 from crossde.xde.results.fit import Fit, as_fit
+from crossde.xde.results.forecasting import BetweenStudies
 from crossde.xde.sampling import sample
 from crossde.xde.sampling_plan import LEAST_EIGENVALUE_IN_SINGLE, SamplingPlan
 from crossde.xde.settings import Settings
@@ -58,8 +59,9 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
         folder.write_settings(settings, plan.earlier)
     writer.rewind(plan.run.n_draws)
     save(plan.run)
-    with progress_bar(progress and devices.is_leader()) as bar, ThreadPoolExecutor(1) as aside:
+    with progress_bar(progress and devices.is_leader()) as bar, thread_pool(1) as aside:
         test = aside.submit(calls.tested, plan.aligned, settings)  # tracing the kernel leaves a core idle
+        between = aside.submit(BetweenStudies.of, plan.aligned)
         if plan.resumed:
             bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
         if written:
@@ -82,7 +84,7 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
     genes = run.summary(len(plan.aligned.genes))
     posterior = Posterior(genes, convergence.gene_r_hat, run.draws, convergence.hyperparameters, convergence.converged)
     seconds, device = time.monotonic() - began, driver.placement.describe()
-    results = assembled(plan, posterior, test.result(), permuted_calls, doubts, seconds, device)
+    results = assembled(plan, posterior, test.result(), between.result(), permuted_calls, doubts, seconds, device)
     checkpoint = Checkpoint.of(run, plan.aligned, settings)
     state = SamplerState(checkpoint, plan.earlier, driver.gene_chains, chains_folder, keep_alive=writer)
     if folder is not None:

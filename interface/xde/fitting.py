@@ -7,10 +7,12 @@ from dataclasses import fields
 from typing import Any
 
 from crossde.errors import ConvergenceWarning
+from crossde.inference.cores import one_blas_thread
 from crossde.inference.xde.config import Tuning, Updates
 from crossde.models.priors import Priors
 from crossde.studies.study import AnyStudy
 from crossde.xde.planning import carry_out, claimed, prepare
+from crossde.xde.results import verdict
 from crossde.xde.results.fit import Fit
 from crossde.xde.settings import Settings
 
@@ -137,7 +139,8 @@ def fit(
     Returns
     -------
     Fit
-        The list is ``fit.genes[fit.genes.called]``. An unconverged fit comes with a ``ConvergenceWarning``.
+        The genes that differ are ``fit.genes[fit.genes.called]``, and ``replicable`` marks those that should hold in
+        further studies. An unconverged fit comes with a ``ConvergenceWarning``.
 
     Raises
     ------
@@ -146,11 +149,11 @@ def fit(
     """
     arguments = locals()
     given = {field.name: arguments[field.name] for field in fields(Settings)}
-    with claimed(out):
+    with claimed(out), one_blas_thread:
         plan = prepare(studies, settings, given | changes, out, resume, overwrite, device, shard_genes)
         for notice in (*plan.notices, *plan.audit.warnings):
             warnings.warn(notice, stacklevel=2)
         result = carry_out(plan, progress)
     if not result.converged:
-        warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
+        warnings.warn(verdict.convergence(result), ConvergenceWarning, stacklevel=2)
     return result

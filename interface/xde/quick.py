@@ -1,13 +1,13 @@
 """Carry out the plan of a quick fit."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from crossde.errors import InputError
+from crossde.inference.cores import thread_pool
 from crossde.inference.diagnostics import Diagnosis
 from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
@@ -18,6 +18,7 @@ from crossde.xde.results import calls
 from crossde.xde.results.assembly import Posterior, assembled
 from crossde.xde.results.files import write_results
 from crossde.xde.results.fit import Fit, as_fit
+from crossde.xde.results.forecasting import BetweenStudies
 from crossde.xde.settings import kernel_config, thresholds
 from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.sampler_state import SamplerState
@@ -39,16 +40,17 @@ def fit_quickly(plan: Plan) -> Fit:
             )
         return quick
 
-    with ThreadPoolExecutor(2) as aside:
+    with thread_pool(2) as aside:
         fitted, tested = aside.submit(approximated, aligned), aside.submit(calls.tested, aligned, settings)
+        varied = aside.submit(BetweenStudies.of, aligned)
         if plan.folder is not None:
             import_module("crossde.xde.results.report")  # meanwhile, since it takes a second
-        quick, test = fitted.result(), tested.result()
+        quick, test, between = fitted.result(), tested.result(), varied.result()
     draws = {name: values[None] for name, values in quick.draws(generator, _LAPLACE_DRAWS).items()}
     is_sound = quick.is_reached and len(aligned.genes) >= LEAST_GENES
     posterior = Posterior(quick.genes, np.nan, draws, _statuses(draws), is_sound)
     permuted = list(calls_when_shuffled(aligned, settings, lambda shuffled, _: approximated(shuffled).genes))
-    results = assembled(plan, posterior, test, permuted, [], time.monotonic() - began, None)
+    results = assembled(plan, posterior, test, between, permuted, [], time.monotonic() - began, None)
 
     starts = [quick.start(generator) for _ in range(_STARTS)]
     sites = {

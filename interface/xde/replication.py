@@ -10,10 +10,12 @@ import pandas as pd
 from crossde import classical
 from crossde.errors import InputError, counted
 from crossde.models.frequentist import single_study, tails
+from crossde.models.frequentist.agreement import NOMINAL_Z
 from crossde.studies.alignment import checked_studies
 from crossde.studies.study import AnyStudy
 from crossde.studies.summaries import study_statistics
 from crossde.xde.fitting import fit
+from crossde.xde.results import forecasting
 
 
 def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any) -> pd.DataFrame:
@@ -35,6 +37,11 @@ def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any)
         ``random_effects`` and ``best_single_study`` (chosen with hindsight) are the chosen genes' mean z there,
         signed by the predicted direction: 0 is chance, and higher is better.
         ``converged`` is that of the fit.
+
+        The other columns check the fit's forecast. ``said`` is the mean ``prob_replicate`` of the called genes, and
+        ``seen`` the share of them whose direction the left-out study shows. ``said_replicable`` and
+        ``seen_replicable`` are the same for the replicable genes. They are NaN if the list is empty. ``covered`` is
+        the share of all genes whose estimate there lies in the new study's interval, widened by its own error.
     """
     named = checked_studies(studies)
     if len(named) < 3:
@@ -45,6 +52,8 @@ def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any)
     with jax.enable_x64(True):
         t, degrees = np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data))
     z = pd.DataFrame(tails.t_to_z(t, degrees).T, genes, list(named))
+
+    own = classical.linear_models(list(named.values())).dropna().set_index("gene")
 
     rows = {}
     for name in named:
@@ -63,7 +72,24 @@ def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any)
         rows[name] = scores | {"best_single_study": best_single, "converged": result.converged}
         by_p_value = np.sign(result.genes["z"]) * result.genes["p_value"].rank(ascending=False)
         rows[name]["p_value"] = _score(by_p_value, target, top)
+        rows[name] |= _said_and_seen(against_study(result.genes, own[own["study"] == name]))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("left_out")
+
+
+def against_study(genes: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
+    """For the genes of a fit that a further study measured, with its ``estimate`` and ``se``: what came true."""
+    both = genes[["z", *forecasting.COLUMNS, "called"]].join(own[["estimate", "se"]], how="inner")
+    lower, upper = both["new_study_lower"], both["new_study_upper"]
+    margin = np.hypot((upper - lower) / 2, NOMINAL_Z * both["se"])
+    covered = (both["estimate"] - (lower + upper) / 2).abs() <= margin
+    return both.assign(repeated=both["z"] * both["estimate"] > 0, covered=covered)
+
+
+def _said_and_seen(genes: pd.DataFrame) -> dict[str, float]:
+    found = {}
+    for suffix, listed in (("", genes[genes["called"]]), ("_replicable", genes[genes["replicable"]])):
+        found |= {f"said{suffix}": listed["prob_replicate"].mean(), f"seen{suffix}": listed["repeated"].mean()}
+    return found | {"covered": genes["covered"].mean()}
 
 
 def _score(predicted: pd.Series, target: pd.Series, top: int) -> float:

@@ -118,6 +118,15 @@ def fit_contrast(values: np.ndarray, design: Design, weights: np.ndarray | None 
     return LinearFit._make(np.concatenate(parts, axis=1))
 
 
+def fit_of_classes(count: np.ndarray, mean: np.ndarray, sum_squares: np.ndarray) -> LinearFit:
+    """What ``fit_contrast`` gives for two plain classes, from their (class, gene) summaries."""
+    samples, has_both = count.sum(axis=0), count.all(axis=0)
+    estimate = np.where(has_both, mean[1] - mean[0], np.nan)
+    variance = samples / np.where(has_both, count.prod(axis=0), np.nan)
+    squares, degrees = sum_squares.sum(axis=0), (count - 1).clip(0).sum(axis=0)
+    return LinearFit(estimate, variance, squares, degrees, mean.mean(axis=0), samples, np.ones(len(samples)))
+
+
 def regress(y: np.ndarray, w: np.ndarray, design: Design, with_class: bool) -> Regression:
     """On the blocks, the covariates and, as the last column, the class."""
     columns = np.vstack([design.basis, design.adjusted(design.is_case[None])]) if with_class else design.basis

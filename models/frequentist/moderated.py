@@ -58,6 +58,9 @@ class Unlabelled:
         is_whole = np.isin(count, (0, values.shape[1])).all()
         return cls(centred, None if is_whole else observed.astype(float), count, sum_squares, level)
 
+    def of_unit_norm(self) -> np.ndarray:
+        return _of_unit_norm(self.centred)
+
     def contrast(self, is_case: np.ndarray) -> Contrast:
         """``is_case`` is (labelling, sample)."""
         labels, count = is_case.astype(self.centred.dtype), self.count
@@ -108,6 +111,9 @@ class Adjusted:
         mean_weight, degrees, squares, mean = per_gene
         return cls(design, scores, kept, mean_weight, degrees, squares, _level(mean, kept.sum(axis=1) > 0))
 
+    def of_unit_norm(self) -> np.ndarray:
+        return _of_unit_norm(self.scores)
+
     def contrast(self, is_case: np.ndarray) -> Contrast:
         labels = self.design.adjusted(is_case).astype(self.scores.dtype)
         precision = total = labels**2 @ self.weights.T
@@ -117,6 +123,11 @@ class Adjusted:
         difference = labels @ self.scores.T / np.sqrt(np.where(precision > 0, precision, np.inf))
         found = _moderated(difference, precision / self.mean_weight, self.sum_squares, self.degrees, self.level)
         return found._replace(variance=found.variance / self.mean_weight)
+
+
+def _of_unit_norm(rows: np.ndarray) -> np.ndarray:
+    norm = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(norm > 0, norm, 1)
 
 
 def in_single_precision(study: Unlabelled | Adjusted) -> Unlabelled | Adjusted:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from crossde.models.frequentist import agreement
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.linear_model import Design
 from crossde.models.frequentist.moderated import Adjusted, Unlabelled, in_single_precision
@@ -19,16 +20,20 @@ from crossde.models.frequentist.tails import t_to_z, z_to_t
 # Ranks cap a study's evidence. From this size on, two studies can still carry one gene among a whole genome.
 SMALLEST_RANKED_CLASS = 6
 SHUFFLES = 500
+_NOMINAL_LEVEL = 0.05
 _BATCHES_AT_ONCE = 4
 _VALUES_PER_BATCH = 200_000  # they stay in the processor's cache
 
 
 class PooledTest(NamedTuple):
-    """Per gene."""
+    """Per gene, but for the last two."""
 
     z: np.ndarray  # for no effect at all; positive means higher in the cases
     p: np.ndarray  # two-sided, for an effect no larger than the least that counts
     q: np.ndarray
+    carrier: np.ndarray  # the study without which p would be above 0.05, or −1
+    following: np.ndarray  # per study: how often it shows the direction that the others find
+    corroboration: float  # the p-value of there being effects in one study at most
 
 
 class Samples(NamedTuple):
@@ -69,27 +74,57 @@ def pooled_test(
 ) -> PooledTest:
     """The studies have the same genes, in one order. ``each`` may spread the shuffles over threads."""
     observed: list[Evidence] = []
+    scores: list[agreement.Scores | None] = []
     beyond_least, nulls = [], []
     for study in studies:
         if isinstance(study, Reported):
             observed.append((study.z[None], study.weight))
+            scores.append(None)
             nulls.append(partial(_independent_null, study, int(generator.integers(2**63))))
         else:
             unlabelled = study.unlabelled()
             observed.append(unlabelled.contrast(study.is_case[None])[:2])
-            nulls.append(partial(_shuffled_null, in_single_precision(unlabelled), study.shuffled(generator)))
+            single = in_single_precision(unlabelled)
+            scores.append(agreement.Scores(single.of_unit_norm(), study.design or Design.plain(study.is_case)))
+            nulls.append(partial(_shuffled_null, single, study.shuffled(generator)))
         if min_effect:
             beyond_least.append(_beyond(min_effect, study))
     z = _stouffer(observed)[0]
     above, below = _stouffer(beyond_least) if min_effect else (z, z)
-    # Both tails of a statistic whose mean is at the nearer end of the null interval (McCarthy and Smyth 2009).
-    p = special.ndtr(-np.maximum(above, -below)) + special.ndtr(np.minimum(above, -below))
-    p = np.minimum(p, 1)
+    p = _p_value(above, below)
     size = max(_VALUES_PER_BATCH // len(z), 10)
     batches = [range(first, min(first + size, SHUFFLES)) for first in range(0, SHUFFLES, size)]
     rounds = (batches[first : first + _BATCHES_AT_ONCE] for first in range(0, len(batches), _BATCHES_AT_ONCE))
     shuffled = (z for some in rounds for z in each(lambda batch: _stouffer(null(batch) for null in nulls), some))
-    return PooledTest(z, p, q_values(p, shuffled))
+    own_z, weight = _by_study(observed)
+    return PooledTest(
+        z,
+        p,
+        q_values(p, shuffled),
+        _carriers(beyond_least or observed, z, p),
+        agreement.shares_following(own_z[0], weight),
+        agreement.corroboration_p(own_z[0], weight, scores),
+    )
+
+
+def _p_value(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Both tails of a statistic whose mean is at the nearer end of the null interval (McCarthy and Smyth 2009)."""
+    return np.minimum(special.ndtr(-np.maximum(above, -below)) + special.ndtr(np.minimum(above, -below)), 1)
+
+
+def _by_study(evidence: list[Evidence]) -> tuple[np.ndarray, np.ndarray]:
+    """z as (row, study, gene), and its weight as (study, gene)."""
+    return np.stack([z for z, _ in evidence], axis=1), np.vstack([weight for _, weight in evidence])
+
+
+def _carriers(evidence: list[Evidence], z: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Of several such studies, the one that matters most. An effect that turns round without a study is carried too."""
+    rows, weight = _by_study(evidence)
+    above, below = (agreement.pooled_without_each(row, weight) for row in rows[[0, -1]])
+    support = np.sign(z) * (above + below)
+    weakest = np.argmin(np.where(weight > 0, support, np.inf), axis=0), np.arange(len(z))
+    is_lost = (_p_value(above[weakest], below[weakest]) > _NOMINAL_LEVEL) | (support[weakest] < 0)
+    return np.where(is_lost & (p <= _NOMINAL_LEVEL), weakest[0], -1)
 
 
 def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:

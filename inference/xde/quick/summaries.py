@@ -31,7 +31,7 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
         spread = own + np.einsum("pg,pqg,qg->g", along, between, along)
         return first, second, pooled, pooled**2 + spread.clip(1e-3 * own)
 
-    diff, diff_square, change, change_square = (of_gene * x for x in moments(2.0 * sites.prior_sd))
+    diff, diff_square = (of_gene * x for x in moments(2.0 * sites.prior_sd)[:2])
     effect, effect_square = (of_gene * x for x in moments(2.0 * sites.prior_sd * np.exp(-0.5 * genes.points))[2:])
 
     # The pooled effect is 0, or else taken as normal.
@@ -59,7 +59,6 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
         standard_deviation(diff, diff_square),
         of_gene * of_cell * signed,
         of_gene * of_cell * np.ones(diff.shape),
-        standard_deviation(change, change_square),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crossde.errors import notify
 from crossde.inference.diagnostics import Diagnosis
 from crossde.inference.xde.gene_summary import GeneSummary
 from crossde.models.frequentist.pooled_test import PooledTest
@@ -14,6 +15,7 @@ from crossde.version import __version__
 from crossde.xde.plan import Plan
 from crossde.xde.results import tables
 from crossde.xde.results.data import Results
+from crossde.xde.results.forecasting import NOT_SETTLED, BetweenStudies
 
 
 class Posterior(NamedTuple):
@@ -28,21 +30,27 @@ def assembled(
     plan: Plan,
     posterior: Posterior,
     test: PooledTest,
+    between: BetweenStudies,
     permuted_calls: list[int],
     notices: list[str],
     seconds: float,
     device: dict[str, Any] | None,
 ) -> Results:
     aligned, settings = plan.aligned, plan.settings
-    genes = tables.gene_table(posterior.genes, test, posterior.gene_r_hat, aligned, settings.alpha)
+    genes = tables.gene_table(posterior.genes, posterior.gene_r_hat, test, between, aligned, settings.alpha)
     genes, described = tables.with_annotations(genes, aligned)
+    order = aligned.genes.get_indexer(genes.index)
+    if not between.is_settled:
+        notify(NOT_SETTLED)
+        notices = [*notices, NOT_SETTLED]
     versions = {"crossde": __version__, "python": platform.python_version()}
     versions |= {package: version(package) for package in ("jax", "numpyro", "arviz")}
     return Results(
         genes=genes,
         annotation_columns=described,
+        by_study=between.by_study(aligned.genes, aligned.studies["study"].to_numpy(), order),
         hyperparameters=tables.hyperparameter_table(posterior.draws, posterior.diagnoses, aligned),
-        studies=aligned.studies,
+        studies=aligned.studies.assign(follows_others=test.following),
         left_out=aligned.left_out,
         converged=posterior.converged,
         draws=0 if settings.quick else posterior.draws["c2"].shape[1],

@@ -31,6 +31,7 @@ class Results:
     permuted_calls: tuple[int, ...] = ()
     audit: Audit | None = None
     annotation_columns: tuple[str, ...] = ()
+    by_study: pd.DataFrame | None = None
     groups: "dict[str, xr.Dataset]"
     provenance: dict[str, Any]
 
@@ -43,6 +44,11 @@ def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
 def has_calls(fit: Results) -> bool:
     """A run that was stored in format version 1 has none, nor q-values or fold changes, until it is resumed."""
     return "called" in fit.genes
+
+
+def has_forecast(fit: Results) -> bool:
+    """A run that was stored in format version 1 or 2 says nothing of further studies, and has no ``by_study``."""
+    return fit.by_study is not None
 
 
 def gene_labels(fit: Results) -> pd.Series:

@@ -12,18 +12,23 @@ from crossde.output.tables import read_csv, write_csv
 from crossde.studies.alignment import with_whole_sizes
 from crossde.studies.audit import audit_from_record, audit_record
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, labelled_by
+from crossde.xde.results.data import Results, has_forecast, labelled_by
 from crossde.xde.settings import Settings
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _POSTERIOR_VERSION = 2
 _TEXT_COLUMNS = {
-    "genes": ("gene", "no_spread"),
+    "genes": ("gene", "no_spread", "carried_by"),
+    "by_study": ("gene", "study"),
     "hyperparameters": ("parameter", "status"),
     "left_out": ("gene", "reason"),
 }
+
+
+def _tables(with_by_study: bool) -> list[str]:
+    return [name for name in _TEXT_COLUMNS if with_by_study or name != "by_study"]
 
 
 def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
@@ -32,7 +37,7 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     page = report_page(fit)
     # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
     folder.record.unlink(missing_ok=True)
-    for name in _TEXT_COLUMNS:
+    for name in _tables(has_forecast(fit)):
         with atomically(folder.path / f"{name}.csv") as partial:
             write_csv(getattr(fit, name), partial)
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
@@ -48,12 +53,13 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     record = {
         "format_version": FORMAT_VERSION,
         "converged": fit.converged,
-        "verdict": verdict.convergence(fit),
+        "verdict": verdict.in_full(fit),
         "draws": fit.draws,
         "studies": fit.studies.astype(object).where(fit.studies.notna(), None).to_dict("records"),
         "notices": fit.notices,
         "permuted_calls": fit.permuted_calls,
         "annotation_columns": fit.annotation_columns,
+        "has_forecast": has_forecast(fit),
         "audit": fit.audit and audit_record(fit.audit),
         **fit.provenance,
         "settings": fit.settings.to_dict(),
@@ -82,9 +88,9 @@ def read_results(folder: RunFolder) -> Results:
             "audit": audit_from_record(record["audit"]) if record.get("audit") else None,
             "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
         }
-        for name, text_columns in _TEXT_COLUMNS.items():
+        for name in _tables(record.get("has_forecast", False)):
             path = folder.path / f"{name}.csv"
-            fields[name] = read_csv(path, text_columns + fields["annotation_columns"] * (name == "genes"))
+            fields[name] = read_csv(path, _TEXT_COLUMNS[name] + fields["annotation_columns"] * (name == "genes"))
         path = folder.path / "posterior.nc"
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

@@ -9,7 +9,7 @@ from crossde.errors import InputError, notify
 from crossde.output.arviz_groups import to_arviz
 from crossde.output.locks import locked_folder
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, has_calls
+from crossde.xde.results.data import Results
 from crossde.xde.results.files import read_results, write_results
 from crossde.xde.settings import gene_chains
 from crossde.xde.store.earlier_states import EarlierStates
@@ -24,13 +24,17 @@ class Fit(Results):
     Attributes
     ----------
     genes : DataFrame
-        A row per gene, by falling |z|. ``called`` marks the list, ``q_value`` is its false discovery rate, and
-        ``log_fold_change`` and ``effect`` are the pooled difference in the data's units and in sds. docs/outputs.md
-        explains every column.
+        A row per gene, by falling |z|. ``called`` marks the genes that differ in these studies, and ``replicable``
+        those of them that should hold in further ones. ``log_fold_change`` and ``effect`` are the pooled difference
+        in the data's units and in sds. docs/outputs.md explains every column.
+    by_study : DataFrame or None
+        A row per ``gene`` and ``study``: the study's own ``estimate``, its standard error ``se`` and its ``p_value``.
+        None for a run that an earlier version stored.
     hyperparameters : DataFrame
         A row per scalar hyperparameter: its posterior summary, R-hat, ESS and ``status``.
     studies : DataFrame
         A row per study: its numbers of genes, cases, controls and missing values, and the classes' names.
+        ``follows_others`` is how often it shows the direction of the genes that the other studies find.
     left_out : DataFrame
         The genes that were not fitted, each with the reason.
     converged : bool
@@ -57,8 +61,8 @@ class Fit(Results):
 
     @property
     def verdict(self) -> str:
-        """Whether the run converged and, if not, which parameters did not and what to do."""
-        return verdict.convergence(self)
+        """Whether the run converged and, if not, which parameters did not and what to do; then what it found."""
+        return verdict.in_full(self)
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False, draws: int = 50) -> Any:
         """The draws, for ArviZ. Kept gene-level chains stay on the disk.
@@ -114,7 +118,8 @@ class Fit(Results):
 
     def __repr__(self) -> str:
         size = f"{'Quick ' * self.settings.quick}XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
-        return "\n".join([size, verdict.calls(self), *verdict.doubts(self), *verdict.chance(self), self.verdict])
+        warnings = [*verdict.doubts(self), *verdict.chance(self)]
+        return "\n".join([size, *verdict.findings(self), *warnings, verdict.convergence(self)])
 
     def _repr_html_(self) -> str:
         from crossde.xde.results.report import notebook_summary
@@ -149,6 +154,6 @@ def load(folder: str | os.PathLike[str]) -> Fit:
     """
     source = RunFolder(Path(folder))
     results = read_results(source)
-    if not has_calls(results):
-        notify(f"{folder}: {verdict.NO_CALLS}")
+    if lack := verdict.lacking_columns(results):
+        notify(f"{folder}: {lack}")
     return as_fit(results, SamplerState.read(source, results.settings, gene_chains(results.settings)))

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from crossde.inference.diagnostics import Diagnosis
-from crossde.inference.xde.gene_summary import GeneSummary, pooling_weights, s_values
+from crossde.inference.xde.gene_summary import GeneSummary, s_values
 from crossde.inference.xde.names import ACCEPTANCE_PREFIX, HYPERPARAMETERS, POTENTIAL_TERMS
 from crossde.inference.xde.predictive import QUANTILES, predictive_check
 from crossde.models.frequentist.pooled_test import PooledTest
@@ -16,6 +16,7 @@ from crossde.studies.alignment import Aligned
 from crossde.studies.gene_names import combined
 from crossde.xde.results import calls
 from crossde.xde.results.data import labelled_by
+from crossde.xde.results.forecasting import BetweenStudies
 from crossde.xde.settings import Settings
 
 Draws = Mapping[str, np.ndarray]  # each (chain, draw, ...)
@@ -39,7 +40,12 @@ def arviz_groups(draws: Draws, aligned: Aligned, settings: Settings) -> dict[str
 
 
 def gene_table(
-    genes: GeneSummary, test: PooledTest, r_hat: np.ndarray | float, aligned: Aligned, alpha: float
+    genes: GeneSummary,
+    r_hat: np.ndarray | float,
+    test: PooledTest,
+    between: BetweenStudies,
+    aligned: Aligned,
+    alpha: float,
 ) -> pd.DataFrame:
     names, measured, z = aligned.studies["study"].to_numpy(), aligned.statistics.measured, genes.z
     columns = {
@@ -62,12 +68,14 @@ def gene_table(
     columns["r_hat"] = r_hat
     columns["no_spread"] = ["; ".join(names[flags]) if flags.any() else "" for flags in aligned.zero_variance.T]
     # Last, since programs may count on the places of the columns above.
+    called = calls.called(test, genes, alpha)
     columns |= {
-        "log_fold_change": np.sum(pooling_weights(aligned.statistics) * genes.diff, axis=0),
-        "log_fold_change_sd": genes.log_fold_change_sd,
+        "log_fold_change": between.forecast.log_fold_change,
+        "log_fold_change_sd": between.forecast.log_fold_change_sd,
         "p_value": test.p,
         "q_value": test.q,
-        "called": calls.called(test, genes, alpha),
+        "called": called,
+        **between.columns(test, called, names, alpha),
     }
     return labelled_by(pd.DataFrame(columns).iloc[np.argsort(-np.abs(z), kind="stable")], "gene")
 

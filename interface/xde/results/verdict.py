@@ -10,16 +10,19 @@ from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.inference.xde.quick.approximation import LEAST_GENES
 from crossde.studies.agreement import opposed_studies
 from crossde.studies.alignment import result_tables
-from crossde.xde.results.data import Results, correlation_matrix, has_calls, rows_of
+from crossde.xde.results.data import Results, correlation_matrix, has_calls, has_forecast, rows_of
 
 NO_CALLS = (
-    "This run was stored by an earlier version, so it has no columns called, q_value or log_fold_change until it is "
-    "resumed: add --resume to its command, or resume=True in Python. On real data its s-values call too many genes."
+    "This run was stored by an earlier version, so it has no columns called, replicable, q_value or log_fold_change "
+    "until it is resumed: add --resume to its command, or resume=True in Python. On real data its s-values call too "
+    "many genes."
 )
 S_VALUE_LIMIT = 0.05  # for such a run
 SMALLEST_PROMISED_CLASS = 3
 _SHUFFLE_TEST_LEVEL = 0.05
 LARGE_XI = 0.5
+_LEAST_TYPICAL_FOLLOWING = 0.55  # below it, there is no agreement to stand apart from
+_MOST_NAMES = 5
 
 
 def contrast(studies: pd.DataFrame) -> str:
@@ -52,6 +55,64 @@ def calls(fit: Results) -> str:
     )
 
 
+def replicable(fit: Results) -> str:
+    """It follows the sentence of ``calls``."""
+    if not has_forecast(fit) or not (called := fit.genes["called"]).any():
+        return ""
+    if not (held := fit.genes["replicable"]).any():
+        return f"None of these {called.sum():,} can be said to hold in further studies, so none is replicable."
+    return (
+        f"Of these {called.sum():,}, {held.sum():,} should hold in further studies of this kind and are marked "
+        f"replicable; one such study should show the same direction for {fit.genes['prob_replicate'][held].mean():.0%} "
+        "of them."
+    )
+
+
+def study_dependence(fit: Results) -> list[str]:
+    """A warning if most of the called genes are not replicable, which names the studies that stand apart."""
+    if not has_forecast(fit) or 2 * fit.genes["replicable"].sum() >= fit.genes["called"].sum():
+        return []
+    found = "Most of the called genes depend on the study, or rest on too little agreement between studies to tell."
+    follows = fit.studies.set_index("study")["follows_others"].astype(float).dropna()
+    if len(follows) < 3:
+        return [f"{found} Two studies show little of how effects vary, and a third may settle many of them."]
+    # A study stands apart if it is nearer to tossing a coin than to the typical study.
+    apart = follows[follows < (0.5 + follows.median()) / 2].sort_values()
+    measure = "For the genes that the other studies find, a study typically shows the same direction in"
+    found = f"{found} {measure} {follows.median():.0%}, where chance gives 50%."
+    if apart.empty or follows.median() < _LEAST_TYPICAL_FOLLOWING:
+        return [f"{found} No one study stands apart from the rest."]
+    names = ", ".join(f"{name} ({share:.0%})" for name, share in apart.head(_MOST_NAMES).items())
+    others = f" and {len(apart) - _MOST_NAMES} more" if len(apart) > _MOST_NAMES else ""
+    return [f"{found} What stands apart is {names}{others}."]
+
+
+def findings(fit: Results) -> list[str]:
+    return [f"{calls(fit)} {replicable(fit)}".strip(), *study_dependence(fit)]
+
+
+def in_full(fit: Results) -> str:
+    return " ".join([convergence(fit), *findings(fit)])
+
+
+def lacking_columns(fit: Results) -> str | None:
+    """What a run from an earlier version lacks, and how to get it."""
+    if not has_calls(fit):
+        return NO_CALLS
+    if has_forecast(fit):
+        return None
+    remedy = (
+        "Repeat its command with --overwrite, or overwrite=True in Python."
+        if fit.settings.quick
+        else "Add --resume to its command, or resume=True in Python; a finished run is not sampled again."
+    )
+    return (
+        "This run was stored by an earlier version, so it has no by_study table, nor the columns replicable, "
+        "prob_replicate, new_study_lower, new_study_upper, i2 and carried_by, and its largest log fold changes are "
+        f"too small. {remedy}"
+    )
+
+
 def promise(fit: Results) -> str:
     unchanged = "changed by less" if fit.settings.min_effect else "unchanged"
     return (
@@ -65,7 +126,8 @@ def doubts(fit: Results) -> list[str]:
     """Why the promise may not cover this fit."""
     if not has_calls(fit):
         return [NO_CALLS]
-    found, smaller_class = [], fit.studies[["cases", "controls"]].astype(float).min(axis=1)
+    found = [lack] if (lack := lacking_columns(fit)) else []
+    smaller_class = fit.studies[["cases", "controls"]].astype(float).min(axis=1)
     if len(small := fit.studies["study"][smaller_class < SMALLEST_PROMISED_CLASS]):
         found.append(
             f"Too small for the promised false discovery rate, with a class of under {SMALLEST_PROMISED_CLASS} "

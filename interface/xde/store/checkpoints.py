@@ -18,7 +18,7 @@ from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings
 from crossde.xde.store.earlier_states import EarlierStates
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "alpha", "permutations", "notes", "logs")
 
 
@@ -58,6 +58,7 @@ class Checkpoint:
         """``template`` is a fresh run with the same settings, which gives the structure."""
 
         # Version 1 has no conditional totals. They start empty, and ``sampling`` makes up for that.
+        # Version 2 has two more, of the log fold change, which are not looked up.
         empty = template.chains[0].conditional._asdict()
         arrays = {f"chain.conditional.{name}": [zeros] * self.settings.chains for name, zeros in empty.items()}
         arrays |= self.arrays

@@ -43,7 +43,8 @@ class RunFolder:
 
     def own_files(self) -> list[Path]:
         """Those present that a run writes. Anything else in the folder is the user's, and is never touched."""
-        results = ("run.json", "genes.csv", "hyperparameters.csv", "left_out.csv", "posterior.nc", "report.html")
+        tables = (f"{name}.csv" for name in ("genes", "by_study", "hyperparameters", "left_out"))
+        results = ("run.json", *tables, "posterior.nc", "report.html")
         files = [*(self.path / name for name in results), self.checkpoint, self.settings, self.start]
         files += [chain_path(self.chains, name) for name in GENE_CHAINS] + sorted(self.logs.glob("chain[0-9]*/*.log"))
         return [file for file in files if file.exists()]

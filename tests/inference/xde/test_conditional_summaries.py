@@ -28,4 +28,3 @@ def test_with_Delta_frozen_the_state_is_all_there_is_to_count():
     assert 0 < (counted.effect > 0.5).sum() < data.n_genes
     np.testing.assert_array_equal(found.not_up, counted.effect <= 0.5)
     np.testing.assert_array_equal(found.not_down, counted.effect >= -0.5)
-    np.testing.assert_allclose(found.log_fold_change_squared, found.log_fold_change**2)

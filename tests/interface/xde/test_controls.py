@@ -166,7 +166,6 @@ def test_streamed_summaries_are_those_of_the_kept_chains(kept_run):
     up, down = (shift > 0).sum("study"), (shift < 0).sum("study")
     draws = {
         "effect": effect,
-        "log_fold_change": (2 * shift).weighted(weight).mean("study"),
         "prob_de": up + down >= 2,
         "prob_concordant": (up * down == 0) & (up + down >= 3),
         "prob_discordant": up * down > 0,
@@ -196,19 +195,17 @@ def test_conditional_summaries_agree_with_counting_the_draws(model, frozen):
     data = fit.to_arviz()
     z, count = data["posterior"], data["constant_data"]["count"]
     weight = (count.prod("class") / count.sum("class")).fillna(0)
-    change = 2 * z["delta"] * z["Delta"]
-    effect, change = (x.weighted(weight).mean("study") for x in (change / z["sigma2"] ** 0.5, change))
+    effect = (2 * z["delta"] * z["Delta"] / z["sigma2"] ** 0.5).weighted(weight).mean("study")
     genes = fit.genes.loc[z["gene"].values]
     pairs = {
         "up": (genes["prob_up"], effect > 0.2),
         "down": (genes["prob_down"], effect < -0.2),
-        "variance": (genes["log_fold_change_sd"] ** 2, (change - change.mean(["chain", "draw"])) ** 2),
     }
     for name, (found, draws) in pairs.items():
         draws = draws.transpose("chain", "draw", "gene").values.astype(float)
         # By batch means, on every fifth draw: the conditionals' error is no larger than that of those draws.
         batches = draws[:, ::5].reshape(40, 10, -1).mean(axis=1)
-        error = np.hypot(batches.std(axis=0), 0.01 * (name != "variance")) / 40**0.5 + 1e-12
+        error = np.hypot(batches.std(axis=0), 0.01) / 40**0.5 + 1e-12
         scores = (found - draws.mean(axis=(0, 1))) / error
         assert np.abs(scores).max() < 5 and abs(scores.mean()) < 4 / SMALL_GENES**0.5, name
 

@@ -1,0 +1,1 @@
+"""The between-study model, fitted in NumPy, and what it says of a further study."""
