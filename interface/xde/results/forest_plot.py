@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from crossde.errors import InputError, nearest
 from crossde.output.plotting import GREY, INK, literal, single_axes
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, gene_labels, has_calls
-from crossde.xde.results.gene_groups import grouped, has_forecast
+from crossde.xde.results.data import Results, gene_labels, has_calls, has_forecast
+from crossde.xde.results.gene_groups import grouped
 from crossde.xde.results.observed import Z95, own_estimates
 
 

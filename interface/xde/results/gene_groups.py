@@ -7,11 +7,7 @@ import pandas as pd
 
 from crossde.output.plotting import BLUE, FAINT, ORANGE, PALE_BLUE, PALE_ORANGE
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results
-
-
-def has_forecast(fit: Results) -> bool:
-    return "replicable" in fit.genes
+from crossde.xde.results.data import Results, has_forecast
 
 
 class GeneGroup(NamedTuple):

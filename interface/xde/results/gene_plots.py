@@ -24,8 +24,8 @@ from crossde.output.plotting import (
     single_axes,
 )
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, correlation_matrix, gene_labels, has_calls
-from crossde.xde.results.gene_groups import grouped, has_forecast
+from crossde.xde.results.data import Results, correlation_matrix, gene_labels, has_calls, has_forecast
+from crossde.xde.results.gene_groups import grouped
 from crossde.xde.results.observed import observed_differences
 
 _SURE = 0.95

@@ -14,7 +14,7 @@ Z95 = 1.96
 def own_estimates(fit: Results) -> dict[str, pd.DataFrame]:
     """Studies × genes: the estimate, its 95% margin and its p-value. A run without ``by_study`` has no p-values."""
     order = {"index": fit.studies["study"], "columns": fit.genes.index}
-    if getattr(fit, "by_study", None) is None:
+    if fit.by_study is None:
         raw = observed_differences(fit).rename(difference="estimate")
         return {name: raw[name].to_pandas().reindex(**order) for name in ("estimate", "margin")}
     wide = fit.by_study.pivot(index="gene", columns="study")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, gene_labels, has_calls
-from crossde.xde.results.gene_groups import grouped, has_forecast
+from crossde.xde.results.data import Results, gene_labels, has_calls, has_forecast
+from crossde.xde.results.gene_groups import grouped
 from crossde.xde.results.gene_plots import evidence
 from crossde.xde.results.observed import Z95, own_estimates
 

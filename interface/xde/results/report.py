@@ -10,8 +10,7 @@ from crossde.output.pages import embedded_image, render
 from crossde.readers.scale import Transform
 from crossde.studies.alignment import result_tables
 from crossde.xde.results import diagnostic_plots, gene_plots, sample_plots, verdict
-from crossde.xde.results.data import Results, has_calls
-from crossde.xde.results.gene_groups import has_forecast
+from crossde.xde.results.data import Results, has_calls, has_forecast
 from crossde.xde.results.page_data import gene_data
 from crossde.xde.settings import Settings
 

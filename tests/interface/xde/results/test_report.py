@@ -1,18 +1,26 @@
+import dataclasses
+import html
 import re
+from urllib.parse import unquote
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
 import crossde
 from crossde import plots
 from crossde.inference.xde.predictive import predictive_check
 from crossde.models import StudyStatistics
-from crossde.xde.results import verdict
+from crossde.output.pages import embedded_image
+from crossde.output.plotting import BLUE, ORANGE, PALE_ORANGE
+from crossde.xde.results import gene_plots, verdict
 from crossde.xde.results.report import report_page
-from tests.helpers import SMALL_GENES, short_fit, small_studies
+from tests.helpers import ROOT, SMALL_GENES, short_fit, small_studies
 
+SVG = "{http://www.w3.org/2000/svg}"
 HOSTILE = "</script><img src=x onerror=window.broken=1>"
 
 
@@ -27,7 +35,14 @@ def hostile_fit():
         )
         for name, study in zip((r"$\oops$", "<b>two</b>", "../three"), (first, *others), strict=True)
     ]
-    return short_fit(studies, notes="<script>window.broken=1</script>")
+    return with_both_lists(short_fit(studies, notes="<script>window.broken=1</script>"))
+
+
+def with_both_lists(fit):
+    """Every other called gene is replicable, and the first gene rests on one study, whatever the model found."""
+    genes = fit.genes.assign(replicable=fit.genes["called"] & (np.arange(len(fit.genes)) % 2 == 1))
+    genes.loc[genes.index[0], "carried_by"] = fit.studies["study"].iloc[1]
+    return dataclasses.replace(fit, genes=genes)
 
 
 @pytest.fixture(scope="module")
@@ -67,22 +82,128 @@ def test_search_sort_filter_and_pages(page, hostile_fit):
     assert set(listed(page)) == set(genes.index[verdict.directions(genes) < 0])
 
 
-def test_choosing_a_gene_shows_its_forest_plot(page, hostile_fit):
-    row = hostile_fit.genes.iloc[4]
-    page.locator("#gene-table tbody tr").nth(4).click()
+def test_the_verdict_and_the_filters_give_both_lists(page, hostile_fit):
+    genes, direction = hostile_fit.genes, verdict.directions(hostile_fit.genes)
+    for name in ("called", "replicable"):
+        assert page.inner_text(f"#{name} strong") == f"{genes[name].sum()} {name}"
+    for text in (page.inner_text("#verdict"), html.unescape(hostile_fit._repr_html_())):
+        assert f"{verdict.calls(hostile_fit)} {verdict.replicable(hostile_fit)}" in text
+    assert page.locator("#gene-table th").all_inner_texts()[:3] == ["Gene", "Called", "Replicable"]
+    assert 0 < genes["replicable"].sum() < genes["called"].sum()
+    for choice, wanted in {
+        "called": genes["called"],
+        "replicable": genes["replicable"],
+        "called-only": genes["called"] & ~genes["replicable"],
+        "replicable-up": genes["replicable"] & (direction > 0),
+        "replicable-down": genes["replicable"] & (direction < 0),
+    }.items():
+        page.select_option("#filter", choice)
+        assert listed(page) == list(genes.index[wanted][:15])
+
+
+def test_the_warnings_about_studies_reach_the_report_and_the_notebook(small_fit, monkeypatch):
+    monkeypatch.setattr(verdict, "study_dependence", lambda fit: ["One study stands apart."])
+    monkeypatch.setattr("crossde.xde.results.report.embedded_image", lambda *_: {"svg": "", "width": 1})
+    assert "One study stands apart." in report_page(small_fit).partition('id="genes"')[0]
+    assert "One study stands apart." in small_fit._repr_html_()
+
+
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"-?\d[\d.]*(?:e-\d+)?", text.replace("−", "-"))]
+
+
+@pytest.mark.parametrize("lacks_a_study", [False, True])
+def test_both_forest_plots_give_the_tables_numbers(page, hostile_fit, lacks_a_study):
+    genes = hostile_fit.genes
+    row = genes[(genes["studies"] < 3) == lacks_a_study].iloc[0]
+    own = hostile_fit.by_study[hostile_fit.by_study["gene"] == row["gene"]].set_index("study")
+    estimates = [*own.reindex(hostile_fit.studies["study"])[["estimate", "se", "p_value"]].to_numpy()]
+    estimates.append(row[["log_fold_change", "log_fold_change_sd", "p_value"]].to_numpy(float))
+
+    page.fill("#search", row["gene"])
     assert page.text_content("#gene-view h3") == row["gene"]
-    assert page.locator("#gene-view circle").count() == page.locator("#gene-view rect").count() == row["studies"]
-    shown = [
-        float(text.replace("−", "-"))
-        for text in page.locator("#gene-view text[text-anchor=end]").all_text_contents()
-        if text != "not measured"
-    ]
-    expected = []
-    for name, study in zip(hostile_fit.studies["study"], small_studies(), strict=True):
-        if row["gene"] in study.expression.index:
-            means = study.expression.loc[row["gene"]].groupby(study.is_case).mean()
-            expected += [row[f"diff_{name}"], means[True] - means[False]]
-    assert shown == pytest.approx(expected, abs=0.011)
+    assert page.locator("#forest circle").count() == page.locator("#forest rect").count() == row["studies"]
+    in_page = [" ".join(line.locator("text").all_text_contents()[1:]) for line in page.locator("#forest .row").all()]
+    ax = plots.forest(hostile_fit, row["gene"])
+    in_python = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
+    for *lines, forecast in (in_page, in_python):
+        assert numbers_in(forecast) == pytest.approx([row["new_study_lower"], row["new_study_upper"]], abs=0.006)
+        for line, (estimate, se, p) in zip(lines, estimates, strict=True):
+            if np.isnan(estimate):
+                assert line == "not measured"
+                continue
+            *shown, shown_p = numbers_in(line)
+            assert shown == pytest.approx([estimate, estimate - 1.96 * se, estimate + 1.96 * se], abs=0.006)
+            assert shown_p == pytest.approx(p, rel=0.35 if p < 0.01 else 0.06)  # a tiny p has one digit in the page
+    pyplot.close("all")
+
+
+def test_both_forest_plots_say_the_same_in_words(page, hostile_fit):
+    row = hostile_fit.genes.iloc[0]
+    *sentences, _ = plots.forest(hostile_fit, row["gene"]).texts[0].get_text().split("\n")
+    in_page = " ".join(page.locator("#forest text").all_text_contents())
+    assert all(sentence in in_page for sentence in sentences)
+    assert "may not hold" in in_page and f"{row['i2']:.0%} is beyond" in in_page and "rests on <b>two</b>" in in_page
+    pyplot.close("all")
+
+
+def test_each_figure_is_saved_as_svg_with_its_text(page, hostile_fit):
+    words = {}
+    for figure in page.locator("figure").all():
+        page.reload()  # Chromium drops a page's downloads after ten in quick succession
+        page.fill("#search", "onerror")
+        with page.expect_download() as download:
+            figure.locator("button[value=svg]").click()
+        svg = ElementTree.parse(download.value.path())
+        assert {element.tag for element in svg.iter()}.isdisjoint({f"{SVG}script", f"{SVG}img"})
+        words[download.value.suggested_filename] = [text.text for text in svg.iter(f"{SVG}text")]
+    assert len(words) == 11 and all(words.values())
+    assert {"<b>two</b>", r"$\oops$"} <= set(words["correlations.svg"])
+    assert "log fold change, <i>ill</i> − well" in words["volcano.svg"]
+    assert HOSTILE in next(texts for name, texts in words.items() if name.startswith("forest_"))
+
+
+@pytest.mark.parametrize("figure", ["#volcano", "#forest", "[data-name=correlations]"])
+def test_a_figure_is_printed_alone_on_a_page_of_its_size(page, figure):
+    title = page.title()
+    page.evaluate("() => { window.print = () => { window.asked = true; }; }")
+    page.click(f"{figure} button[value=pdf]")
+    page.wait_for_function("window.asked")
+    width = page.evaluate("byId('printed').naturalWidth")
+    pdf = page.pdf(prefer_css_page_size=True)
+    (box,) = re.findall(rb"/MediaBox \[0 0 ([\d.]+)", pdf)
+    assert float(box) == pytest.approx(0.75 * width, abs=3) and b"/Font" in pdf
+    assert page.locator("#printed").count() == 0 and page.title() == title
+
+
+def test_only_dense_points_become_pixels_and_any_name_leaves_valid_svg():
+    def embedded(points):
+        def draw(figure):
+            figure.add_subplot(title="a'b #1 & 5%25\x07").plot(np.arange(points), ".")
+
+        address = embedded_image(draw)["svg"]
+        assert not set(address) & set("'#&")
+        return ElementTree.fromstring(unquote(address))
+
+    sparse, dense = embedded(50), embedded(5000)
+    assert [len(list(svg.iter(f"{SVG}image"))) for svg in (sparse, dense)] == [0, 1]
+    assert "a'b #1 & 5%25 " in [text.text for text in dense.iter(f"{SVG}text")]
+
+
+@pytest.mark.filterwarnings("ignore:.*earlier version")
+@pytest.mark.parametrize("folder", ["run-v1", "finished-run-v1", "run-v2"])
+def test_an_older_run_shows_what_it_has(folder, open_page, tmp_path):
+    fit = crossde.load(ROOT / "tests" / "stored" / folder)
+    rows = [*fit.studies["study"], *["Pooled"] * ("called" in fit.genes)]
+    (tmp_path / "report.html").write_text(report_page(fit), encoding="utf-8")
+    with open_page(tmp_path / "report.html") as page:
+        for text in (page.inner_text("#verdict"), html.unescape(fit._repr_html_())):
+            assert "--resume" in verdict.doubts(fit)[0] and verdict.doubts(fit)[0] in text
+        assert page.locator("#forest .row title").all_text_contents() == rows
+        assert page.locator("#replicable, option[value=replicable]").count() == 0
+    assert [label.get_text() for label in plots.forest(fit, fit.genes.index[0]).get_yticklabels()] == rows
+    assert not any("only" in label.get_text() for label in plots.heat_map(fit).get_yticklabels())
+    pyplot.close("all")
 
 
 def test_users_text_stays_text(page, hostile_fit):
@@ -139,17 +260,46 @@ def test_each_plot_returns_axes_with_something_on_them(small_fit, name):
 
 
 def test_the_volcano_plot_and_the_heat_map_show_the_fits_numbers(small_fit):
-    genes = small_fit.genes
-    up = genes[genes["called"] & (genes["z"] > 0)]
-    points = plots.volcano(small_fit).lines[2].get_xydata()
-    np.testing.assert_allclose(points, np.column_stack([up["log_fold_change"], -np.log10(up["p_value"])]))
-    ax = plots.heat_map(small_fit, top=genes["called"].sum() + 1)
-    names = [label.get_text() for label in ax.get_yticklabels()]
-    assert {name for name in names if "not called" not in name} == set(genes.index[genes["called"]])
+    fit = with_both_lists(small_fit)
+    genes, lines = fit.genes, {line.get_color(): line for line in plots.volcano(fit).lines}
+    only = genes["called"] & ~genes["replicable"]
+    for colour, chosen in ((ORANGE, genes["replicable"]), (PALE_ORANGE, only)):
+        up = genes[chosen & (genes["z"] > 0)]
+        expected = np.column_stack([up["log_fold_change"], -np.log10(up["p_value"])])
+        np.testing.assert_allclose(lines[colour].get_xydata(), expected)
+    first = plots.heat_map(fit, top=genes["replicable"].sum()).get_yticklabels()
+    assert {label.get_text() for label in first} == set(genes.index[genes["replicable"]])
+    ax = plots.heat_map(fit, top=genes["called"].sum() + 1)
+    names, _, marks = np.transpose([label.get_text().partition(" ") for label in ax.get_yticklabels()])
+    assert set(names[marks == "(called only)"]) == set(genes.index[only]) and sum(marks == "(not called)") == 1
     study = next(study for study in small_studies() if names[0] in study.expression.index)
     groups = study.expression.loc[names[0]].groupby(study.is_case)
     sd = np.sqrt(np.average(groups.var(), weights=groups.count() - 1))
     assert ax.images[0].get_array()[0].compressed()[0] == pytest.approx(groups.mean().diff().iloc[1] / sd)
+    pyplot.close("all")
+
+
+def test_a_study_of_huge_values_neither_bleaches_the_heat_map_nor_flattens_the_pairs(small_fit, monkeypatch):
+    raw = gene_plots.observed_differences(small_fit)
+    raw["standardised"][:] = [[80], [2], [-2]]
+    raw["standardised"][1].loc[small_fit.genes.index[-1]] = 2000
+    monkeypatch.setattr(gene_plots, "observed_differences", lambda fit: raw)
+    scale = plots.heat_map(small_fit).images[0].norm
+    assert scale(0) == 0.5 and scale(2) > 0.7 and scale(-2) < 0.3
+    assert plots.pairwise_effects(small_fit)[0].get_ylim()[1] < 12
+    pyplot.close("all")
+
+
+def test_orange_is_up_and_blue_is_down_in_every_plot(small_fit):
+    for plot in (plots.heat_map, plots.correlations):
+        colours = plot(small_fit).images[0].cmap
+        assert (to_hex(colours(0.0)), to_hex(colours(1.0))) == (BLUE, ORANGE)
+    all_hold = dataclasses.replace(small_fit, genes=small_fit.genes.assign(replicable=small_fit.genes["called"]))
+    for ax in (plots.volcano(all_hold), plots.pairwise_effects(small_fit)[0]):
+        places = {line.get_color(): line.get_xdata() for line in ax.lines}
+        assert np.nanmedian(places[BLUE]) < 0 < np.nanmedian(places[ORANGE])
+    for ax in (plots.convergence(small_fit), plots.traces(small_fit)[0]):
+        assert {to_hex(line.get_color()) for line in ax.lines}.isdisjoint({BLUE, ORANGE, "#1f77b4", "#ff7f0e"})
     pyplot.close("all")
 
 
