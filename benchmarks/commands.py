@@ -9,7 +9,9 @@ mashr, which RSCRIPT_MASHR can name.
 import argparse
 import sys
 import tempfile
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ import crossde
 from benchmarks.planted import planting
 from benchmarks.planted.methods import rscript_with
 from benchmarks.xde_runs import BLADDER_LABELS, Rows, compared, fit_command, length, seconds_of, write_studies
+from crossde.studies.alignment import align
+from crossde.xde.results.forecasting import BetweenStudies
 
 LABELS = {
     "garber": ("histology", "squamous"),
@@ -26,7 +30,7 @@ LABELS = {
     "obesity_tables": (),
     "colorectal_tables": (),
 }
-SECTIONS = ("quick", "full", "few-differ", "check", "quick-scaling", "agreement")
+SECTIONS = ("quick", "full", "few-differ", "check", "quick-scaling", "forecast", "agreement")
 
 
 class Commands:
@@ -101,6 +105,17 @@ class Commands:
             figures = f"{calls[0].sum():,} and {calls[1].sum():,} calls; {outcome}"
             measures = f"{quick.genes['z'].corr(full.genes['z']):.4f}; {common:.1%}"
             yield f"`--quick` against the full fit, {name}, {model}", figures, measures, "≥ 0.995; ≥ 95%"
+
+    def forecast(self) -> Rows:
+        for name in ("bladder", "glioma", "psoriasis_tables"):
+            studies = crossde.read_studies(self.data / name, *LABELS[name])
+            aligned = align(studies, crossde.Settings())
+            part, whole = (
+                min(timeit.repeat(step, number=1, repeat=3))
+                for step in (partial(BetweenStudies.of, aligned), partial(crossde.fit, studies, quick=True))
+            )
+            measure = f"The between-study model against the whole quick fit, without files, {name}"
+            yield measure, f"{part:.2f} and {whole:.2f} s", f"{part / whole:.2f}", "≤ 0.1"
 
     def per_study_agreement(self) -> Rows:
         return self.agreement("per-study")

@@ -56,6 +56,31 @@ def test_resuming_a_finished_run_adds_the_calls_and_leaves_its_draws(tmp_path):
     assert resumed.genes["called"].any() and (resumed.genes["log_fold_change_sd"] > 0).all()
 
 
+@pytest.mark.parametrize(("name", "remedy"), [("run-v2", "--resume"), ("quick-run-v2", "--overwrite")])
+@pytest.mark.usefixtures("without_pictures")
+def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, remedy, tmp_path):
+    with pytest.warns(UserWarning, match=f"nor the columns replicable.*{remedy}"):
+        stored = crossde.load(STORED / name)
+        stored.save(tmp_path)
+        saved = crossde.load(tmp_path)
+    written = pd.read_csv(STORED / name / "genes.csv", float_precision="round_trip")
+    assert list(stored.genes) == list(written) and stored.by_study is None
+    assert stored.genes["log_fold_change"].tolist() == written["log_fold_change"].tolist()
+    pd.testing.assert_frame_equal(saved.genes, stored.genes)
+    assert remedy in repr(stored) and remedy in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
+@pytest.mark.usefixtures("without_pictures")
+def test_resuming_adds_the_forecast_without_sampling(tmp_path):
+    stored, folder = crossde.load(STORED / "run-v2"), shutil.copytree(STORED / "run-v2", tmp_path / "run")
+    short_fit(crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, draws=10)
+    resumed = crossde.load(folder)
+    posterior = list(stored.genes.loc[:, :"no_spread"])
+    pd.testing.assert_frame_equal(resumed.genes[posterior], stored.genes[posterior])
+    assert resumed.genes["replicable"].any() and len(resumed.by_study) == resumed.genes["studies"].sum()
+
+
 @pytest.mark.parametrize("folder", sorted(STORED.glob("classifier-v*")), ids=lambda folder: folder.name)
 def test_a_stored_classifier_predicts_as_it_did(folder):
     with pytest.warns(UserWarning, match="Took log2"):

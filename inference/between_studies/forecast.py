@@ -22,6 +22,7 @@ class Estimates(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     z: np.ndarray
+    degrees: np.ndarray  # of the standard error
 
 
 class Forecast(NamedTuple):
@@ -59,6 +60,9 @@ def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
     # The log fold change that a unit of z stands for. In a small study that exceeds the standard error, as t exceeds z.
     rounded = np.append(mode.bins.centres, 0)[mode.bins.index]
     unit = np.divide(np.abs(own.estimate), np.abs(rounded), out=error.copy(), where=np.abs(rounded) > 1)
+    # A doubtful effect is shrunk in that unit, so that it can reach 0, and a clear one in standard errors.
+    kept = np.divide(expected.true_z, rounded, out=np.zeros(rounded.shape), where=np.abs(rounded) > 1).clip(0, 1)
+    own_change = unit * expected.true_z + kept * (1 - kept) * (unit - error) * rounded
     centre = np.sum(unit * expected.next_mean, axis=0) / studies
     variance = np.sum(unit**2 * expected.next_square, axis=0) / studies - centre**2
     margin = _Z95 * np.sqrt(variance.clip(0) * (1 + 1 / studies))  # wider, since the studies are only a sample
@@ -71,7 +75,7 @@ def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
         up=(expected.up - alone_up).clip(0, 1),
         down=(expected.down - alone_down).clip(0, 1),
         next_up=0.5 + lean / (studies + _IMAGINED_AGREEING + _IMAGINED_UNRELATED),
-        log_fold_change=np.sum(share * unit * expected.true_z, axis=0),
+        log_fold_change=np.sum(share * own_change, axis=0),
         log_fold_change_sd=np.sqrt(expected.variance.clip(0)),
         lower=centre - margin,
         upper=centre + margin,
@@ -134,9 +138,13 @@ def _further_study(mode: Mode, study: int) -> np.ndarray:
 
 
 def _up_in_agreeing_study(z: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """The chance of a positive estimate, less ½, if all studies had one effect with a normal prior."""
+    """The chance of a positive estimate, less ½, if all studies had one effect.
+
+    That is shrunk as by a normal prior, but less where it is beyond what chance gives the largest of all genes.
+    """
     pooled = np.nansum(np.sqrt(share) * z, axis=0)
-    shrinkage = 1 - 1 / max(np.mean(pooled**2), 1)
+    beyond_chance = 1 - 2 * np.log(len(pooled)) / (pooled**2 + 1e-9)
+    shrinkage = np.maximum(1 - 1 / max(np.mean(pooled**2), 1), beyond_chance)
     chance = special.ndtr(shrinkage * pooled * np.sqrt(share / (1 + shrinkage * share)))
     return np.sum(chance - 0.5, axis=0) / np.count_nonzero(share, axis=0).clip(1)
 

@@ -105,13 +105,13 @@ def summary_of(study: AnyStudy, centre: str = "none") -> Summary:
 
 
 def own_estimates(study: AnyStudy, summary: Summary, genes: pd.Index) -> np.ndarray:
-    """(3, gene): the study's estimate, its moderated standard error and its z, as limma's. NaN where it has none."""
+    """(4, gene): the estimate, its moderated standard error, z and degrees of freedom, as limma's. NaN for none."""
     if isinstance(study, ResultTable):
-        columns = study.genes[["estimate", "se", "z"]].to_numpy().T
+        columns = study.genes[["estimate", "se", "z"]].assign(df=study.degrees).to_numpy().T
     else:
         assert summary.linear_fit is not None
         estimate, (error, degrees) = summary.linear_fit.estimate, moderated_t(summary.linear_fit)
-        columns = np.stack([estimate, error, t_to_z(estimate / error, degrees)])
+        columns = np.stack([estimate, error, t_to_z(estimate / error, degrees), degrees])
     rows = summary.genes.get_indexer(genes)
     return np.where(rows >= 0, columns[:, rows], np.nan)
 

@@ -121,10 +121,9 @@ def _carriers(evidence: list[Evidence], z: np.ndarray, p: np.ndarray) -> np.ndar
     """Of several such studies, the one that matters most. An effect that turns round without a study is carried too."""
     rows, weight = _by_study(evidence)
     above, below = (agreement.pooled_without_each(row, weight) for row in rows[[0, -1]])
-    support = np.sign(z) * (above + below)
-    weakest = np.argmin(np.where(weight > 0, support, np.inf), axis=0), np.arange(len(z))
-    is_lost = (_p_value(above[weakest], below[weakest]) > _NOMINAL_LEVEL) | (support[weakest] < 0)
-    return np.where(is_lost & (p <= _NOMINAL_LEVEL), weakest[0], -1)
+    without = _p_value(above, below)
+    without = np.where(z * (above + below) < 0, 2 - without, without) * (weight > 0)
+    return np.where((without.max(axis=0) > _NOMINAL_LEVEL) & (p <= _NOMINAL_LEVEL), without.argmax(axis=0), -1)
 
 
 def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:

@@ -28,8 +28,8 @@ class Fit(Results):
         those of them that should hold in further ones. ``log_fold_change`` and ``effect`` are the pooled difference
         in the data's units and in sds. docs/outputs.md explains every column.
     by_study : DataFrame or None
-        A row per ``gene`` and ``study``: the study's own ``estimate``, its standard error ``se`` and its ``p_value``.
-        None for a run that an earlier version stored.
+        A row per ``gene`` and ``study``: the study's own ``estimate``, its standard error ``se``, its ``p_value`` and
+        the degrees of freedom ``df``. None for a run that an earlier version stored.
     hyperparameters : DataFrame
         A row per scalar hyperparameter: its posterior summary, R-hat, ESS and ``status``.
     studies : DataFrame

@@ -40,9 +40,11 @@ class BetweenStudies:
         found = self.forecast
         is_up = np.where(called, test.z, found.log_fold_change) > 0
         eligible = called & (np.sum(~np.isnan(self.own.z), axis=0) >= 2) & (test.corroboration <= alpha)
+        # Agreement that chance could have given is no ground for a forecast.
+        lean = (found.next_up - 0.5) * (1 - test.corroboration)
         values = (
             surest(1 - np.where(is_up, found.up, found.down), eligible, alpha),
-            np.where(is_up, found.next_up, 1 - found.next_up),
+            0.5 + np.where(is_up, lean, -lean),
             found.lower,
             found.upper,
             higgins_i2(self.own.estimate, self.own.se),
@@ -53,8 +55,8 @@ class BetweenStudies:
     def by_study(self, genes: pd.Index, names: np.ndarray, order: np.ndarray) -> pd.DataFrame:
         """A row for each gene, in ``order``, and each study that has an estimate of it."""
         place, study = np.nonzero(~np.isnan(self.own.estimate[:, order].T))
-        estimate, se, z = (values[study, order[place]] for values in self.own)
-        columns = {"estimate": estimate, "se": se, "p_value": 2 * special.ndtr(-np.abs(z))}
+        estimate, se, z, degrees = (values[study, order[place]] for values in self.own)
+        columns = {"estimate": estimate, "se": se, "p_value": 2 * special.ndtr(-np.abs(z)), "df": degrees}
         return pd.DataFrame({"gene": genes[order[place]], "study": pd.Index(names, dtype=str)[study], **columns})
 
 

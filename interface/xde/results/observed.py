@@ -18,8 +18,10 @@ def own_estimates(fit: Results) -> dict[str, pd.DataFrame]:
         raw = observed_differences(fit).rename(difference="estimate")
         return {name: raw[name].to_pandas().reindex(**order) for name in ("estimate", "margin")}
     wide = fit.by_study.pivot(index="gene", columns="study")
-    estimate, se, p_value = (wide[name].T.reindex(**order) for name in ("estimate", "se", "p_value"))
-    return {"estimate": estimate, "margin": Z95 * se, "p_value": p_value}
+    estimate, se, p_value, degrees = (wide[name].T.reindex(**order) for name in ("estimate", "se", "p_value", "df"))
+    distinct, places = np.unique(degrees.to_numpy(), return_inverse=True)  # the quantile is slow, and they are few
+    quantile = np.where(np.isinf(distinct), Z95, special.stdtrit(distinct, 0.975))[places].reshape(se.shape)
+    return {"estimate": estimate, "margin": quantile * se, "p_value": p_value}
 
 
 def observed_differences(fit: Results) -> xr.Dataset:

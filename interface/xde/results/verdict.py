@@ -225,6 +225,6 @@ def large_xi(fit: Results) -> str | None:
         return None
     return (
         f"The model finds some difference, most often a tiny one, in {xi:.0%} of the genes. So prob_de is high for "
-        "nearly all of them and does not pick out genes. Take the genes that are called. To ask for differences "
-        "of a useful size, set --min-effect."
+        "nearly all of them and does not pick out genes. Take the genes that are called or replicable. To ask for "
+        "differences of a useful size, set --min-effect."
     )

@@ -67,3 +67,4 @@ def test_counts_and_their_tables_give_one_answer_and_shuffles_give_none():
     assert np.median(from_counts.permuted_calls) == 0
     scores = crossde.replication(studies, top=10, warmup=100, draws=100, progress=False)
     assert (scores[["xde", "stouffer"]] > 2.5).all(axis=None)
+    assert (scores["said"] > 0.7).all() and (scores["seen"] > 0.9).all() and (scores["covered"] > 0.85).all()

@@ -15,6 +15,7 @@ from tests.helpers import SMALL_GENES, short_fit, small_studies, with_expression
 pytestmark = pytest.mark.usefixtures("without_pictures")
 COLUMNS = "gene studies effect effect_sd z prob_up prob_down lfsr s_value prob_de prob_concordant prob_discordant"
 CALL_COLUMNS = "log_fold_change log_fold_change_sd p_value q_value called"
+FORECAST_COLUMNS = "replicable prob_replicate new_study_lower new_study_upper i2 carried_by"
 
 
 def test_a_default_fit_stops_at_a_check_once_arviz_agrees(small_fit):
@@ -31,7 +32,8 @@ def test_a_default_fit_stops_at_a_check_once_arviz_agrees(small_fit):
 def test_gene_table_has_the_designed_columns_in_order_of_z(small_fit):
     genes = small_fit.genes
     per_study = [f"{kind}_study{n}" for n in (1, 2, 3) for kind in ("diff", "diff_sd", "bes", "prob_de")]
-    assert list(genes) == [*COLUMNS.split(), *per_study, "r_hat", "no_spread", *CALL_COLUMNS.split()]
+    later = f"r_hat no_spread {CALL_COLUMNS} {FORECAST_COLUMNS}"
+    assert list(genes) == [*COLUMNS.split(), *per_study, *later.split()]
     assert len(genes) == SMALL_GENES
     assert genes["z"].abs().is_monotonic_decreasing
     for study in small_studies():

@@ -77,7 +77,8 @@ def test_alpha_can_change_on_resume_and_the_column_stays_boolean(tmp_path):
     assert "false discovery rate of 20%" in command(*fit, "--alpha", 0.2, "--resume").stdout
     loose = crossde.load(tmp_path / "run").genes
     assert loose["called"].dtype == bool and strict["called"].sum() < loose["called"].sum()
-    pd.testing.assert_frame_equal(strict.drop(columns="called"), loose.drop(columns="called"))
+    lists = ["called", "replicable"]
+    pd.testing.assert_frame_equal(strict.drop(columns=lists), loose.drop(columns=lists))
     refused = command(*fit, "--alpha", 5, "--resume")
     assert (refused.exit_code, "between 0 and 1" in refused.stderr) == (2, True)
 

@@ -1,0 +1,42 @@
+"""The real collections of studies, read as a user would read them."""
+
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+import crossde
+from crossde.studies.study import AnyStudy
+
+_LABELS = {
+    "bladder": ("stage", "invasive"),
+    "colorectal": ("group", "tumour"),
+    "glioma": ("group", "GBM"),
+    "psoriasis_tables": (None, None),
+    "obesity_tables": (None, None),
+}
+_WITH_SEX = ("GSE11237", "GSE16125", "GSE2630", "GSE4045", "TCGA_READ")
+
+
+@cache
+def read(data: Path, name: str) -> list[AnyStudy]:
+    if name == "hypoxia":
+        tables, sheet = hypoxia_by_symbol(data)
+        return crossde.read_studies(tables, "oxygen", "hypoxia", samples=sheet, pair={"fibroblast": "experiment"})
+    if name == "sex":
+        return crossde.read_studies([data / "colorectal_arrays" / f"{one}.csv.gz" for one in _WITH_SEX], "sex", "m")
+    sheet = data / name / "samples.csv"
+    return crossde.read_studies(data / name, *_LABELS[name], samples=sheet if sheet.exists() else None)
+
+
+def hypoxia_by_symbol(data: Path) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
+    """The counts and one sample sheet. The files have symbols, Ensembl ids and Entrez ids."""
+    known = pd.read_csv(data / "ids" / "hgnc.tsv.gz", sep="\t", dtype=str)
+    symbols = pd.concat([known["symbol"].set_axis(known[kind]) for kind in ("symbol", "entrez_id", "ensembl_gene_id")])
+    symbols = symbols[~symbols.index.duplicated(keep=False)]
+    tables, sheets = {}, []
+    for path in sorted((data / "hypoxia").glob("*.csv.gz")):
+        name, counts = path.name.removesuffix(".csv.gz"), pd.read_csv(path, dtype={"gene": str}).set_index("gene")
+        tables[name] = counts.groupby(counts.index.map(symbols)).sum()
+        sheets.append(pd.read_csv(path.with_name(f"{name}.samples.csv"), index_col="sample"))
+    return tables, pd.concat(sheets)

@@ -1,0 +1,1 @@
+"""Yardsticks for what will hold in the next study."""
