@@ -24,7 +24,7 @@ class Bins(NamedTuple):
     """Rounded z-scores, 0.1 apart near 0 and 2.5% apart far out, so that densities can be looked up in tables."""
 
     centres: np.ndarray
-    index: np.ndarray  # (study, gene). A gene that the study lacks has the place after the last centre
+    places: np.ndarray  # (study, gene). A gene that the study lacks has the place after the last centre
 
     @classmethod
     def of(cls, z: np.ndarray) -> "Bins":
@@ -122,6 +122,6 @@ def _own_effects(bins: Bins) -> OwnEffects:
     mean = _either_side(_LEAST_OWN_EFFECT, bins.centres[-1])
     variance = (_BLUR * mean) ** 2
     density = normal_density(bins.centres[:, None] - mean, 1 + variance)
-    counts = (np.bincount(index, minlength=len(density) + 1)[:-1] for index in bins.index)
+    counts = (np.bincount(index, minlength=len(density) + 1)[:-1] for index in bins.places)
     weights = [mixture_weights(density, count, np.full(len(mean), 1e-3), rounds=10) for count in counts]
     return OwnEffects(mean, variance, np.array(weights))

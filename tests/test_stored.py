@@ -74,7 +74,9 @@ def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, reme
 @pytest.mark.usefixtures("without_pictures")
 def test_resuming_adds_the_forecast_without_sampling(tmp_path):
     stored, folder = crossde.load(STORED / "run-v2"), shutil.copytree(STORED / "run-v2", tmp_path / "run")
-    short_fit(crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, draws=10)
+    short_fit(
+        crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, draws=10
+    )
     resumed = crossde.load(folder)
     posterior = list(stored.genes.loc[:, :"no_spread"])
     pd.testing.assert_frame_equal(resumed.genes[posterior], stored.genes[posterior])

@@ -58,7 +58,7 @@ def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
     expected = _expectations(mode, share * error)
 
     # The log fold change that a unit of z stands for. In a small study that exceeds the standard error, as t exceeds z.
-    rounded = np.append(mode.bins.centres, 0)[mode.bins.index]
+    rounded = np.append(mode.bins.centres, 0)[mode.bins.places]
     unit = np.divide(np.abs(own.estimate), np.abs(rounded), out=error.copy(), where=np.abs(rounded) > 1)
     # A doubtful effect is shrunk in that unit, so that it can reach 0, and a clear one in standard errors.
     kept = np.divide(expected.true_z, rounded, out=np.zeros(rounded.shape), where=np.abs(rounded) > 1).clip(0, 1)
@@ -88,9 +88,9 @@ def _expectations(mode: Mode, weighted_error: np.ndarray) -> _Expectations:
     further = np.concatenate(np.stack([_further_study(mode, study) for study in range(count)], axis=1))
     of_nodes = np.vstack([mode.grid.mean > 0, mode.grid.mean < 0, further]).T.astype(np.float32)
     parts = []
-    for first in range(0, mode.bins.index.shape[1], _GENES_PER_CHUNK):
+    for first in range(0, mode.bins.places.shape[1], _GENES_PER_CHUNK):
         genes = slice(first, first + _GENES_PER_CHUNK)
-        index, errors = mode.bins.index[:, genes], weighted_error[:, genes]
+        index, errors = mode.bins.places[:, genes], weighted_error[:, genes]
         posterior, log_scale = likelihood(logs, index)
         posterior *= prior
         density = posterior.sum(axis=1)
@@ -154,7 +154,7 @@ def _in_one_study_at_most(mode: Mode, log_density: np.ndarray) -> np.ndarray:
     grid, is_patchy = mode.grid, mode.grid.presence == PATCHY_CHANCE
     prior = mode.node_prior * is_patchy * np.stack([grid.mean > 0, grid.mean < 0])
     log_in_none, odds = np.zeros(len(log_density)), np.zeros((2, len(log_density)))
-    for densities, stray, index in zip(mode.densities, mode.stray, mode.bins.index, strict=True):
+    for densities, stray, index in zip(mode.densities, mode.stray, mode.bins.places, strict=True):
         lacks_it = (1 - stray) * densities.without_effect[:, np.argmax(is_patchy)] + stray
         log_in_none += np.append(np.log(lacks_it), 0)[index]
         odds += np.pad((1 - stray) * (prior @ densities.with_effect.T) / lacks_it, ((0, 0), (0, 1)))[:, index]

@@ -34,7 +34,7 @@ def find_mode(z: np.ndarray, gain_per_study: float = _GAIN_PER_STUDY) -> Mode:
     grid = EffectGrid.of(z, bins)
     densities = [StudyDensities.of(grid, bins.centres, study) for study in range(len(z))]
     chosen, counts = _representatives(z)
-    index, kinds = bins.index[:, chosen], np.where(grid.kinds > _LEAST_MASS, grid.kinds, 0).astype(np.float32)
+    index, kinds = bins.places[:, chosen], np.where(grid.kinds > _LEAST_MASS, grid.kinds, 0).astype(np.float32)
     shape, places = (len(bins.centres) + 1, len(chosen)), np.arange(len(chosen))
     in_bin = [sparse.csr_array((counts.astype(np.float32), (row, places)), shape=shape) for row in index]
 

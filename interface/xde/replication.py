@@ -86,7 +86,7 @@ def against_study(genes: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
 
 
 def _said_and_seen(genes: pd.DataFrame) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for suffix, listed in (("", genes[genes["called"]]), ("_replicable", genes[genes["replicable"]])):
         found |= {f"said{suffix}": listed["prob_replicate"].mean(), f"seen{suffix}": listed["repeated"].mean()}
     return found | {"covered": genes["covered"].mean()}

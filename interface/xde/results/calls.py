@@ -4,7 +4,6 @@ The model takes genes as independent, so its own error rates do not hold on real
 set by a test that does not need that. The posterior must then confirm each gene's direction.
 """
 
-
 import numpy as np
 
 from crossde.inference.cores import thread_pool

@@ -22,7 +22,7 @@ def z_scores(genes=300, seed=0):
     z = true * [[1.0], [2.5], [2.0]] + generator.standard_normal(true.shape)
     z[0, :20] = np.nan
     bins = Bins.of(z)
-    return np.append(bins.centres, np.nan)[bins.index]
+    return np.append(bins.centres, np.nan)[bins.places]
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_each_gene_has_the_same_likelihood_and_posterior_mean(fitted):
     z, mode = fitted
     given = handlers.substitute(crossde.models.between_studies, {"weights": mode.weights, "stray": mode.stray})
     trace = handlers.trace(given).get_trace(z)
-    of_nodes, log_scale = likelihood(log_tables(mode.densities, mode.stray), mode.bins.index)
+    of_nodes, log_scale = likelihood(log_tables(mode.densities, mode.stray), mode.bins.places)
     joint, own = of_nodes * mode.node_prior, mode.grid.own
     sd = np.sqrt(1 + own.variance)
     of_own = np.exp(-0.5 * ((z[..., None] - own.mean) / sd) ** 2) / sd / np.sqrt(2 * np.pi) * own.weights[:, None]
@@ -81,7 +81,9 @@ def test_the_fold_change_and_its_sd_follow_from_the_slope_and_curvature_of_the_d
         return np.log(np.prod((1 - stray) * following + stray * alone, axis=0) @ mode.node_prior)
 
     low, middle, high = map(log_density_at, (-1e-3, 0, 1e-3))
-    found = forecast(mode, Estimates(z, np.ones(z.shape), z, np.full(z.shape, np.inf)), direction[:, None] * np.ones(z.shape))
+    found = forecast(
+        mode, Estimates(z, np.ones(z.shape), z, np.full(z.shape, np.inf)), direction[:, None] * np.ones(z.shape)
+    )
     assert found.log_fold_change[gene] == pytest.approx(direction @ z[:, gene] + (high - low) / 2e-3, abs=1e-4)
     variance = direction @ direction + (high - 2 * middle + low) / 1e-6
     assert found.log_fold_change_sd[gene] == pytest.approx(variance**0.5, abs=1e-4)

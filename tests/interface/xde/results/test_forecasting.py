@@ -47,7 +47,10 @@ def test_decoys_fill_the_calls_but_not_the_replicable_list(simulated):
 
 @pytest.mark.parametrize("kind", ["all decoys", "one real study"])
 def test_studies_that_share_nothing_give_no_replicable_gene_and_say_so(simulated, kind):
-    fit = quick_fit(trials.draw(simulated[0], kind, 0).studies)
+    unchanged, _ = crossde.simulate_studies(1000, 4, 20, changed=0)
+    fit = quick_fit(
+        trials.draw(simulated[0], kind, 0).studies if kind == "all decoys" else simulated[0][:1] + unchanged[1:]
+    )
     assert fit.genes["called"].any() and not fit.genes["replicable"].any()
     assert fit.genes["prob_replicate"][fit.genes["called"]].mean() < 0.6
     assert "none is replicable" in fit.verdict and "No one study stands apart" in fit.verdict

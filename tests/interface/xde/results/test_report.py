@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from scipy import stats
 
 import crossde
 from crossde import plots
@@ -117,8 +118,9 @@ def test_both_forest_plots_give_the_tables_numbers(page, hostile_fit, lacks_a_st
     genes = hostile_fit.genes
     row = genes[(genes["studies"] < 3) == lacks_a_study].iloc[0]
     own = hostile_fit.by_study[hostile_fit.by_study["gene"] == row["gene"]].set_index("study")
-    estimates = [*own.reindex(hostile_fit.studies["study"])[["estimate", "se", "p_value"]].to_numpy()]
-    estimates.append(row[["log_fold_change", "log_fold_change_sd", "p_value"]].to_numpy(float))
+    own["margin"] = own["se"] * stats.t.isf(0.025, own["df"])
+    estimates = [*own.reindex(hostile_fit.studies["study"])[["estimate", "margin", "p_value"]].to_numpy()]
+    estimates.append((row["log_fold_change"], 1.96 * row["log_fold_change_sd"], row["p_value"]))
 
     page.fill("#search", row["gene"])
     assert page.text_content("#gene-view h3") == row["gene"]
@@ -128,12 +130,12 @@ def test_both_forest_plots_give_the_tables_numbers(page, hostile_fit, lacks_a_st
     in_python = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
     for *lines, forecast in (in_page, in_python):
         assert numbers_in(forecast) == pytest.approx([row["new_study_lower"], row["new_study_upper"]], abs=0.006)
-        for line, (estimate, se, p) in zip(lines, estimates, strict=True):
+        for line, (estimate, margin, p) in zip(lines, estimates, strict=True):
             if np.isnan(estimate):
                 assert line == "not measured"
                 continue
             *shown, shown_p = numbers_in(line)
-            assert shown == pytest.approx([estimate, estimate - 1.96 * se, estimate + 1.96 * se], abs=0.006)
+            assert shown == pytest.approx([estimate, estimate - margin, estimate + margin], abs=0.006)
             assert shown_p == pytest.approx(p, rel=0.35 if p < 0.01 else 0.06)  # a tiny p has one digit in the page
     pyplot.close("all")
 
