@@ -31,6 +31,7 @@ def fit(
     exact_ids: fit_flags.ExactIds = False,
     covariates: fit_flags.Covariates = None,
     pair: fit_flags.Pair = None,
+    unit: fit_flags.Unit = None,
     hidden_factors: fit_flags.HiddenFactors = None,
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,

@@ -37,6 +37,14 @@ Covariates = Annotated[
 Pair = Annotated[
     list[str] | None, Option(metavar="[STUDY=]COLUMN", help="The column that names each sample's donor. Repeatable.")
 ]
+Unit = Annotated[
+    list[str] | None,
+    Option(
+        metavar="[STUDY=]COLUMN",
+        help="The column that names the independent unit. Its runs or single cells of one class become one sample; "
+        "none says that every sample is independent. Repeatable.",
+    ),
+]
 HiddenFactors = Annotated[
     str | None, Option(metavar="N|auto", help="Remove unrecorded batches, and any signal along them. Default: 0.")
 ]

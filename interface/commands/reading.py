@@ -17,6 +17,7 @@ _OF_STUDIES = (
     "exact_ids",
     "covariates",
     "pair",
+    "unit",
     "flip",
     "sample_sizes",
     "table_columns",

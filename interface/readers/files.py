@@ -16,6 +16,7 @@ from typing import Any, BinaryIO
 from crossde.errors import InputError, some
 from crossde.readers import archives, limits
 
+HDF5_START = b"\x89HDF"
 _CHUNK_BYTES = 2**20
 _COMPRESSIONS: dict[str, tuple[tuple[bytes, ...], Any]] = {
     "gzip": ((b"\x1f\x8b",), gzip.open),
@@ -50,8 +51,9 @@ class File:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
         if not member and not path.is_file():
             raise InputError(f"{path} is a folder or a stream. Give the name of a file.")
-        limits.require_at_most(size, limits.FILE_BYTES, "bytes", path)
         start = cls(path, None, size, member).start()
+        if not start.startswith(HDF5_START):  # single cells are read in pieces, so its reader sets the limit
+            limits.require_at_most(size, limits.FILE_BYTES, "bytes", path)
         compression = next((name for name, (marks, _) in _COMPRESSIONS.items() if start.startswith(marks)), None)
         return cls(path, compression, size, member)
 

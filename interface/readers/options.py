@@ -26,6 +26,16 @@ KEYWORDS = (
 
 
 @dataclass(frozen=True)
+class CellOptions:
+    """How an AnnData of single cells becomes samples. Without a unit it is refused."""
+
+    units: tuple[str, ...] = ()  # columns of obs, of which the first that it has counts
+    label: str | None = None
+    design: tuple[str, ...] = ()  # the columns of covariates and pairs
+    are_counts: bool = False  # even if they are not whole
+
+
+@dataclass(frozen=True)
 class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
@@ -39,6 +49,7 @@ class ReadOptions:
     missing: tuple[float, ...] | None = None  # numbers that stand for a missing value; None detects them
     table_columns: tuple[tuple[str, str], ...] = ()  # a role in a table of results, and the name of its column
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
+    cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
     as_released: bool = False  # by the rules of format version 1, for its runs to go on
 
     @classmethod

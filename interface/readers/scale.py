@@ -1,5 +1,6 @@
 """The step that puts intensities and counts on a log scale."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,9 @@ def on_log_scale(
     *,
     for_counts: str = "log-cpm",
     options: ReadOptions,
+    summed: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> Scaled:
+    """If the values are counts, ``summed`` merges their repeats before any is filtered or scaled."""
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )
@@ -92,6 +95,7 @@ def on_log_scale(
             )
         return Scaled(transform.apply(expression, origin), transform)
     counts = _checked_counts(without_summary_rows(expression, notices, True) if as_released else expression, origin)
+    counts = summed(counts) if summed else counts
     if transform.kind == "tmm":
         scaled, needed = _by_tmm(counts, smallest_class, origin), samples_needed(smallest_class)
     else:

@@ -12,7 +12,7 @@ import pandas as pd
 from crossde.errors import InputError, some
 from crossde.readers import limits
 from crossde.readers.cells import loose
-from crossde.readers.files import File, Text
+from crossde.readers.files import HDF5_START, File, Text
 from crossde.readers.formats.annotated import anndata_table, is_anndata, read_h5ad
 from crossde.readers.formats.delimited import read_delimited
 from crossde.readers.formats.excel import read_workbook
@@ -53,7 +53,7 @@ def read_tables(source: Source, options: ReadOptions, is_header: HeaderTest | No
     if isinstance(source, Table):
         return [replace(source, notices=list(source.notices))]
     if is_anndata(source):
-        return [anndata_table(source, options.part, "The AnnData object")]
+        return [anndata_table(source, options, "The AnnData object")]
     if not is_path(source):
         raise InputError(f"A {type(source).__name__} cannot be read. Give a path, a pandas DataFrame or an AnnData.")
     with limits.within_memory(source):
@@ -66,8 +66,8 @@ def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | No
         return read_workbook(file, options, is_header)
     if start.startswith(b"PAR1\x15"):
         return [read_parquet(file)]
-    if start.startswith(b"\x89HDF"):
-        return [read_h5ad(file, options.part)]
+    if start.startswith(HDF5_START):
+        return [read_h5ad(file, options)]
     if R_START.match(start):
         return read_r_file(file, options.part)
     text = Text.of(file, options.encoding)

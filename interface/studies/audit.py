@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
 from crossde.studies.odd_samples import can_be_judged, sample_table, sample_warnings
 from crossde.studies.overlap import poor_overlaps
-from crossde.studies.same_samples import can_be_compared, same_samples
+from crossde.studies.same_results import same_results
+from crossde.studies.same_samples import SharedSamples, same_samples
 from crossde.studies.study import AnyStudy, Study, gene_ids, with_samples
 
 _TABLES = ("studies", "overlap", "agreement", "samples")
@@ -98,7 +98,7 @@ def audit(aligned: Aligned) -> Audit:
         joined_on=[study._history.joined_on for study in studies.values()],
     )
     genes = [set(gene_ids(study)) for study in studies.values()]
-    agreement = Agreement.of(aligned.statistics)
+    agreement = Agreement.of(aligned)
     samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
     poor_overlap, small_overlap = poor_overlaps({name: gene_ids(study) for name, study in studies.items()})
     return Audit(
@@ -108,27 +108,29 @@ def audit(aligned: Aligned) -> Audit:
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
         notices=(*aligned.notices, *small_overlap),
         warnings=(
+            *(warning for study in studies.values() for warning in study._history.warnings),
             *poor_overlap,
-            *shared,
+            *shared.warnings,
+            *same_results(aligned),
             *agreement.warnings(names, result_tables(described)),
             *sample_warnings(samples),
             *factor_warnings(described),
         ),
         samples=samples,
-        all_clear=tuple(_all_clear(studies, agreement, bool(shared))),
+        all_clear=tuple(_all_clear(studies, agreement, shared)),
     )
 
 
-def _all_clear(studies: dict[str, AnyStudy], agreement: Agreement, share_samples: bool) -> Iterator[str]:
-    standings = {name: agreement.standing(index) for index, name in enumerate(studies)}
+def _all_clear(studies: dict[str, AnyStudy], agreement: Agreement, shared: SharedSamples) -> Iterator[str]:
+    standings = dict(zip(studies, agreement.standings, strict=True))
     if set(standings.values()) == {"agrees"}:
         yield "Each study's effects go with the others', so no study runs against the rest."
     if unknown := [name for name, standing in standings.items() if standing == "unknown"]:
         yield f"The data do not show whether these agree with the other studies or oppose them: {some(unknown, 20)}."
     sampled = with_samples(studies)
-    if len(sampled) < len(studies) or not all(can_be_compared(*two) for two in combinations(sampled.values(), 2)):
+    if len(sampled) < len(studies) or not shared.searched_all:
         yield "Not all studies could be searched for shared samples, for want of samples or of genes in common."
-    elif not share_samples:
+    elif not shared.warnings:
         yield "No sample seems to be in two studies, by its id or its values."
     if small := [name for name, study in sampled.items() if not can_be_judged(study)]:
         yield f"Too small to look for outliers or wrong labels: {some(small, 20)}."

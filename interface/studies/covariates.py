@@ -1,4 +1,4 @@
-"""From ``--covariate`` and ``--pair`` and the text of a sample sheet to a study's design."""
+"""From ``--covariate``, ``--pair`` and ``--unit`` and the text of a sample sheet to a study's design."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,6 +14,9 @@ from crossde.readers.cells import bare, is_number, loose
 from crossde.readers.labelled import Labelled
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.sheets import label_key
+from crossde.readers.unit_names import NO_UNIT, are_barcodes, cells_need_unit
+from crossde.studies.repeats import Repeats
+from crossde.studies.units import pairs_of_units, repeats_of, unnamed_units
 
 _KINDS = re.compile(r"(.+):(levels|number)")
 _LEVELS_NAME = re.compile(
@@ -25,18 +28,29 @@ _LEANING_P = 0.05
 
 class Adjustments(NamedTuple):
     samples: pd.Index  # those whose covariates are all known
+    repeats: Repeats | None  # among those; the fields below are for the merged samples
+    is_case: pd.Series
     covariates: pd.DataFrame | None
     pair: pd.Series | None
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class DesignOptions:
     covariates: PerStudy
     pair: PerStudy
+    unit: PerStudy
 
     @classmethod
-    def of(cls, covariates: Any, pair: Any, studies: Sequence[str]) -> "DesignOptions":
-        return cls(PerStudy.of("--covariate", covariates, studies), PerStudy.of("--pair", pair, studies))
+    def of(cls, covariates: Any, pair: Any, unit: Any, studies: Sequence[str]) -> "DesignOptions":
+        return cls(
+            PerStudy.of("--covariate", covariates, studies),
+            PerStudy.of("--pair", pair, studies),
+            PerStudy.of("--unit", unit, studies),
+        )
+
+    def are_independent(self, study: str) -> bool:
+        return self.unit.one(study) == NO_UNIT
 
     @staticmethod
     def columns_named(*options: Any) -> tuple[str, ...]:
@@ -53,12 +67,16 @@ class DesignOptions:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(_column_and_kind(text)[0] for _, text in self.covariates.entries + self.pair.entries)
+        return tuple(
+            _column_and_kind(text)[0] for _, text in self.covariates.entries + self.pair.entries + self.unit.entries
+        )
 
     def require_columns(self, studies: Sequence[Labelled], all_names: Sequence[str]) -> None:
         """One study may lack a column that was named for all. If every study does, it is a typing error."""
-        for option in (self.covariates, self.pair):
+        for option in (self.covariates, self.pair, self.unit):
             for name, text in option.entries:
+                if option is self.unit and text == NO_UNIT:
+                    continue
                 meant = [study for study in studies if name in (None, study.name)]
                 column = _column_and_kind(text.removeprefix("-"))[0]
                 if not meant:
@@ -86,11 +104,32 @@ class DesignOptions:
                 )
                 samples = samples.difference(unknown, sort=False)
         typed = {name: _typed(cells[samples], name, named[name], study) for name, cells in columns.items()}
+        covariates, is_case = pd.DataFrame(typed) if typed else None, is_case[samples]
+        repeats, pair = self._repeats_and_pairs(study, is_case)
+        sheet = study.annotations[~study.annotations.index.duplicated()].reindex(samples).map(label_key)
+        if repeats is not None:
+            is_case, pair = repeats.first(is_case), None if pair is None else repeats.first(pair)
+            covariates = None if covariates is None else repeats.covariates(covariates, study.notices)
+            sheet = repeats.shared(sheet)
+        pair = None if pair is None else _usable_pairs(study, pair, is_case)
+        settled = {loose(column.removeprefix("-")) for column in (*named, *self.unit.values(study.name))}
+        unsettled = sheet.loc[:, [loose(name) not in settled for name in sheet.columns]]
+        warnings = {} if self.are_independent(study.name) else dict(unnamed_units(study.name, unsettled, is_case))
+        mentioned = {loose(column.removeprefix("-")) for column in (*self.columns, *warnings)}
+        study.notices.extend(_suggestions(sheet, is_case, mentioned, is_paired=pair is not None))
+        return Adjustments(samples, repeats, is_case, covariates, pair, tuple(warnings.values()))
+
+    def _repeats_and_pairs(self, study: Labelled, is_case: pd.Series) -> tuple[Repeats | None, pd.Series | None]:
         paired_by = self.pair.one(study.name)
-        pair = None if paired_by is None or paired_by[:1] == "-" else _pairs(study, paired_by, is_case[samples])
-        mentioned = {loose(column.removeprefix("-")) for column in self.columns}
-        study.notices.extend(_suggestions(study, is_case[samples], mentioned, is_paired=pair is not None))
-        return Adjustments(samples, pd.DataFrame(typed) if typed else None, pair)
+        pair = _groups(study, paired_by, is_case.index, "Fitted without pairs")
+        if self.are_independent(study.name):
+            return None, pair
+        unit = _groups(study, self.unit.one(study.name), is_case.index, "Took every sample as its own unit")
+        if unit is None and are_barcodes(is_case.index):
+            raise cells_need_unit(study.origin, study.annotations, len(study.labels))
+        if unit is not None and pair is None and not (paired_by or "").startswith("-"):
+            pair = pairs_of_units(study, unit, is_case)
+        return repeats_of(study, unit, pair, is_case), pair
 
     def _covariates_of(self, study: str) -> dict[str, str | None]:
         """Each column, and any kind. A study's own add to those for all, and -COLUMN takes one away."""
@@ -154,10 +193,19 @@ def _typed(cells: pd.Series, name: str, kind: str | None, study: Labelled) -> pd
     return cells if as_levels else numbers
 
 
-def _pairs(study: Labelled, column: str, is_case: pd.Series) -> pd.Series | None:
-    cells = _cells(study, column)
-    pair = None if cells is None else cells[is_case.index].where(lambda cells: cells != "").rename(column)
-    if pair is None or not pair.dropna().duplicated().any():
+def _groups(study: Labelled, column: str | None, samples: pd.Index, otherwise: str) -> pd.Series | None:
+    """Each sample's pair or unit, with NaN for missing."""
+    if column is None or column[:1] == "-":
+        return None
+    if (cells := _cells(study, column)) is None or (cells[samples] == "").all():
+        study.notices.append(f"{otherwise}, since no two samples share a {column!r} here.")
+        return None
+    return cells[samples].where(lambda cells: cells != "").rename(column)
+
+
+def _usable_pairs(study: Labelled, pair: pd.Series, is_case: pd.Series) -> pd.Series | None:
+    column = pair.name
+    if not pair.dropna().duplicated().any():
         study.notices.append(f"Fitted without pairs, since no two samples share a {column!r} here.")
         return None
     classes = is_case.groupby(pair).transform("nunique").reindex(pair.index)
@@ -176,11 +224,9 @@ def _pairs(study: Labelled, column: str, is_case: pd.Series) -> pd.Series | None
     return pair
 
 
-def _suggestions(study: Labelled, is_case: pd.Series, mentioned: set[str], is_paired: bool) -> Iterator[str]:
+def _suggestions(sheet: pd.DataFrame, is_case: pd.Series, mentioned: set[str], is_paired: bool) -> Iterator[str]:
     """For columns of the sheet that look like part of the design, and were not named."""
-    sheet = study.annotations[~study.annotations.index.duplicated()].reindex(is_case.index)
-    for name, column in sheet.items():
-        cells = column.map(label_key)
+    for name, cells in sheet.items():
         if not name or loose(name) in mentioned or (cells == "").mean() > 0.5 or cells.nunique() == len(cells):
             continue
         table = pd.crosstab(cells[cells != ""], is_case).to_numpy()

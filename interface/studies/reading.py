@@ -25,6 +25,7 @@ def read_studies(
     exact_ids: bool = False,
     covariates: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     pair: str | Sequence[str] | Mapping[str, str] | None = None,
+    unit: str | Sequence[str] | Mapping[str, str] | None = None,
     flip: str | Sequence[str] | None = None,
     sample_sizes: Mapping[str, tuple[int, int]] | Sequence[str] | None = None,
     table_columns: Mapping[str, str] | Sequence[str] | None = None,
@@ -56,6 +57,10 @@ def read_studies(
         "COLUMN:levels" or "COLUMN:number" says what whole numbers mean.
     pair : str, or dict by study, optional
         The column that names each sample's donor. A list may hold "STUDY=COLUMN" and "STUDY=-COLUMN".
+    unit : str, or dict by study, optional
+        The column that names the independent unit, such as the donor of several runs or of single cells. Its samples
+        of one class are summed if they are counts, and averaged otherwise; so are those of a ``pair``. "none" says
+        that every sample is independent.
     flip : list of str, optional
         The tables of results whose contrast is the controls less the cases.
     sample_sizes : dict, optional
@@ -97,6 +102,7 @@ def read_studies(
         samples=sheets,
         covariates=covariates,
         pair=pair,
+        unit=unit,
         flip=flip,
         sample_sizes=sample_sizes,
         annotation=annotations,

@@ -1,6 +1,6 @@
 """The steps from what a user names to studies: open each file, choose its ids, build it, and match the ids."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,12 +11,13 @@ from crossde.errors import InputError, some
 from crossde.readers import limits
 from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
 from crossde.readers.labelled import Labelled, holds_results, labelled, tables_of_studies
-from crossde.readers.options import ReadOptions
+from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.results import Results, read_results
-from crossde.readers.scale import on_log_scale
+from crossde.readers.scale import COUNT_TRANSFORMS, on_log_scale
 from crossde.readers.sheets import Sheet, read_sheet
 from crossde.readers.sources import Source, is_path
+from crossde.readers.unit_names import NO_UNIT, are_barcodes
 from crossde.studies import gene_names
 from crossde.studies.classes import ClassOptions
 from crossde.studies.covariates import DesignOptions
@@ -38,6 +39,7 @@ class Request:
     samples: Sequence[Source]
     covariates: Any
     pair: Any
+    unit: Any
     flip: Any
     sample_sizes: Any
     annotation: Sequence[Source]
@@ -58,13 +60,14 @@ class Request:
     def _read_all(self) -> list[Labelled | Results]:
         names = [name for name, _ in self.inputs.studies]
         labels = PerStudy.of("--label", self.label, names)
-        options = replace(self.options, design_columns=DesignOptions.columns_named(self.covariates, self.pair))
+        design = DesignOptions.columns_named(self.covariates, self.pair, self.unit)
         sheets: dict[str | None, tuple[list[Any], list[Sheet]]] = {None: ([], [])}
 
         def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results]:
             if label is not None and label not in sheets:
                 sheets[label] = self._sheets(label)
             given, nearby = sheets[label]
+            options = replace(self.options, design_columns=design, cells=self._cells(name, label, names))
             for own_name, table, sheet in tables_of_studies(source, label, given, options, name, nearby, True):
                 if holds_results(table, label, sheet, options):
                     yield read_results(table, own_name, options)
@@ -95,6 +98,17 @@ class Request:
             found += first
         return found
 
+    def _cells(self, name: str, label: str | None, names: list[str]) -> CellOptions | None:
+        def own(option: str, given: Any) -> PerStudy:  # a dict may name studies that are still inside a file
+            return PerStudy.of(option, {name: given.get(name)} if isinstance(given, Mapping) else given, names)
+
+        if (units := own("--unit", self.unit).values(name)) == [NO_UNIT]:
+            return None
+        covariates = own("--covariate", self.covariates)
+        named = [*covariates.general, *covariates.own(name), *own("--pair", self.pair).values(name)]
+        design = tuple(column for column in DesignOptions.columns_named(named) if f"-{column}" not in named)
+        return CellOptions(tuple(units), label, design, self.options.transform_of(name) in COUNT_TRANSFORMS)
+
     def _sheets(self, label: str) -> tuple[list[Any], list[Sheet]]:
         """Of those that were named, and of those that lie near the studies, the ones with this column."""
         given, nearby, errors = [], [], []
@@ -113,7 +127,7 @@ class Request:
     def _built(self, read: list[Labelled | Results]) -> list[AnyStudy]:
         names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, Labelled)]
         design, classes = (
-            DesignOptions.of(self.covariates, self.pair, names),
+            DesignOptions.of(self.covariates, self.pair, self.unit, names),
             ClassOptions(self.case, self.control, names),
         )
         design.require_columns(with_samples, names)
@@ -151,17 +165,23 @@ class Request:
     ) -> Study:
         notices, options = read.notices, self.options
         is_case, case, control = classes.classes(read)
-        samples, covariates, pair = design.adjustments(read, is_case)
-        is_case = is_case[samples]
+        samples, repeats, is_case, covariates, pair, warnings = design.adjustments(read, is_case)
+        asked = options.transform_of(read.name)
+        if asked == "auto" and repeats and are_barcodes(samples) and _are_whole(read.expression):
+            asked = "tmm"  # a cell's counts can all be too small to pass for counts
         expression, transform, library_sizes, counts = on_log_scale(
             read.expression if len(samples) == len(read.labels) else read.expression[samples],
-            options.transform_of(read.name),
+            asked,
             int(min(is_case.sum(), (~is_case).sum())),
             read.origin,
             notices,
             for_counts="log-cpm" if options.as_released else "tmm",
             options=options,
+            summed=repeats.summed if repeats else None,
         )
+        if repeats:
+            notices.append(repeats.notice(are_counts=counts is not None))
+            expression = repeats.averaged(expression) if counts is None else expression
         if maps and (mapped := with_genes_for_probes(expression, maps, notices)) is not None:
             expression = mapped
         expression, merged = one_row_per_gene(expression, notices, as_released=options.as_released)
@@ -176,6 +196,8 @@ class Request:
             joined_on=read.joined_on,
             depths=None if counts is None else counts.sum(),
             zero_is_unmeasured=bool(unexpressed),
+            are_independent=design.are_independent(read.name),
+            warnings=warnings,
         )
         try:
             return Study(
@@ -213,6 +235,10 @@ class Request:
             )
             for study in studies
         ]
+
+
+def _are_whole(values: pd.DataFrame) -> bool:
+    return not ((values < 0) | (values % 1 > 0)).any(axis=None)
 
 
 def _row_names(read: Labelled | Results, settled: bool) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, some
-from crossde.studies.design import flaw_of_design, is_levels
+from crossde.studies.design import flaw_of_design, is_levels, pair_name
+from crossde.studies.repeats import Repeats
 
 LARGEST_VALUE = 1e15  # far above any measurement, and far below where sums of squares overflow
 
@@ -24,6 +25,8 @@ class History(NamedTuple):
     annotations: pd.DataFrame | None = None  # text, by gene
     depths: pd.Series | None = None  # each sample's reads, if the values were counts
     zero_is_unmeasured: bool = False  # a gene that is 0 in every sample has no variance to learn from
+    are_independent: bool = False  # the user said so, even of the samples of one pair and class
+    warnings: tuple[str, ...] = ()  # about the design
     as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
 
 
@@ -45,7 +48,8 @@ class Study:
     covariates : DataFrame, optional
         Samples × covariates to adjust for, without missing values. A numeric column is a number, and any other levels.
     pair : Series, optional
-        Each sample's donor, or other block, indexed by sample id. NaN marks a sample without a partner.
+        Each sample's donor, indexed by sample id. NaN marks a sample without a partner. A donor's samples of one
+        class are merged into one, with a notice; a batch of independent samples belongs in ``covariates``.
     library_sizes : Series, optional
         For log2 counts per million: each sample's effective number of reads. With them, values get precision weights.
     case, control : str
@@ -75,6 +79,8 @@ class Study:
         object.__setattr__(self, "covariates", self._checked_covariates())
         object.__setattr__(self, "pair", self._by_sample("pair", self.pair, pd.Series))
         object.__setattr__(self, "library_sizes", self._checked_library_sizes())
+        if self.pair is not None and not self._history.are_independent:
+            self._merge_repeats(self.pair)
         if flaw := flaw_of_design(self.name, self.is_case, self.covariates, self.pair):
             raise self._error(flaw)
 
@@ -85,6 +91,23 @@ class Study:
 
     def _error(self, message: str) -> InputError:
         return InputError(f"Study {self.name!r}: {message}")
+
+    def _merge_repeats(self, pair: pd.Series) -> None:
+        if (repeats := Repeats.find(pair, self.is_case, pair_name(pair))) is None:
+            return
+        if flaw := repeats.flaw(self.is_case):
+            raise self._error(flaw)
+        notices = [*self.notices, repeats.notice(are_counts=self.library_sizes is not None)]
+        if self.library_sizes is None:
+            expression, sizes = repeats.averaged(self.expression), None
+        else:
+            expression, sizes = repeats.summed_per_million(self.expression, self.library_sizes)
+        covariates = None if self.covariates is None else repeats.covariates(self.covariates, notices)
+        merged = {"expression": expression, "is_case": repeats.first(self.is_case), "pair": repeats.first(pair)}
+        merged |= {"library_sizes": sizes, "covariates": covariates, "notices": tuple(notices)}
+        for name, value in merged.items():
+            object.__setattr__(self, name, value)
+        object.__setattr__(self, "covariates", self._checked_covariates())
 
     def _checked_expression(self) -> pd.DataFrame:
         if not isinstance(self.expression, pd.DataFrame):

@@ -9,6 +9,8 @@ import pandas as pd
 from crossde.errors import InputError, some
 from crossde.readers import limits
 from crossde.readers.files import File
+from crossde.readers.formats.pseudobulk import RAW, Layer, Observations
+from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.table import FrameTable, as_text
 
 
@@ -17,7 +19,7 @@ def is_anndata(source: object) -> bool:
     return all(hasattr(source, name) for name in ("obs", "var", "layers", "X"))
 
 
-def read_h5ad(file: File, layer: str | None) -> FrameTable:
+def read_h5ad(file: File, options: ReadOptions) -> FrameTable:
     try:
         import anndata
     except ImportError:
@@ -29,31 +31,71 @@ def read_h5ad(file: File, layer: str | None) -> FrameTable:
     if file.packing:
         raise InputError(f"{file.path} is an HDF5 file inside {file.packing}. Decompress it first.")
     try:
-        sizes: list[int] = []
-        with h5py.File(file.path) as content:
-            content.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        limits.require_unpacked_size(sum(sizes), file.size, limits.FILE_BYTES, file.path)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), h5py.File(file.path) as content:
             warnings.simplefilter("ignore")  # about repeated names, which are dealt with later
+            sizes: dict[str, int] = {}
+            content.visititems(lambda name, item: sizes.update({name: getattr(item, "nbytes", 0)}))
+            unpacked = sum(sizes.values())
+            limits.require_unpacked_size(unpacked, file.size, unpacked, file.path)
+            if options.cells is not None and isinstance(content.get("obs"), h5py.Group):
+                described = sum(size for name, size in sizes.items() if name.startswith(("obs/", "var", "raw/var")))
+                limits.require_at_most(described, limits.IN_MEMORY_BYTES, "bytes of annotation", file.path)
+                if (rows := _on_disk(content, str(file.path))).are_cells:
+                    return _summed(rows, options.part, options.cells)
+            limits.require_unpacked_size(unpacked, file.size, limits.FILE_BYTES, file.path)
             data = anndata.read_h5ad(file.path)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the library raises whatever a damaged file leads it to
         raise InputError(f"{file.path} is no AnnData file, or is damaged ({error}). Write it again.") from None
-    return anndata_table(data, layer, str(file.path))
+    return _samples(_in_memory(data, str(file.path)), options.part)
 
 
-def anndata_table(data: Any, layer: str | None, origin: str) -> FrameTable:
-    """Genes in rows, after the columns of ``var``; ``obs`` annotates the samples."""
-    layers = {"X": data.X, **{name: data.layers[name] for name in data.layers if name is not None}}
+def anndata_table(data: Any, options: ReadOptions, origin: str) -> FrameTable:
+    rows = _in_memory(data, origin)
+    if options.cells is not None and rows.are_cells:
+        return _summed(rows, options.part, options.cells)
+    return _samples(rows, options.part)
+
+
+def _in_memory(data: Any, origin: str) -> Observations:
+    matrices = {"X": data.X, **{name: data.layers[name] for name in data.layers if name is not None}}
+    layers = {name: Layer(values, data.var) for name, values in matrices.items() if values is not None}
+    if getattr(data, "raw", None) is not None:
+        layers.setdefault(RAW, Layer(data.raw.X, data.raw.var))
+    return Observations(origin, data.obs, layers)
+
+
+def _on_disk(content: Any, origin: str) -> Observations:
+    import anndata
+
+    read = (getattr(anndata, "io", None) or anndata.experimental).read_elem  # it moved in version 0.11
+    var = read(content["var"])
+    matrices = {"X": content.get("X"), **content.get("layers", {})}
+    layers = {name: Layer(values, var) for name, values in matrices.items() if values is not None}
+    if "raw/X" in content:
+        layers.setdefault(RAW, Layer(content["raw/X"], read(content["raw/var"])))
+    return Observations(origin, read(content["obs"]), layers)
+
+
+def _samples(rows: Observations, layer: str | None) -> FrameTable:
     layer = layer or "X"
-    if layers.get(layer) is None:
-        present = [name for name, values in layers.items() if values is not None]
-        raise InputError(f"{origin} has no layer {layer!r}. Name one of {some(present)} with --part.")
-    limits.require_shape(data.n_vars, data.n_obs, origin)
-    values = layers[layer][:]
+    if layer not in rows.layers:
+        raise InputError(f"{rows.origin} has no layer {layer!r}. Name one of {some(rows.layers)} with --part.")
+    values, var = rows.layers[layer]
+    limits.require_shape(len(var), len(rows.obs), rows.origin)
+    values = values[:]
     values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-    frame = pd.DataFrame(values.T, columns=data.obs_names)
-    frame = pd.concat([data.var.reset_index(drop=True), frame], axis=1).set_axis(data.var_names)
-    annotations = data.obs.astype(object).map(as_text)
-    return FrameTable.of(frame, origin=origin, read_as=f"AnnData, layer {layer}", part=layer, annotations=annotations)
+    return _table(values, rows.obs, var, origin=rows.origin, read_as=f"AnnData, layer {layer}", part=layer)
+
+
+def _summed(rows: Observations, part: str | None, options: CellOptions) -> FrameTable:
+    layer, values, obs, notices = rows.pseudobulk(part, options)
+    read_as = f"AnnData of cells, layer {layer}"
+    return _table(values, obs, rows.layers[layer].var, origin=rows.origin, read_as=read_as, part=layer, notices=notices)
+
+
+def _table(values: np.ndarray, obs: pd.DataFrame, var: pd.DataFrame, **details: Any) -> FrameTable:
+    """Genes in rows, after the columns of ``var``; ``obs`` annotates the samples."""
+    frame = pd.concat([var.reset_index(drop=True), pd.DataFrame(values.T, columns=obs.index)], axis=1)
+    return FrameTable.of(frame.set_axis(var.index), annotations=obs.astype(object).map(as_text), **details)

@@ -1,0 +1,131 @@
+"""Single cells of an AnnData become one sample for each unit and label."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import InputError, counted, some
+from crossde.readers import limits
+from crossde.readers.cells import MISSING_LABELS, bare, loose
+from crossde.readers.formats.matrix_pieces import holds_counts, share_of_zeros, sums
+from crossde.readers.options import CellOptions
+from crossde.readers.table import as_text
+from crossde.readers.unit_names import are_barcodes, cells_need_unit
+
+RAW = "raw"
+FEW_CELLS = 10
+_MANY_ROWS, _VERY_MANY_ROWS = 200, 50_000
+_MOSTLY_ZEROS = 0.75  # bulk counts stay near half, even with every annotated gene
+_CELL_COLUMNS = {"ngenesbycounts", "nfeaturerna", "ncountrna", "pctcountsmt", "percentmt", "leiden", "louvain"}
+
+
+class Layer(NamedTuple):
+    values: Any  # cells × genes
+    var: pd.DataFrame
+
+
+class Pseudobulk(NamedTuple):
+    layer: str
+    values: np.ndarray  # samples × genes
+    obs: pd.DataFrame
+    notices: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """An AnnData whose values have not been read."""
+
+    origin: str
+    obs: pd.DataFrame
+    layers: dict[str, Layer]
+
+    @property
+    def are_cells(self) -> bool:
+        if not self.layers or len(self.obs) < _MANY_ROWS:
+            return bool(self.layers) and are_barcodes(self.obs.index)
+        return (
+            len(self.obs) >= _VERY_MANY_ROWS
+            or are_barcodes(self.obs.index)
+            or any(bare(str(name)) in _CELL_COLUMNS for name in self.obs)
+            or any(share_of_zeros(layer.values) > _MOSTLY_ZEROS for layer in self.layers.values())
+        )
+
+    def pseudobulk(self, part: str | None, options: CellOptions) -> Pseudobulk:
+        unit, label = next(iter(self._columns(options.units)), None), self._columns([options.label])
+        if unit is None:
+            refusal = cells_need_unit(self.origin, self.obs, len(self.obs))
+            raise InputError(f"{refusal} Its obs has no column {some(options.units)}.") if options.units else refusal
+        group, names = self._groups(unit, label)
+        layer, are_counts = self._layer(part)
+        values, var = self.layers[layer]
+        limits.require_shape(len(var), len(names), self.origin)
+        total, sizes = sums(values, group, len(var)), np.bincount(group[group >= 0])
+        where = {"X": "X", RAW: ".raw"}.get(layer, f"the layer {layer!r}")
+        merged = (
+            f"of {counted(sizes.sum(), 'cell')} for each {' and '.join(map(repr, [unit, *label]))}, which gives "
+            f"{counted(len(names), 'sample')} of {sizes.min():,} to {sizes.max():,} cells"
+        )
+        if are_counts or options.are_counts:
+            notices = [f"Summed the counts in {where} {merged}; --part picks another layer."]
+        else:
+            total /= sizes[:, None]
+            notices = [
+                f"Averaged the values in {where} {merged}, since they are no raw counts. Sums of counts are better: "
+                "store them in a layer, or add --transform tmm if these are estimated counts."
+            ]
+        if unknown := np.count_nonzero(group < 0):
+            notices.append(f"Left out {counted(unknown, 'cell')} without a {unit!r}.")
+        if few := [f"{name} ({size})" for name, size in zip(names, sizes, strict=True) if size < FEW_CELLS]:
+            notices.append(
+                f"These samples have fewer than {FEW_CELLS} cells, so their values are noisy: {some(few, 20)}. "
+                "They are kept; remove their cells from the file to leave them out."
+            )
+        obs = self._shared(group, [unit, *label], self._columns(options.design), notices)
+        return Pseudobulk(layer, total, obs.set_axis(names), notices)
+
+    def _columns(self, wanted: Any) -> list[str]:
+        present = {loose(str(name)): name for name in self.obs} | {name: name for name in self.obs}
+        found = (present.get(name, present.get(loose(name))) for name in wanted if name)
+        return [name for name in found if name is not None]
+
+    def _groups(self, unit: str, label: list[str]) -> tuple[np.ndarray, pd.Index]:
+        """Each cell's sample, or -1; and the samples' ids."""
+        text = pd.DataFrame({at: self.obs[name].astype(object).map(as_text) for at, name in enumerate([unit, *label])})
+        keys = text.apply(lambda column: column.map({value: loose(value) for value in column.unique()}))
+        known = ~keys[0].isin(MISSING_LABELS).to_numpy()
+        if not known.any():
+            raise InputError(f"{self.origin}: the column {unit!r} is empty. Name the donors' column with --unit.")
+        group = np.full(len(known), -1)
+        group[known] = keys[known].groupby(list(keys), sort=False).ngroup()
+        first = np.flatnonzero(known)[np.unique(group[known], return_index=True)[1]]
+        parts = text.iloc[first, : 1 if keys[0].iloc[first].is_unique else None]
+        return group, pd.Index(["_".join(row) for row in parts.to_numpy()], dtype=str)
+
+    def _layer(self, part: str | None) -> tuple[str, bool]:
+        """Its name, and whether it holds counts. Layers such as "spliced" hold only some reads, so they come last."""
+        if part is not None and part not in self.layers:
+            raise InputError(f"{self.origin} has no layer {part!r}. Name one of {some(self.layers)} with --part.")
+        order = sorted(self.layers, key=lambda name: (name != "X", "count" not in name.lower(), name != RAW))
+        order = order if part is None else [part]
+        found = next((name for name in order if holds_counts(self.layers[name].values)), None)
+        return found or order[0], found is not None
+
+    def _shared(self, group: np.ndarray, keys: list[str], design: list[str], notices: list[str]) -> pd.DataFrame:
+        """The columns of ``obs`` that describe samples, and the means of numeric covariates that describe cells."""
+        obs, group = self.obs[group >= 0], group[group >= 0]
+        shared = {}
+        for name, column in obs.items():
+            by_sample = column.groupby(group)
+            if name in keys or by_sample.nunique().max() <= 1:
+                shared[name] = by_sample.first()
+            elif name in design and column.dtype.kind == "f":
+                shared[name] = by_sample.mean()
+                notices.append(f"The column {name!r} differs among the cells of a sample, which has their mean.")
+            elif name in design:
+                raise InputError(
+                    f"{self.origin}: the column {name!r} differs among the cells of one {keys[0]!r} and label, so "
+                    "their sum has no value for it. Leave it out of --covariate and --pair."
+                )
+        return pd.DataFrame(shared)
