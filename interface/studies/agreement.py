@@ -1,76 +1,130 @@
-"""Whether the studies see the same changes."""
+"""Whether the studies see the same changes.
 
-import itertools
+Genes move together, so thousands of them are not thousands of witnesses. The evidence here comes from the samples:
+they are scored with another study's signature, and the scores are compared between the classes.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
+from crossde.errors import counted
+from crossde.models.frequentist.linear_model import fit_contrast
+from crossde.models.frequentist.tails import t_to_z
 from crossde.models.statistics import Statistics, general
+from crossde.studies.alignment import Aligned
+from crossde.studies.correlations import correlations
+from crossde.studies.design import design_of
+from crossde.studies.study import Study
 
-_STANDARD_ERRORS = 3
-# Genes move together, so over thousands of them chance alone gives two unrelated studies a correlation of this size.
+RUNS_AGAINST = "runs against"
+_FALSE_ALARMS = 0.025  # per audit
+_LEAST_GENES, _SCORED_GENES = 4, 5000
+_LARGEST_T = 8  # in a signature, so that a few genes with next to no variance cannot make all of it
+# A table does not show how its genes move together. This is the sd of the correlation that chance is taken to give.
+_CHANCE_CORRELATION = 0.25
 _UNRELATED = 0.1
 _RELATED = 0.3
+_LEANING_Z = 1.5
+_MOST_NAMES = 6
 
 
 class Agreement(NamedTuple):
     correlation: np.ndarray  # (study, study), of the t statistics
-    usable: np.ndarray  # (study, gene): it has a t statistic
+    standings: list[str]  # "agrees", "opposed", "leans against", "unrelated", or "unknown" for too few data
 
     @classmethod
-    def of(cls, statistics: Statistics) -> "Agreement":
-        t = _t_statistics(statistics)
-        usable, correlation = np.isfinite(t), np.eye(len(t))
-        for first, second in itertools.combinations(range(len(t)), 2):
-            pair = t[[first, second]][:, usable[first] & usable[second]]
-            varies = pair.shape[1] > 2 and pair.std(axis=1).all()
-            correlation[first, second] = correlation[second, first] = np.corrcoef(pair)[0, 1] if varies else np.nan
-        return cls(correlation, usable)
-
-    def standing(self, study: int) -> str:
-        """One of "agrees", "opposed", "unrelated", or "unknown" where the data are too few to say."""
-        common = (self.usable & self.usable[study]).astype(float)
-        others = np.flatnonzero(~np.isnan(self.correlation[study]) & (common.sum(axis=1) > 3))
-        others = others[others != study]
-        if not len(others):
-            return "unknown"
-        own, genes = self.correlation[study, others], common[others] @ common[others].T
-        among, weight = np.nan_to_num(self.correlation[np.ix_(others, others)]), np.diag(genes) - 3
-        # The others resemble each other, so over the same genes their verdicts on this study are not independent.
-        z = weight @ np.arctanh(own.clip(-0.999, 0.999)) / np.sqrt(np.sum(among.clip(0) * genes))
-        usual = np.median(among[np.triu_indices(len(others), 1)]) if len(others) > 1 else 0.0
-        is_large = np.average(own, weights=weight) < -min(_UNRELATED, max(usual / 2, 0))
-        # Among studies that agree, one that merely fails to is worth a warning too, so less evidence will do.
-        if z < -(_STANDARD_ERRORS - (usual > _RELATED)) and is_large and 2 * np.sum(own < 0) > len(others):
-            return "opposed"
-        if (
-            usual > _RELATED
-            and own.max() < _UNRELATED
-            and not is_large
-            and np.sqrt(weight.max()) * usual > 2 * _STANDARD_ERRORS
-        ):
-            return "unrelated"
-        return "agrees" if z > _STANDARD_ERRORS else "unknown"
+    def of(cls, aligned: Aligned) -> "Agreement":
+        t = _t_statistics(aligned.statistics)
+        correlation, common = correlations(t.T, t.T, _LEAST_GENES)
+        np.fill_diagonal(correlation, 1)
+        scored = slice(None, None, max(1, len(aligned.genes) // _SCORED_GENES))
+        genes, t, weight = aligned.genes[scored], t[:, scored], np.sqrt(aligned.statistics.contrast_weight[:, scored])
+        own = np.nan_to_num(t).clip(-_LARGEST_T, _LARGEST_T)
+        of_others = np.sum(weight * own, axis=0) - weight * own
+        pairs, follows = _table_z(correlation, common), np.zeros(len(t))
+        # The values as given, since taking out hidden factors shrinks the residuals that the test relies on.
+        for index, study in enumerate(aligned.as_given.values()):
+            if isinstance(study, Study):
+                usable, signatures = np.isfinite(t[index]), np.vstack([own, of_others[index]])
+                z = _samples_z(study, genes[usable], signatures[:, usable])
+                pairs[:, index], follows[index] = z[:-1], z[-1]
+            else:
+                signature = np.where(of_others[index] != 0, of_others[index], np.nan)
+                follows[index] = _table_z(*correlations(t[index, :, None], signature[:, None], _LEAST_GENES)).item()
+        pairs[np.eye(len(t), dtype=bool) | np.isnan(correlation)] = np.nan
+        return cls(correlation, [_standing(index, correlation, pairs, follows[index]) for index in range(len(t))])
 
     def warnings(self, names: list[str], tables: list[str]) -> list[str]:
-        standings = np.array([self.standing(study) for study in range(len(names))])
-        opposed = (self.correlation < 0) & (standings == "opposed")[:, None]
-        return opposed_studies(names, opposed, tables, least=1) + [
+        caveats = {"opposed": "", "leans against": "The evidence is weak, and it may merely show nothing. "}
+        opposed = [
+            f"Study {name!r} {RUNS_AGAINST} {_in_short(np.compress(row < 0, names).tolist())}: genes that go up there "
+            f"tend to go down here. {caveats[standing]}{_fix(name, tables)}"
+            for name, row, standing in zip(names, self.correlation, self.standings, strict=True)
+            if standing in caveats
+        ]
+        return opposed + [
             f"Study {name!r} agrees with no other study: its effects correlate at most "
             f"{np.nanmax(np.delete(self.correlation[study], study)):+.2f} with theirs, while they agree among "
-            "themselves. It may be too small to show anything, or its labels may be wrong. Check them, or leave it out."
+            "themselves. It may be too small to show anything, or its labels may be wrong. Check them."
             for study, name in enumerate(names)
-            if standings[study] == "unrelated"
+            if self.standings[study] == "unrelated"
         ]
 
 
-def opposed_studies(names: list[str], opposed: np.ndarray, tables: list[str], least: float) -> list[str]:
-    return [
-        f"Study {name!r} runs against {', '.join(itertools.compress(names, against))}: genes that go up there tend "
-        f"to go down here. {_fix(name, tables)}"
-        for name, against in zip(names, opposed, strict=True)
-        if against.sum() >= least
-    ]
+def _table_z(correlation: np.ndarray, genes: np.ndarray) -> np.ndarray:
+    return np.arctanh(correlation.clip(-0.999, 0.999)) / np.sqrt(_CHANCE_CORRELATION**2 + 1 / (genes - 3).clip(1))
+
+
+def _samples_z(study: Study, genes: pd.Index, signatures: np.ndarray) -> np.ndarray:
+    """Per signature, a z-score that is positive if the study's cases lie further along it than its controls."""
+    design = design_of(study.is_case, study.covariates, study.pair)
+    values = study.expression.to_numpy()[study.expression.index.get_indexer(genes)]
+    values = design.less_block_means(np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True)))
+    values /= np.linalg.norm(values, axis=1, keepdims=True).clip(1e-12)
+    # Centred, as in a correlation, so that a sample's overall level does not count.
+    has_gene = signatures != 0
+    weights = signatures - has_gene * signatures.sum(axis=1, keepdims=True) / has_gene.sum(axis=1, keepdims=True).clip(
+        1
+    )
+    fit = fit_contrast(weights @ values, design)
+    squares = np.where(fit.estimate != 0, fit.residual_squares.clip(1e-12 * fit.estimate**2), np.nan)
+    degrees = np.where(fit.degrees > 0, fit.degrees, np.nan)
+    return t_to_z(fit.estimate / np.sqrt(squares / degrees * fit.unscaled_variance), degrees)
+
+
+def _standing(study: int, correlation: np.ndarray, pairs: np.ndarray, follows: float) -> str:
+    """``pairs`` is (signature, study), and ``follows`` is this study's z for the others' pooled signature."""
+    others = np.flatnonzero(~np.isnan(pairs[study]))
+    if not len(others):
+        return "unknown"
+    # A real difference shows along any signature, even one of pure noise. So the others must follow this study too.
+    followed, own = _pooled(pairs[study]), correlation[study, others]
+    alone, among_all = -special.ndtri([_FALSE_ALARMS, _FALSE_ALARMS / len(pairs)])
+    others_agree = np.quantile(_pooled(pairs[np.ix_(others, others)]), 0.5, method="lower") > among_all
+    # Where the others agree, their signature is real, and a sound study is expected to follow it.
+    is_opposed = follows < -alone if others_agree else max(follows, followed) < -among_all and own.mean() < -_UNRELATED
+    if is_opposed and 2 * np.sum(own < 0) > len(others):
+        return "opposed"
+    if min(follows, followed) > alone:
+        return "agrees"
+    among = correlation[np.ix_(others, others)][np.triu_indices(len(others), 1)]
+    if others_agree and own.max() < _UNRELATED and np.nanmedian(among) > _RELATED:
+        # It gets a warning either way, so less evidence will do to say which.
+        return "leans against" if follows < -_LEANING_Z and own.max() < 0 and own.mean() < -_UNRELATED else "unrelated"
+    return "unknown"
+
+
+def _pooled(z: np.ndarray) -> np.ndarray:
+    """Stouffer's z along the last axis."""
+    return np.nansum(z, axis=-1) / np.sqrt(np.sum(~np.isnan(z), axis=-1).clip(1))
+
+
+def _in_short(names: list[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {counted(rest, 'other')}" if rest > 0 else "")
 
 
 def _fix(name: str, tables: list[str]) -> str:

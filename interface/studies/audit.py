@@ -11,7 +11,7 @@ from crossde.errors import some
 from crossde.studies.agreement import Agreement
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
-from crossde.studies.odd_samples import can_be_judged, sample_table, sample_warnings
+from crossde.studies.odd_samples import can_be_judged, sample_remarks, sample_table
 from crossde.studies.overlap import poor_overlaps
 from crossde.studies.same_results import same_results
 from crossde.studies.same_samples import SharedSamples, same_samples
@@ -100,20 +100,21 @@ def audit(aligned: Aligned) -> Audit:
     genes = [set(gene_ids(study)) for study in studies.values()]
     agreement = Agreement.of(aligned)
     samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
+    odd_samples, unusual_samples = sample_remarks(samples)
     poor_overlap, small_overlap = poor_overlaps({name: gene_ids(study) for name, study in studies.items()})
     return Audit(
         studies=described,
         overlap=pd.DataFrame([[len(first & second) for second in genes] for first in genes], names, names),
         agreement=pd.DataFrame(agreement.correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
-        notices=(*aligned.notices, *small_overlap),
+        notices=(*aligned.notices, *small_overlap, *unusual_samples),
         warnings=(
             *(warning for study in studies.values() for warning in study._history.warnings),
             *poor_overlap,
             *shared.warnings,
             *same_results(aligned),
             *agreement.warnings(names, result_tables(described)),
-            *sample_warnings(samples),
+            *odd_samples,
             *factor_warnings(described),
         ),
         samples=samples,

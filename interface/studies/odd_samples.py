@@ -1,6 +1,6 @@
 """Samples that look like the other class, lie far from all others, or have few reads; and where each sample lies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,23 @@ from crossde.models.frequentist.tails import t_beyond
 from crossde.studies.study import Study
 
 COLUMNS = ["study", "sample", "is_case", "pc1", "pc2", "pc1_share", "pc2_share", "doubt"]
-OTHER_CLASS, OUTLIER, SHALLOW = "looks like the other class", "outlier", "few reads"
+OTHER_CLASS, OUTLIER, UNUSUAL, SHALLOW = "looks like the other class", "outlier", "unusual", "few reads"
 _JUDGED_GENES, _PLOTTED_GENES = 5000, 500
 _LEAST_GENES, _LEAST_SAMPLES = 20, 8
-_FALSE_ALARMS = 0.01  # per audit, for samples that look like the other class
+_FALSE_ALARMS = 0.01  # per audit, for each kind of doubt
 _LEAST_SEPARATION = 3  # of the classes' scores, in sds. Below it some samples of each look like the other anyway
-_OUTLYING_RATIO, _OUTLYING_SDS = 3, 4
+_OUTLYING_RATIO = 3
+_HARMFUL_SHARE = 0.1  # of a study's variance, added by one sample
 _SHALLOW_SHARE = 0.2
+_IF_CONFIRMED = "Only if that confirms a fault, correct it, or leave the sample out by a blank label."
+_FAR = f"The squared distance to the most similar samples is over {_OUTLYING_RATIO} times what is usual in the class."
 _REASONS = {
-    OTHER_CLASS: "A score that was learnt from the other samples is nearer the other class. Check the label",
-    OUTLIER: f"The variance about the class is over {_OUTLYING_RATIO} times what is usual there. Check the quality",
-    SHALLOW: f"The reads are under {_SHALLOW_SHARE:.0%} of the study's median. Check the quality",
+    OTHER_CLASS: "A score that was learnt from the other samples is nearer the other class. Check the label against "
+    f"the study's records. {_IF_CONFIRMED}",
+    OUTLIER: f"{_FAR} Check the sample's quality. {_IF_CONFIRMED}",
+    UNUSUAL: f"{_FAR} The study is large enough that this matters little.",
+    SHALLOW: f"The reads are under {_SHALLOW_SHARE:.0%} of the study's median. Check the sample's quality. "
+    f"{_IF_CONFIRMED}",
 }
 
 
@@ -32,7 +38,9 @@ def sample_table(studies: dict[str, Study]) -> pd.DataFrame:
         values, is_case = _filled(study, samples), study.is_case[samples].to_numpy()
         doubt = np.full(len(samples), "", object)
         if can_be_judged(study):
-            doubt[_outliers(values, is_case)] = OUTLIER
+            added = (_outliers(values, is_case, _FALSE_ALARMS / total) - 1) / len(samples)
+            doubt[added > 0] = UNUSUAL
+            doubt[added > _HARMFUL_SHARE] = OUTLIER
             doubt[_like_the_other_class(values, is_case, _FALSE_ALARMS / total)] = OTHER_CLASS
         depths = study.library_sizes if study._history.depths is None else study._history.depths
         if depths is not None:
@@ -47,12 +55,15 @@ def can_be_judged(study: Study) -> bool:
     return len(study.expression) >= _LEAST_GENES and len(study.is_case) >= _LEAST_SAMPLES and smaller >= 3
 
 
-def sample_warnings(samples: pd.DataFrame) -> Iterator[str]:
+def sample_remarks(samples: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """Warnings, and notices for those that need no mending."""
+    warnings: list[str] = []
+    notices: list[str] = []
     for (study, doubt), rows in samples[samples["doubt"] != ""].groupby(["study", "doubt"], sort=False):
-        yield (
-            f"Study {study!r}, {counted(len(rows), 'sample')} ({doubt}): {some(rows['sample'], 20)}. "
-            f"{_REASONS[doubt]}; a blank label leaves a sample out."
+        (notices if doubt == UNUSUAL else warnings).append(
+            f"Study {study!r}, {counted(len(rows), 'sample')} ({doubt}): {some(rows['sample'], 20)}. {_REASONS[doubt]}"
         )
+    return warnings, notices
 
 
 def _filled(study: Study, samples: pd.Index) -> np.ndarray:
@@ -73,11 +84,13 @@ def _like_the_other_class(values: np.ndarray, is_case: np.ndarray, level: float)
     # The others set the yardstick, so that two swapped samples cannot hide each other.
     sizes, sums = (np.bincount(is_case[~suspect], weights) for weights in (None, scores[~suspect]))
     means, own = sums / sizes, is_case.astype(int)
-    degrees = sizes.sum() - 2
-    sd = np.sqrt(np.sum((scores - means[own])[~suspect] ** 2) / degrees)
+    sd = np.sqrt(np.sum((scores - means[own])[~suspect] ** 2) / (sizes.sum() - 2))
     if means[1] - means[0] < _LEAST_SEPARATION * sd:
         return none
-    return suspect & (side * (means[own] - scores) > t_beyond(level, degrees) * sd * np.sqrt(1 + 1 / sizes[own]))
+    # One class may vary more, and leaving out the suspects cuts off its tail.
+    sd = np.maximum(sd, _by_class(_robust_sd, scores, is_case))
+    limits = np.array([t_beyond(level, size - 1) for size in sizes])
+    return suspect & (side * (means[own] - scores) > limits[own] * sd * np.sqrt(1 + 1 / sizes[own]))
 
 
 def _held_out_scores(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
@@ -92,18 +105,31 @@ def _held_out_scores(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
     return np.sum(weights * (x - (cases + controls) / 2), axis=0) / np.linalg.norm(weights, axis=0).clip(1e-12)
 
 
-def _outliers(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
-    """Within each class, since tumours vary more than normal tissue does."""
-    found = np.zeros(len(is_case), bool)
-    for members in (is_case, ~is_case) if len(values) else ():
-        squares = (values[:, members] - np.median(values[:, members], axis=1, keepdims=True)) ** 2
-        typical = np.mean(np.sort(squares, axis=1)[:, :-1], axis=1, keepdims=True)
-        distance = np.log(np.mean(squares / (typical + np.median(typical)).clip(1e-12), axis=0).clip(1e-12))
-        excess = distance - np.median(distance)
-        spread = 1.4826 * np.median(np.abs(excess))
-        # A median of few samples lies near some of them, which makes the rest seem far.
-        found[members] = excess > max(np.log(_OUTLYING_RATIO) + 2 / members.sum(), _OUTLYING_SDS * spread)
-    return found
+def _outliers(values: np.ndarray, is_case: np.ndarray, level: float) -> np.ndarray:
+    """For an outlier, its variance over that of a usual sample; and 1 for the others.
+
+    The distance is to a sample's neighbours of either class, so that neither a subtype nor a wrong label counts.
+    """
+    variance = values.var(axis=1, keepdims=True)
+    x = values / np.sqrt(variance + np.median(variance)) if len(values) else values
+    products = x.T @ x
+    squares = np.diag(products)[:, None] + np.diag(products) - 2 * products
+    # The second neighbour, since two failed samples may resemble each other.
+    distance = np.log(np.sort(squares, axis=1)[:, 2].clip(1e-12))
+    # Against its own class, since tumours vary more than normal tissue does.
+    excess = distance - np.maximum(np.median(distance), _by_class(np.median, distance, is_case))
+    spread = np.maximum(_robust_sd(excess), _by_class(_robust_sd, excess, is_case))
+    is_far = excess > np.maximum(np.log(_OUTLYING_RATIO), t_beyond(level, len(is_case) - 2) * spread)
+    return np.where(is_far, 2 * np.exp(excess) - 1, 1)  # a distance holds the variances of two samples
+
+
+def _by_class(statistic: Callable[[np.ndarray], float], values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
+    """For each sample, that of its class."""
+    return np.where(is_case, statistic(values[is_case]), statistic(values[~is_case]))
+
+
+def _robust_sd(values: np.ndarray) -> float:
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _principal_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,42 +3,101 @@
 import itertools
 import re
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import counted
+from crossde.models.frequentist.tails import t_tail
+from crossde.studies.correlations import correlations
 from crossde.studies.study import Study
 
 _COMPARED_GENES = 2000
 _LEAST_GENES = 20
+_FALSE_ALARMS = 0.01  # per audit
 _LEAST_CORRELATION = 0.6
-_LEAD = 0.3  # over the next most similar sample, which rules out a mere shared class or subtype
-_STANDARD_ERRORS = 7
-_COPY_DISTANCE = 0.01  # as a share of the usual distance between samples
+_LEAD = 0.3  # over the next most similar sample. Two tumours of one rare kind pass any test, but not this
+_COPY_DISTANCE = 0.02  # as a share of the distance between the most similar samples within the studies
+_RIDGE = 0.01
 _ACCESSION = re.compile(r"(GSM|[SED]R[RSX])\d{4,}")
+_MOST_WARNINGS = 10
 
 
-def same_samples(studies: dict[str, Study]) -> list[str]:
+class SharedSamples(NamedTuple):
+    warnings: list[str]
+    searched_all: bool  # every two studies had enough genes in common
+
+
+class _Profiles(NamedTuple):
+    """A study's samples, made ready once for all its comparisons. Arrays are (gene, sample)."""
+
+    samples: pd.Index
+    known_ids: set[str]  # those that name one sample anywhere
+    genes: np.ndarray  # as numbers, which all studies share
+    values: np.ndarray
+    standardised: np.ndarray  # without each gene's own level and spread, which make any two samples look alike
+    nearest: float  # the usual distance from a sample to the one most like it
+
+    @classmethod
+    def of(cls, study: Study, ranked: pd.Index) -> "_Profiles":
+        table, ranks = study.expression, ranked.get_indexer(study.expression.index)
+        rows = np.argsort(ranks)[:_COMPARED_GENES]
+        chosen = pd.DataFrame(table.to_numpy()[rows])
+        values, sd = chosen.to_numpy(), chosen.std(axis=1).to_numpy()[:, None]
+        standardised = (values - chosen.mean(axis=1).to_numpy()[:, None]) / np.where(sd > 1e-9, sd, np.nan)
+        distance = 1 - correlations(values, values, _LEAST_GENES)[0]
+        nearest = np.where(distance > 1e-9, distance, 1).min(axis=1)
+        ids = _distinctive(table.columns) | set(filter(_ACCESSION.fullmatch, table.columns))
+        return cls(table.columns, ids, ranks[rows], values, standardised, float(np.median(nearest)))
+
+
+def same_samples(studies: dict[str, Study]) -> SharedSamples:
     """A warning for each pair of studies that seem to share samples."""
-    warnings = []
-    for (first_name, first), (second_name, second) in itertools.combinations(studies.items(), 2):
-        shared_ids = first.expression.columns.intersection(second.expression.columns)
-        pairs = {(sample, sample) for sample in shared_ids if _ACCESSION.fullmatch(sample)}
-        named = _distinctive(first.expression.columns) & _distinctive(second.expression.columns)
-        pairs |= {(sample, sample) for sample in named}
-        pairs |= _alike(first.expression, second.expression)
+    if len(studies) < 2:
+        return SharedSamples([], True)
+    ranked = _most_measured_first(studies)
+    profiles = {name: _Profiles.of(study, ranked) for name, study in studies.items()}
+    sizes = np.array([len(study.is_case) for study in studies.values()])
+    level = _FALSE_ALARMS / (sizes.sum() ** 2 - np.sum(sizes**2))  # each two samples are tested both ways
+    warnings, searched_all = [], True
+    for (first_name, first), (second_name, second) in itertools.combinations(profiles.items(), 2):
+        pairs = {(sample, sample) for sample in first.known_ids & second.known_ids}
+        _, rows, other_rows = np.intersect1d(first.genes, second.genes, assume_unique=True, return_indices=True)
+        if len(rows) >= _LEAST_GENES:
+            distance = 1 - correlations(first.values[rows], second.values[other_rows], _LEAST_GENES)[0]
+            copies = distance < _COPY_DISTANCE * min(first.nearest, second.nearest)
+            alike = copies | _share_noise(first.standardised[rows], second.standardised[other_rows], level)
+            pairs |= {(first.samples[row], second.samples[column]) for row, column in np.argwhere(alike)}
+        else:
+            searched_all = False
         if pairs:
-            examples = ", ".join(
-                repr(one) if one == other else f"{one!r} and {other!r}" for one, other in sorted(pairs)[:10]
-            )
-            others = " and others" if len(pairs) > 10 else ""
-            warnings.append(
-                f"Studies {first_name!r} and {second_name!r} seem to share {counted(len(pairs), 'sample')}: {examples}"
-                f"{others}. The model takes studies as independent, and would count that "
-                "evidence twice. Leave each out of one study, by a blank label."
-            )
-    return warnings
+            warnings.append(_warning(first_name, second_name, sorted(pairs)))
+    return SharedSamples(first_few(warnings, "seem to share samples"), searched_all)
+
+
+def first_few(warnings: list[str], finding: str) -> list[str]:
+    """One control group that twenty studies use would otherwise give 190 warnings."""
+    if len(warnings) <= _MOST_WARNINGS + 1:
+        return warnings
+    rest = f"Another {len(warnings) - _MOST_WARNINGS:,} pairs of studies {finding}. Mend those above, and check again."
+    return [*warnings[:_MOST_WARNINGS], rest]
+
+
+def _warning(first: str, second: str, pairs: list[tuple[str, str]]) -> str:
+    examples = ", ".join(repr(one) if one == other else f"{one!r} and {other!r}" for one, other in pairs[:10])
+    return (
+        f"Studies {first!r} and {second!r} seem to share {counted(len(pairs), 'sample')}: {examples}"
+        f"{' and others' if len(pairs) > 10 else ''}. The model takes studies as independent, and would count that "
+        "evidence twice. If the studies' records confirm it, leave each out of one study, by a blank label."
+    )
+
+
+def _most_measured_first(studies: dict[str, Study]) -> pd.Index:
+    """Ties fall in a fixed random order, since the start of the alphabet holds whole families of genes."""
+    counts = pd.Series(np.concatenate([study.expression.index for study in studies.values()])).value_counts()
+    mixed = counts.sort_index().iloc[np.random.default_rng(0).permutation(len(counts))]
+    return mixed.sort_values(ascending=False, kind="stable").index
 
 
 def _distinctive(samples: pd.Index) -> set[str]:
@@ -56,36 +115,28 @@ def _distinctive(samples: pd.Index) -> set[str]:
     return found
 
 
-def can_be_compared(first: Study, second: Study) -> bool:
-    return len(first.expression.index.intersection(second.expression.index)) >= _LEAST_GENES
-
-
-def _alike(first: pd.DataFrame, second: pd.DataFrame) -> set[tuple[str, str]]:
-    genes = first.index.intersection(second.index).sort_values()
-    genes = genes[:: max(1, len(genes) // _COMPARED_GENES)]
-    if len(genes) < _LEAST_GENES:
-        return set()
-    x, y = first.loc[genes], second.loc[genes]
-    similar = _correlations(_standardised(x), _standardised(y))
+def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
+    """(sample of x, sample of y): the two are alike, and in a way that no other sample shares."""
+    similar, genes = correlations(x, y, _LEAST_GENES)
+    similar = np.nan_to_num(similar)
     runner_up = np.maximum(np.sort(similar, axis=1)[:, [-2]], np.sort(similar, axis=0)[[-2]])
-    least = max(_LEAST_CORRELATION, np.tanh(_STANDARD_ERRORS / np.sqrt(len(genes))))
-    found = (similar > least) & (similar > runner_up + _LEAD)
-    distance = 1 - _correlations(x.to_numpy(), y.to_numpy())
-    found |= distance < _COPY_DISTANCE * np.median(distance)
-    return {(first.columns[row], second.columns[column]) for row, column in np.argwhere(found)}
+    found = (similar > _LEAST_CORRELATION) & (similar > runner_up + _LEAD)
+    if found.any():
+        x, y = np.nan_to_num(x), np.nan_to_num(y)
+        found &= np.minimum(_stands_out(x, y), _stands_out(y, x).T) < level
+        found &= t_tail(similar * np.sqrt((genes - 2).clip(1) / (1 - similar**2).clip(1e-12)), genes - 2) < level
+    return found
 
 
-def _standardised(expression: pd.DataFrame) -> np.ndarray:
-    """Without each gene's own level and spread, which make any two samples look alike."""
-    scores = expression.sub(expression.mean(axis=1), axis=0).div(expression.std(axis=1), axis=0)
-    return scores.to_numpy()
+def _stands_out(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(sample of x, sample of y): the p-value of Grubbs's test, on x's samples scored with what is peculiar to y's.
 
-
-def _correlations(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Between the columns of x and those of y, over the genes that both have; 0 if those are too few."""
-    in_x, in_y = np.isfinite(x).astype(float), np.isfinite(y).astype(float)
-    x, y = (np.nan_to_num(values, posinf=0, neginf=0) for values in (x, y))
-    count, sum_x, sum_y = in_x.T @ in_y, x.T @ in_y, in_x.T @ y
-    spreads = (count * ((x**2).T @ in_y) - sum_x**2) * (count * (in_x.T @ y**2) - sum_y**2)
-    usable = (count >= _LEAST_GENES) & (spreads > 0)
-    return np.where(usable, (count * (x.T @ y) - sum_x * sum_y) / np.sqrt(np.where(usable, spreads, 1)), 0)
+    The yardstick is the scatter of x's other samples, so the test holds however the genes are correlated.
+    """
+    products, n = y.T @ y, x.shape[1]
+    # Each sample less what the rest of its study explains, which takes out classes, subtypes and batches.
+    scores = np.linalg.solve(products + _RIDGE * np.mean(np.diag(products)) * np.eye(len(products)), y.T @ x).T
+    scores -= scores.mean(axis=0)
+    own = scores**2 * n / (n - 1)
+    variance = (np.sum(scores**2, axis=0) - own).clip(1e-300) / (n - 2)
+    return t_tail(np.sign(scores) * np.sqrt(own) / np.sqrt(variance), n - 2)

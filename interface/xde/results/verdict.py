@@ -8,9 +8,9 @@ from crossde.errors import counted, some
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.inference.xde.quick.approximation import LEAST_GENES
-from crossde.studies.agreement import opposed_studies
+from crossde.studies.agreement import RUNS_AGAINST
 from crossde.studies.alignment import result_tables
-from crossde.xde.results.data import Results, correlation_matrix, has_calls, has_forecast, rows_of
+from crossde.xde.results.data import Results, has_calls, has_forecast, rows_of
 
 NO_CALLS = (
     "This run was stored by an earlier version, so it has no columns called, replicable, q_value or log_fold_change "
@@ -214,9 +214,8 @@ def _shortfall(row: pd.Series) -> str:
 
 
 def contrary_studies(fit: Results) -> list[str]:
-    """A warning for each study whose r is surely negative with at least half of the others."""
-    names, opposed = list(fit.studies["study"]), correlation_matrix(fit, "q95") < 0
-    return opposed_studies(names, opposed, result_tables(fit.studies), least=len(names) / 2)
+    """The audit's warnings of swapped labels. The posterior of r takes genes as independent, so it is too sure."""
+    return [warning for warning in fit.audit.warnings if f" {RUNS_AGAINST} " in warning] if fit.audit else []
 
 
 def large_xi(fit: Results) -> str | None:

@@ -1,0 +1,54 @@
+"""Finds a table of results that was made from the same samples as another study.
+
+Independent studies may agree on every gene that differs, but not on their noise. So only genes with little or no
+sign of a difference are compared.
+"""
+
+import numpy as np
+
+from crossde.studies.alignment import Aligned
+from crossde.studies.same_samples import first_few
+from crossde.studies.study import ResultTable
+from crossde.studies.summaries import own_estimates
+
+_COMPARED_GENES = 5000
+_LEAST_GENES = 20
+# Of the two z-scores' distance from (0, 0). Nearer, rounding and low counts prevail; further, real differences do.
+_WEAK = (0.5, 2.0)
+_LEAST_CORRELATION = 0.8
+_STANDARD_ERRORS = 2
+
+
+def same_results(aligned: Aligned) -> list[str]:
+    """A warning for each table whose noise is that of another table, or of a study's samples."""
+    names = list(aligned.named)
+    is_table = np.array([isinstance(study, ResultTable) for study in aligned.named.values()])
+    if not is_table.any():
+        return []
+    genes = aligned.genes[:: max(1, len(aligned.genes) // _COMPARED_GENES)]
+    z = np.array([own_estimates(*two, genes)[2] for two in zip(aligned.named.values(), aligned.summaries, strict=True)])
+    warnings = []
+    for first in range(len(names) - 1):
+        later = first + 1 + np.flatnonzero(is_table[first] | is_table[first + 1 :])
+        r, count = _noise_correlation(z[first], z[later])
+        least = np.tanh(np.arctanh(_LEAST_CORRELATION) + _STANDARD_ERRORS / np.sqrt(count.clip(1)))
+        warnings += [
+            f"Studies {names[first]!r} and {names[later[other]]!r} seem to come from the same samples: even the genes "
+            f"with little or no sign of a difference correlate at {r[other]:+.2f}, as when one experiment is analysed "
+            "twice. The model takes studies as independent, and would count that evidence twice. If they do, give "
+            "only one of them."
+            for other in np.flatnonzero((np.abs(r) > least) & (count >= _LEAST_GENES))
+        ]
+    return first_few(warnings, "seem to come from the same samples")
+
+
+def _noise_correlation(z: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per other study: the correlation among weak genes, and their number.
+
+    For normal scores with correlation r, the median of 2xy/(x² + y²) is r. Choosing genes by their distance from
+    (0, 0) favours no direction, and the median ignores the few genes that two methods treat differently.
+    """
+    squares = z**2 + others**2
+    is_weak = (squares > _WEAK[0] ** 2) & (squares < _WEAK[1] ** 2)
+    ordered, count = np.sort(2 * z * others / np.where(is_weak, squares, np.nan), axis=1), is_weak.sum(axis=1)
+    return ordered[np.arange(len(others)), count // 2], count
