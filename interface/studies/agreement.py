@@ -36,7 +36,8 @@ class Agreement(NamedTuple):
     standings: list[str]  # "agrees", "opposed", "leans against", "unrelated", or "unknown" for too few data
 
     @classmethod
-    def of(cls, aligned: Aligned) -> "Agreement":
+    def of(cls, aligned: Aligned, are_dependent: np.ndarray) -> "Agreement":
+        """``are_dependent`` is (study, study). Two analyses of the same samples do not vouch for each other."""
         t = _t_statistics(aligned.statistics)
         correlation, common = correlations(t.T, t.T, _LEAST_GENES)
         np.fill_diagonal(correlation, 1)
@@ -54,7 +55,7 @@ class Agreement(NamedTuple):
             else:
                 signature = np.where(of_others[index] != 0, of_others[index], np.nan)
                 follows[index] = _table_z(*correlations(t[index, :, None], signature[:, None], _LEAST_GENES)).item()
-        pairs[np.eye(len(t), dtype=bool) | np.isnan(correlation)] = np.nan
+        pairs[np.eye(len(t), dtype=bool) | np.isnan(correlation) | are_dependent] = np.nan
         return cls(correlation, [_standing(index, correlation, pairs, follows[index]) for index in range(len(t))])
 
     def warnings(self, names: list[str], tables: list[str]) -> list[str]:

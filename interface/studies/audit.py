@@ -13,7 +13,7 @@ from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
 from crossde.studies.odd_samples import can_be_judged, sample_remarks, sample_table
 from crossde.studies.overlap import poor_overlaps
-from crossde.studies.same_results import same_results
+from crossde.studies.same_results import same_results_warnings, shared_noise
 from crossde.studies.same_samples import SharedSamples, same_samples
 from crossde.studies.study import AnyStudy, Study, gene_ids, with_samples
 
@@ -98,7 +98,8 @@ def audit(aligned: Aligned) -> Audit:
         joined_on=[study._history.joined_on for study in studies.values()],
     )
     genes = [set(gene_ids(study)) for study in studies.values()]
-    agreement = Agreement.of(aligned)
+    noise = shared_noise(aligned)
+    agreement = Agreement.of(aligned, are_dependent=noise != 0)
     samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
     odd_samples, unusual_samples = sample_remarks(samples)
     poor_overlap, small_overlap = poor_overlaps({name: gene_ids(study) for name, study in studies.items()})
@@ -112,7 +113,7 @@ def audit(aligned: Aligned) -> Audit:
             *(warning for study in studies.values() for warning in study._history.warnings),
             *poor_overlap,
             *shared.warnings,
-            *same_results(aligned),
+            *same_results_warnings(names, noise),
             *agreement.warnings(names, result_tables(described)),
             *odd_samples,
             *factor_warnings(described),

@@ -11,7 +11,7 @@ from crossde.studies.same_samples import first_few
 from crossde.studies.study import ResultTable
 from crossde.studies.summaries import own_estimates
 
-_COMPARED_GENES = 5000
+_COMPARED_GENES = 2500
 _LEAST_GENES = 20
 # Of the two z-scores' distance from (0, 0). Nearer, rounding and low counts prevail; further, real differences do.
 _WEAK = (0.5, 2.0)
@@ -19,26 +19,30 @@ _LEAST_CORRELATION = 0.8
 _STANDARD_ERRORS = 2
 
 
-def same_results(aligned: Aligned) -> list[str]:
-    """A warning for each table whose noise is that of another table, or of a study's samples."""
-    names = list(aligned.named)
+def shared_noise(aligned: Aligned) -> np.ndarray:
+    """(study, study): the correlation of a table's noise with another study's if it is too high for chance, else 0."""
     is_table = np.array([isinstance(study, ResultTable) for study in aligned.named.values()])
+    found = np.zeros((len(is_table), len(is_table)))
     if not is_table.any():
-        return []
+        return found
     genes = aligned.genes[:: max(1, len(aligned.genes) // _COMPARED_GENES)]
     z = np.array([own_estimates(*two, genes)[2] for two in zip(aligned.named.values(), aligned.summaries, strict=True)])
-    warnings = []
-    for first in range(len(names) - 1):
+    for first in range(len(z) - 1):
         later = first + 1 + np.flatnonzero(is_table[first] | is_table[first + 1 :])
         r, count = _noise_correlation(z[first], z[later])
         least = np.tanh(np.arctanh(_LEAST_CORRELATION) + _STANDARD_ERRORS / np.sqrt(count.clip(1)))
-        warnings += [
-            f"Studies {names[first]!r} and {names[later[other]]!r} seem to come from the same samples: even the genes "
-            f"with little or no sign of a difference correlate at {r[other]:+.2f}, as when one experiment is analysed "
-            "twice. The model takes studies as independent, and would count that evidence twice. If they do, give "
-            "only one of them."
-            for other in np.flatnonzero((np.abs(r) > least) & (count >= _LEAST_GENES))
-        ]
+        found[first, later] = np.where((np.abs(r) > least) & (count >= _LEAST_GENES), r, 0)
+    return found + found.T
+
+
+def same_results_warnings(names: list[str], noise: np.ndarray) -> list[str]:
+    warnings = [
+        f"Studies {names[first]!r} and {names[second]!r} seem to come from the same samples: even the genes with "
+        f"little or no sign of a difference correlate at {noise[first, second]:+.2f}, as when one experiment is "
+        "analysed twice. The model takes studies as independent, and would count that evidence twice. If the samples "
+        "are the same, give only one of the two."
+        for first, second in np.argwhere(np.triu(noise))
+    ]
     return first_few(warnings, "seem to come from the same samples")
 
 
