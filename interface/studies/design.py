@@ -38,7 +38,8 @@ def flaw_of_design(
     if pair is not None and design_of(is_case, None, pair).is_confounded:
         return (
             f"no pair in {pair_name(pair)!r} has both classes, so the pairs determine the class. Check that column, or "
-            f"leave it out for this study with --pair {name}=-{pair_name(pair)}."
+            f"leave it out for this study with --pair {name}=-{pair_name(pair)}. If it names the donors of "
+            "repeated samples, use --unit in place of --pair."
         )
     if covariates is not None and design.is_confounded:
         alone = [one for one in names if design_of(is_case, covariates[[one]], pair).is_confounded]

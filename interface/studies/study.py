@@ -79,8 +79,11 @@ class Study:
         object.__setattr__(self, "covariates", self._checked_covariates())
         object.__setattr__(self, "pair", self._by_sample("pair", self.pair, pd.Series))
         object.__setattr__(self, "library_sizes", self._checked_library_sizes())
+        self._require_design()
         if self.pair is not None and not self._history.are_independent:
             self._merge_repeats(self.pair)
+
+    def _require_design(self) -> None:
         if flaw := flaw_of_design(self.name, self.is_case, self.covariates, self.pair):
             raise self._error(flaw)
 
@@ -108,6 +111,7 @@ class Study:
         for name, value in merged.items():
             object.__setattr__(self, name, value)
         object.__setattr__(self, "covariates", self._checked_covariates())
+        self._require_design()
 
     def _checked_expression(self) -> pd.DataFrame:
         if not isinstance(self.expression, pd.DataFrame):

@@ -37,6 +37,8 @@ def repeats_of(study: Labelled, unit: pd.Series | None, pair: pd.Series | None, 
         study.notices.append(
             f"Took {counted(len(unknown), 'sample')} without a {unit.name!r} as independent: {some(unknown, 20)}."
         )
+    if unit is None and pair is not None and is_case.groupby(pair).nunique().max() < 2:
+        return None  # these are no pairs, and the study refuses them
     if unit is None or pair is None:
         key = pair if unit is None else unit
     elif len(split := pair.groupby(unit).nunique(dropna=False).loc[lambda count: count > 1]):

@@ -116,9 +116,10 @@ def test_odd_pairs_work_and_are_named():
     sheet.loc["study1_01", "donor"] = "d1"  # three samples of one donor
     sheet.loc["study1_05", "tissue"] = "normal"  # a pair in one class
     study = read(sheet, pair="donor")[0]
-    assert len(study.is_case) == 12
-    assert "without a partner in 'donor': 'study1_00'" in notices(study)
-    assert "'study1_04', 'study1_05' share their 'donor' only with their own class" in notices(study)
+    assert len(study.is_case) == 10
+    assert "without a partner in 'donor': 'study1_00', 'study1_04+study1_05'" in notices(study)
+    unmerged = read(sheet, pair="donor", unit="none")[0]
+    assert "'study1_04', 'study1_05' share their 'donor' only with their own class" in notices(unmerged)
     assert classical.linear_models([study])["t"].notna().all()
 
 
