@@ -89,7 +89,8 @@ def _like_the_other_class(values: np.ndarray, is_case: np.ndarray, level: float)
         return none
     # One class may vary more, and leaving out the suspects cuts off its tail.
     sd = np.maximum(sd, _by_class(_robust_sd, scores, is_case))
-    limits = np.array([t_beyond(level, size - 1) for size in sizes])
+    # A small class says little of its own sd, but that is about √2 pooled sds even if it holds all the variance.
+    limits = np.minimum([t_beyond(level, size - 1) for size in sizes], np.sqrt(2) * t_beyond(level, sizes.sum() - 2))
     return suspect & (side * (means[own] - scores) > limits[own] * sd * np.sqrt(1 + 1 / sizes[own]))
 
 
