@@ -19,7 +19,9 @@ from benchmarks.planted import methods
 from benchmarks.planted.planting import DESIGNS, KINDS, LABELS, Planting
 from benchmarks.planted.scoring import measure, summary
 from benchmarks.planted.thinning import COUNT_DESIGNS, Thinning
+from benchmarks.planted.yeast import YEAST_DESIGNS, YEAST_KINDS, Yeast
 
+ALL_DESIGNS, ALL_KINDS = DESIGNS + COUNT_DESIGNS + YEAST_DESIGNS, (*KINDS, "real")
 METHODS = [*methods.VARIANTS, "s_value", "mashr", "ranking"]
 
 
@@ -27,8 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--collections", nargs="+", choices=list(LABELS), default=["bladder", "colorectal"])
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS + COUNT_DESIGNS, default=DESIGNS + COUNT_DESIGNS)
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--designs", nargs="+", choices=ALL_DESIGNS, default=ALL_DESIGNS)
+    parser.add_argument("--kinds", nargs="+", choices=ALL_KINDS, default=ALL_KINDS)
     parser.add_argument("--shuffles", type=int, default=30)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--runs", type=Path, help="a CSV file for the counts of every run")
@@ -44,8 +46,15 @@ def main() -> None:
             given.methods,
         )
         for design, name, kind in itertools.product(given.designs, given.collections, given.kinds)
-        if (design != "all genes" or (name, kind) == (given.collections[0], "null"))
+        if design not in YEAST_DESIGNS
+        and kind in KINDS
+        and (design != "all genes" or (name, kind) == (given.collections[0], "null"))
         and (design not in COUNT_DESIGNS or name == "colorectal")
+    ]
+    tasks += [
+        (Yeast(given.data, "yeast", design), kind, given.shuffles, given.methods)
+        for design, kind in itertools.product(given.designs, given.kinds)
+        if design in YEAST_DESIGNS and kind in YEAST_KINDS
     ]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
     finished = []

@@ -56,7 +56,7 @@ def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str
         settings = crossde.Settings(chains=1, **VARIANTS[variant])
         aligned = align(studies, settings)
         test = calls.tested(aligned, settings)
-        called = test.q <= ALPHA
+        called = test.q <= test.level(ALPHA)
         found = {}
         # The posterior can only take genes off the list.
         if variant != "q_value alone" and (called.any() or (variant == "called" and "s_value" in variants)):

@@ -12,7 +12,15 @@ import crossde
 from crossde.studies.alignment import align
 
 KINDS = ("null", "sparse", "dense", "aligned")
-DESIGNS = ("all studies", "two studies", "3 + 3 samples", "all genes")
+# By the ratio of cases to controls. The numbers are the least and the greatest ratio of their sds.
+SPREADS = {
+    "1 to 4, equal spread": (1, 1),
+    "1 to 4, twice the sd": (2, 2),
+    "1 to 4, half to twice the sd": (0.5, 2),
+    "1 to 4, twice the sd, with a covariate": (2, 2),
+    "1 to 1, twice the sd": (2, 2),
+}
+DESIGNS = ("all studies", "two studies", "3 + 3 samples", "all genes", *SPREADS)
 GENES = 3000
 LABELS = {"bladder": ("stage", "invasive"), "colorectal": ("group", "tumour"), "glioma": ("group", "GBM")}
 
@@ -71,4 +79,12 @@ class Planting:
         shift *= generator.uniform(0.6, 1.4, len(values))
         if self.design == "3 + 3 samples":
             values, is_case = values.iloc[:, generator.permutation(values.shape[1])[:6]], np.arange(6) < 3
-        return crossde.Study(study.name, values + np.outer(shift, is_case), pd.Series(is_case, values.columns))
+        covariates = None
+        if self.design in SPREADS:
+            is_case = generator.permutation(len(is_case)) < max(round(len(is_case) / (1 + int(self.design[5]))), 2)
+            ratios = np.geomspace(*SPREADS[self.design], len(effect))  # a gene has the same one in every study
+            ratio = pd.Series(np.random.default_rng(0).permutation(ratios), effect.index).reindex(values.index)
+            values = values + values.sub(values.mean(axis=1), axis=0) * np.outer(ratio.fillna(1) - 1, is_case)
+            covariates = study.is_case.to_frame("true class") if self.design.endswith("covariate") else None
+        values, labels = values + np.outer(shift, is_case), pd.Series(is_case, values.columns)
+        return crossde.Study(study.name, values, labels, covariates=covariates)

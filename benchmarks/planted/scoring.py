@@ -9,13 +9,15 @@ from benchmarks.planted import methods
 from benchmarks.planted.planting import KINDS, Planting
 from benchmarks.planted.ranking import with_parts_frozen
 from benchmarks.planted.thinning import Thinning
+from benchmarks.planted.yeast import Yeast
 
+_COLUMNS = (*KINDS, "real")
 TOP_SHARE = 0.04  # 120 of 3,000 genes
 
 
-def measure(planting: Planting | Thinning, kind: str, shuffles: int, chosen: list[str]) -> pd.DataFrame:
+def measure(planting: Planting | Thinning | Yeast, kind: str, shuffles: int, chosen: list[str]) -> pd.DataFrame:
     data_sets, effects = zip(*(planting.draw(kind, number) for number in range(shuffles)), strict=True)
-    genes, is_thinned = effects[0].index, isinstance(planting, Thinning)
+    genes, is_thinned = effects[0].index, not isinstance(planting, Planting)
     if planting.design != "all studies":
         chosen = [name for name in chosen if name not in ("s_value", "mashr", "hidden factors", "ranking")]
     answers = [list(methods.ours(planting.read(one) if is_thinned else one, genes, chosen)) for one in data_sets]
@@ -54,6 +56,6 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
             row["top, sparse"] = f"{one['top'].mean():.1%}"
         if methods.STOUFFER in right.index:
             row["× Stouffer"] = ", ".join(
-                f"{x:.2f}" for x in (right.loc[method] / right.loc[methods.STOUFFER]).reindex(KINDS).dropna()
+                f"{x:.2f}" for x in (right.loc[method] / right.loc[methods.STOUFFER]).reindex(_COLUMNS).dropna()
             )
-    return pd.DataFrame(rows).T.reindex(columns=[*KINDS, "× Stouffer", "top, sparse"]).dropna(axis=1, how="all")
+    return pd.DataFrame(rows).T.reindex(columns=[*_COLUMNS, "× Stouffer", "top, sparse"]).dropna(axis=1, how="all")

@@ -18,7 +18,7 @@ def calls_when_shuffled(
         generator = np.random.default_rng([settings.seed, number])
         shuffled = relabelled(aligned, settings, generator)
         test = calls.tested(shuffled, settings)
-        if not (test.q <= settings.alpha).any():  # the posterior can only take genes off the list, so no fit is needed
+        if not (test.q <= test.level(settings.alpha)).any():  # the posterior can only take genes off the list
             yield 0
             continue
         yield int(calls.called(test, refit(shuffled, int(generator.integers(2**62))), settings.alpha).sum())

@@ -12,20 +12,29 @@ NULL_THRESHOLD = 0.05
 _LIST_LENGTHS = 1000  # at which the shuffles are counted: each short one, then about 1% apart
 _TIE = 1 + 1e-4  # a shuffle that repeats the true labels must count, however it was rounded
 
+Chosen = np.ndarray | slice
 
-def q_values(p: np.ndarray, shuffled_z: Iterable[np.ndarray]) -> np.ndarray:
-    """``p`` is two-sided. ``shuffled_z`` yields (shuffle, test) normal scores under shuffled labels."""
+
+def q_values(
+    p: np.ndarray, shuffled_z: Iterable[np.ndarray], testing: Chosen = slice(None), counting: Chosen = slice(None)
+) -> np.ndarray:
+    """``p`` is two-sided. ``shuffled_z`` yields (shuffle, test) normal scores under shuffled labels.
+
+    ``testing`` chooses the shuffles that test whether there is any effect, and ``counting`` those that count calls.
+    """
     order, tests = np.argsort(p, kind="stable"), len(p)
     ordered = p[order]
     null_share = min(1.0, (1 + np.sum(p > NULL_THRESHOLD)) / (1 - NULL_THRESHOLD) / tests)
     # Never below p: however few genes are null, a call needs evidence of its own.
     step_up = np.maximum(null_share * stepwise(ordered, tests, "bh"), ordered)
     q = np.empty(tests)
-    q[order] = np.maximum(step_up, _shuffled_fdr(ordered, null_share, shuffled_z))
+    q[order] = np.maximum(step_up, _shuffled_fdr(ordered, null_share, shuffled_z, testing, counting))
     return q
 
 
-def _shuffled_fdr(ordered: np.ndarray, null_share: float, shuffled_z: Iterable[np.ndarray]) -> np.ndarray:
+def _shuffled_fdr(
+    ordered: np.ndarray, null_share: float, shuffled_z: Iterable[np.ndarray], testing: Chosen, counting: Chosen
+) -> np.ndarray:
     """The mean of V/(V + S), for V a shuffle's false calls and S the true calls that the data seem to hold.
 
     No q is below the permutation p-value of Simes's statistic, so a list appears by chance no more often than it may.
@@ -38,8 +47,9 @@ def _shuffled_fdr(ordered: np.ndarray, null_share: float, shuffled_z: Iterable[n
         for ascending in np.sort(np.abs(batch), axis=1):
             counts.append(len(ascending) - np.searchsorted(ascending, thresholds))
             as_extreme.append(np.min(2 * special.ndtr(-ascending[-lengths] * _TIE) / lengths) <= simes)
-    false = null_share * np.array(counts)
+    false = null_share * np.array(counts)[counting]
     true = np.maximum(lengths - false.mean(axis=0), 0)
     fdr = np.divide(false, false + true, out=np.zeros(false.shape), where=false > 0).mean(axis=0)
     at_best = np.minimum.accumulate(fdr[::-1])[::-1]  # of the lists that are at least so long
-    return np.maximum(at_best[np.searchsorted(lengths, np.arange(1, len(ordered) + 1))], np.mean(as_extreme))
+    any_effect = np.array(as_extreme)[testing].mean()
+    return np.maximum(at_best[np.searchsorted(lengths, np.arange(1, len(ordered) + 1))], any_effect)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 _VALUES_PER_CHUNK = 250_000  # they stay in the processor's cache
+_BALANCED = 0.03  # with shares this close, twice the sd in one class moves a t statistic by under 2%
 _COLLINEAR = 1e-9  # the share of a column's variance below which the others are taken to explain it
 
 
@@ -52,6 +53,28 @@ class Design:
         within = self.less_block_means(labels.astype(float))
         rest = within - within @ self.basis.T @ self.basis
         return rest * (np.sum(rest**2, axis=1, keepdims=True) > _COLLINEAR * labels.shape[1])
+
+    def residual_shares(self, labels: np.ndarray) -> np.ndarray:
+        """(labelling, sample): one less the leverage, which is the sample's part of the residual degrees of freedom."""
+        contrast = self.adjusted(labels) ** 2
+        leverage = 1 / np.bincount(self.block)[self.block] + np.sum(self.basis**2, axis=0)
+        return (1 - leverage - contrast / contrast.sum(axis=1, keepdims=True).clip(1e-300)).clip(0)
+
+    @cached_property
+    def is_lopsided(self) -> bool:
+        """The cases' share in the contrast's error is not their share in the residuals, so their spread matters."""
+        error, free = self.adjusted(self.is_case[None])[0] ** 2, self.residual_shares(self.is_case[None])[0]
+        return abs(error @ self.is_case / error.sum() - free @ self.is_case / max(free.sum(), 1e-9)) > _BALANCED
+
+    @cached_property
+    def spread_shown(self) -> float:
+        """The share of a difference in the classes' variances that their residuals show. Blocks mix the two."""
+        contrast, cases = self.adjusted(self.is_case[None]), self.is_case
+        columns = np.vstack([self.basis, contrast / np.linalg.norm(contrast)])
+        of_blocks = (self.block[cases, None] == self.block[~cases]) / np.bincount(self.block)[self.block[~cases]]
+        mixed = np.sum((columns[:, cases].T @ columns[:, ~cases] + of_blocks) ** 2)
+        free = self.residual_shares(cases[None])[0]
+        return float(1 - mixed * free.sum() / max(free[cases].sum() * free[~cases].sum(), 1e-9))
 
     @property
     def is_confounded(self) -> bool:

@@ -11,6 +11,7 @@ from scipy import special
 
 from crossde.models.frequentist.linear_model import Design, LinearFit, chunks, regress, weighted
 from crossde.models.frequentist.tails import quick_t_to_z
+from crossde.models.frequentist.unequal_spread import LEAST_SPREAD_SHOWN, CaseShares, corrected
 
 _HALF_DEGREES = np.geomspace(1e-2, 1e5, 2000)  # the grid on which the trigamma function is inverted
 _LOG_2 = float(np.log(2))
@@ -22,7 +23,7 @@ class Contrast(NamedTuple):
     """(labelling, gene). Where a class has no value, ``z`` and ``weight`` are 0."""
 
     z: np.ndarray  # the moderated t as a normal score; positive means higher in the cases
-    weight: np.ndarray  # 1/v, which for plain classes is n₀n₁/(n₀ + n₁)
+    weight: np.ndarray  # 1/v, which for plain classes is n₀n₁/(n₀ + n₁). One row may stand for all labellings
     variance: np.ndarray  # the moderated variance within a class
     degrees: np.ndarray
 
@@ -32,6 +33,7 @@ class Unlabelled:
     """All that the statistic needs of a study before the labels are known."""
 
     centred: np.ndarray  # (gene, sample), with 0 for missing
+    squares: np.ndarray  # (gene, sample), of those
     observed: np.ndarray | None  # (gene, sample), as numbers; None if each gene has all its values or none
     count: np.ndarray
     sum_squares: np.ndarray
@@ -56,19 +58,24 @@ class Unlabelled:
         centred[sum_squares == 0] = 0
         level = _level(mean, count > 0)
         is_whole = np.isin(count, (0, values.shape[1])).all()
-        return cls(centred, None if is_whole else observed.astype(float), count, sum_squares, level)
+        return cls(centred, centred**2, None if is_whole else observed.astype(float), count, sum_squares, level)
 
     def of_unit_norm(self) -> np.ndarray:
         return _of_unit_norm(self.centred)
 
-    def contrast(self, is_case: np.ndarray) -> Contrast:
-        """``is_case`` is (labelling, sample)."""
-        labels, count = is_case.astype(self.centred.dtype), self.count
-        cases = labels.sum(axis=1, keepdims=True) * (count > 0) if self.observed is None else labels @ self.observed.T
-        weight = cases * (count - cases) / count.clip(1)
+    def contrast(self, is_case: np.ndarray, by_welch: bool = False) -> Contrast:
+        """``is_case`` is (labelling, sample), with the same number of cases in each labelling."""
+        labels, count = is_case.astype(self.centred.dtype), self.count.astype(self.centred.dtype)
+        cases = (
+            labels[:1].sum(axis=1, keepdims=True) * (count > 0) if self.observed is None else labels @ self.observed.T
+        )
+        weight, sums = cases * (count - cases) / count.clip(1), labels @ self.centred.T
         # The difference of the class means, times √weight. Its square is the sum of squares between the classes.
-        difference = labels @ self.centred.T / np.sqrt(np.where(weight > 0, weight, np.inf))
-        return _moderated(difference, weight, self.sum_squares, (count - 2).clip(0), self.level)
+        difference, shares = sums / np.sqrt(np.where(weight > 0, weight, np.inf)), None
+        if by_welch:
+            squares = labels @ self.squares.T - sums**2 / cases.clip(1)
+            shares = CaseShares(squares, ((cases - 1) / (count - 2).clip(1)).clip(0, 1), 1 - cases / count.clip(1))
+        return _moderated(difference, weight, self.sum_squares, (count - 2).clip(0), self.level, shares)
 
 
 @dataclass(frozen=True)
@@ -80,6 +87,7 @@ class Adjusted:
 
     design: Design
     scores: np.ndarray  # (gene, sample): the residuals times their weights
+    squares: np.ndarray  # (gene, sample): the squared residuals times their weights
     weights: np.ndarray  # (gene, sample), less what each sample loses to the mean of its block
     mean_weight: np.ndarray
     degrees: np.ndarray
@@ -88,7 +96,7 @@ class Adjusted:
 
     @classmethod
     def of(cls, values: np.ndarray, design: Design, weights: np.ndarray | None, as_scores: bool = False) -> "Adjusted":
-        scores, kept, per_gene = np.empty(values.shape), np.empty(values.shape), np.empty((4, len(values)))
+        (scores, of_samples, kept), per_gene = np.empty((3, *values.shape)), np.empty((4, len(values)))
         block_size = np.bincount(design.block)[design.block]
         for rows in chunks(values):
             y, w = weighted(values[rows], None if weights is None else weights[rows])
@@ -102,26 +110,35 @@ class Adjusted:
                 residuals = regress(ranked, w, design, with_class=False).residuals
             found = np.sum(w * residuals**2, axis=1)
             scores[rows] = w * residuals * np.sqrt(squares / np.where(found > 0, found, 1))[:, None]
-            kept[rows] = w
+            of_samples[rows], kept[rows] = scores[rows] ** 2 / np.where(w > 0, w, 1), w
             if design.block.any():
                 leverage = w / design.block_sums(w).clip(1e-300)[:, design.block]
                 kept[rows] *= (1 - leverage) * block_size / (block_size - 1).clip(1)
             mean_weight = np.where(count > 0, w.sum(axis=1), 1) / count.clip(1)
             per_gene[:, rows] = mean_weight, (fit.degrees - 1).clip(0), squares, y.sum(axis=1) / count.clip(1)
         mean_weight, degrees, squares, mean = per_gene
-        return cls(design, scores, kept, mean_weight, degrees, squares, _level(mean, kept.sum(axis=1) > 0))
+        return cls(design, scores, of_samples, kept, mean_weight, degrees, squares, _level(mean, kept.sum(axis=1) > 0))
 
     def of_unit_norm(self) -> np.ndarray:
         return _of_unit_norm(self.scores)
 
-    def contrast(self, is_case: np.ndarray) -> Contrast:
+    def contrast(self, is_case: np.ndarray, by_welch: bool = False) -> Contrast:
         labels = self.design.adjusted(is_case).astype(self.scores.dtype)
         precision = total = labels**2 @ self.weights.T
         if not self.design.block.any():
             precision = total - (labels @ self.weights.T) ** 2 / self.weights.sum(axis=1).clip(1e-30)
         precision = np.where(precision > np.finfo(total.dtype).eps ** 0.6 * total, precision, 0)
         difference = labels @ self.scores.T / np.sqrt(np.where(precision > 0, precision, np.inf))
-        found = _moderated(difference, precision / self.mean_weight, self.sum_squares, self.degrees, self.level)
+        weight, shares = precision / self.mean_weight, None
+        if by_welch:
+            slope, of_cases = difference / np.sqrt(precision.clip(1e-30)), labels * is_case
+            error, free = of_cases**2 @ self.weights.T, self.design.residual_shares(is_case).astype(labels.dtype)
+            squares = is_case @ self.squares.T - 2 * slope * (of_cases @ self.scores.T) + slope**2 * error
+            observed = (self.weights > 0).T.astype(labels.dtype)
+            of_degrees = (free * is_case) @ observed / (free @ observed).clip(1e-9)
+            tilt = (error / total.clip(1e-30) - of_degrees) / max(self.design.spread_shown, LEAST_SPREAD_SHOWN)
+            shares = CaseShares(squares, of_degrees, of_degrees + tilt)
+        found = _moderated(difference, weight, self.sum_squares, self.degrees, self.level, shares)
         return found._replace(variance=found.variance / self.mean_weight)
 
 
@@ -181,7 +198,12 @@ def _level(mean: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def _moderated(
-    difference: np.ndarray, weight: np.ndarray, sum_squares: np.ndarray, own_degrees: np.ndarray, level: np.ndarray
+    difference: np.ndarray,
+    weight: np.ndarray,
+    sum_squares: np.ndarray,
+    own_degrees: np.ndarray,
+    level: np.ndarray,
+    cases: CaseShares | None,
 ) -> Contrast:
     """The prior variance follows a straight line in the level. A curve would bend wherever effects set the level."""
     residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones_like(level), level])
@@ -190,7 +212,10 @@ def _moderated(
     degrees = (own_degrees + prior_degrees).clip(1)
     variance = (residual + prior_degrees * prior_variance) / degrees
     t = difference / np.sqrt(np.where(variance > 0, variance, np.inf))
-    return Contrast(quick_t_to_z(t, degrees), weight, variance, degrees)
+    if cases is None:
+        return Contrast(quick_t_to_z(t, degrees), weight, variance, degrees)
+    inflation, fewer_degrees = corrected(cases, residual, own_degrees, variance, degrees)
+    return Contrast(quick_t_to_z(t / np.sqrt(inflation), fewer_degrees), weight, variance, degrees)
 
 
 def _variance_prior(
@@ -206,10 +231,10 @@ def _variance_prior(
         return np.zeros((len(residual), 1), residual.dtype), np.zeros_like(residual)
     half = degrees[usable] / 2
     floor = _LEAST_RELATIVE_VARIANCE * (np.median(scale[usable]) or scale[usable].mean())
-    unbiased = np.log(residual[:, usable].clip(floor)) - (_LOG_2 + special.digamma(half))
+    distinct, places, repeats = np.unique(half, return_inverse=True, return_counts=True)
+    unbiased = np.log(residual[:, usable].clip(floor)) - (_LOG_2 + special.digamma(distinct))[places]
     coefficients = unbiased @ np.linalg.pinv(trend[:, usable])
     spread = np.var(unbiased - coefficients @ trend[:, usable], axis=1, ddof=len(trend), keepdims=True)
-    distinct, repeats = np.unique(half, return_counts=True)
     excess = spread - np.average(special.polygamma(1, distinct), weights=repeats)
     # The prior cannot know more than all the genes together.
     prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum()).astype(residual.dtype)

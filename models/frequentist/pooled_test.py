@@ -15,7 +15,9 @@ from crossde.models.frequentist import agreement
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.linear_model import Design
 from crossde.models.frequentist.moderated import Adjusted, Unlabelled, in_single_precision
+from crossde.models.frequentist.shuffling import Shuffles
 from crossde.models.frequentist.tails import t_to_z, z_to_t
+from crossde.models.frequentist.unequal_spread import equalised
 
 # Ranks cap a study's evidence. From this size on, two studies can still carry one gene among a whole genome.
 SMALLEST_RANKED_CLASS = 6
@@ -26,7 +28,7 @@ _VALUES_PER_BATCH = 200_000  # they stay in the processor's cache
 
 
 class PooledTest(NamedTuple):
-    """Per gene, but for the last two."""
+    """Per gene, but for the last three."""
 
     z: np.ndarray  # for no effect at all; positive means higher in the cases
     p: np.ndarray  # two-sided, for an effect no larger than the least that counts
@@ -34,6 +36,11 @@ class PooledTest(NamedTuple):
     carrier: np.ndarray  # the study without which p would be above 0.05, or −1
     following: np.ndarray  # per study: how often it shows the direction that the others find
     corroboration: float  # the p-value of there being effects in one study at most
+    least_q: float  # studies with few labellings can give no smaller q, whatever their data
+
+    def level(self, alpha: float) -> float:
+        """The false discovery rate at which to call: the one asked for, or else the least that can be reached."""
+        return max(alpha, self.least_q)
 
 
 class Samples(NamedTuple):
@@ -46,16 +53,20 @@ class Samples(NamedTuple):
 
     def unlabelled(self, shift: np.ndarray | float = 0.0, may_rank: bool = True) -> Unlabelled | Adjusted:
         values = self.values + shift if np.ndim(shift) else self.values
-        as_scores = may_rank and min(self.is_case.sum(), (~self.is_case).sum()) >= SMALLEST_RANKED_CLASS
+        if as_scores := may_rank and self.is_ranked:
+            values = equalised(values, self.full_design, self.weights)
         if self.design is None:
             return Unlabelled.of(values, as_scores)
-        as_scores = as_scores and self.design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2
         return Adjusted.of(values, self.design, self.weights, as_scores)
 
-    def shuffled(self, generator: np.random.Generator) -> np.ndarray:
-        if self.design is None:
-            return generator.permuted(np.tile(self.is_case, (SHUFFLES, 1)), axis=1)
-        return self.design.shuffled(generator, SHUFFLES)
+    @property
+    def is_ranked(self) -> bool:
+        smaller = min(self.is_case.sum(), (~self.is_case).sum())
+        return bool(smaller >= SMALLEST_RANKED_CLASS and self.full_design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2)
+
+    @property
+    def full_design(self) -> Design:
+        return self.design or Design.plain(self.is_case)
 
 
 class Reported(NamedTuple):
@@ -82,28 +93,35 @@ def pooled_test(
             scores.append(None)
             nulls.append(partial(_independent_null, study, int(generator.integers(2**63))))
         else:
-            unlabelled = study.unlabelled()
-            observed.append(unlabelled.contrast(study.is_case[None])[:2])
+            unlabelled, design = study.unlabelled(), study.full_design
+            observed.append(unlabelled.contrast(study.is_case[None], design.is_lopsided)[:2])
             single = in_single_precision(unlabelled)
-            scores.append(agreement.Scores(single.of_unit_norm(), study.design or Design.plain(study.is_case)))
-            nulls.append(partial(_shuffled_null, single, study.shuffled(generator)))
+            scores.append(agreement.Scores(single.of_unit_norm(), design))
+            # A ranked study's classes have been given one spread, so its shuffles need no correction.
+            nulls.append(partial(_shuffled_null, single, design.is_lopsided and not study.is_ranked))
         if min_effect:
             beyond_least.append(_beyond(min_effect, study))
     z = _stouffer(observed)[0]
     above, below = _stouffer(beyond_least) if min_effect else (z, z)
     p = _p_value(above, below)
-    size = max(_VALUES_PER_BATCH // len(z), 10)
-    batches = [range(first, min(first + size, SHUFFLES)) for first in range(0, SHUFFLES, size)]
+    shuffles = Shuffles.of([own and own.design for own in scores], SHUFFLES, generator)
+    size, total = max(_VALUES_PER_BATCH // len(z), 10), len(shuffles.tests)
+    batches = [range(first, min(first + size, total)) for first in range(0, total, size)]
     rounds = (batches[first : first + _BATCHES_AT_ONCE] for first in range(0, len(batches), _BATCHES_AT_ONCE))
-    shuffled = (z for some in rounds for z in each(lambda batch: _stouffer(null(batch) for null in nulls), some))
+
+    def pooled(batch: range) -> np.ndarray:
+        return _stouffer(null(labels, batch) for null, labels in zip(nulls, shuffles.labels, strict=True))
+
+    shuffled = (z for some in rounds for z in each(pooled, some))
     own_z, weight = _by_study(observed)
     return PooledTest(
         z,
         p,
-        q_values(p, shuffled),
+        q_values(p, shuffled, shuffles.tests, shuffles.counts),
         _carriers(beyond_least or observed, z, p),
         agreement.shares_following(own_z[0], weight),
         agreement.corroboration_p(own_z[0], weight, scores),
+        shuffles.least_p,
     )
 
 
@@ -136,7 +154,7 @@ def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:
         labels = study.is_case[None]
         _, weight, variance, degrees = study.unlabelled(may_rank=False).contrast(labels)
         shift = (min_effect * _overstatement(degrees) * np.sqrt(variance)).T * study.is_case
-        z = [study.unlabelled(sign * shift).contrast(labels).z[0] for sign in (-1, 1)]
+        z = [study.unlabelled(sign * shift).contrast(labels, study.full_design.is_lopsided).z[0] for sign in (-1, 1)]
     # The shift is in estimated sds, whose error adds to the variance.
     return np.stack(z) / np.sqrt(1 + min_effect**2 * weight / (2 * degrees)), weight
 
@@ -146,12 +164,17 @@ def _overstatement(degrees: np.ndarray) -> np.ndarray:
     return 1 / (1 - 3 / (4 * degrees.clip(2) - 1))
 
 
-def _shuffled_null(study: Unlabelled | Adjusted, labels: np.ndarray, batch: range) -> Evidence:
+def _shuffled_null(study: Unlabelled | Adjusted, by_welch: bool, labels: np.ndarray, batch: range) -> Evidence:
     """A shuffle moves all genes of a sample together, which keeps their correlation."""
-    return study.contrast(labels[batch.start : batch.stop])[:2]
+    chosen = labels[batch.start : batch.stop]
+    _, distinct, places = np.unique([row.tobytes().hex() for row in chosen], return_index=True, return_inverse=True)
+    if len(distinct) == len(chosen):
+        return study.contrast(chosen, by_welch)[:2]
+    z, weight = study.contrast(chosen[distinct], by_welch)[:2]  # a small study has few labellings
+    return z[places], weight[places] if len(weight) > 1 else weight
 
 
-def _independent_null(table: Reported, seed: int, batch: range) -> Evidence:
+def _independent_null(table: Reported, seed: int, _: object, batch: range) -> Evidence:
     """A table does not show how its genes move together."""
     return np.random.default_rng([seed, batch.start]).standard_normal((len(batch), len(table.z))), table.weight
 

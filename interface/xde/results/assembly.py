@@ -55,6 +55,7 @@ def assembled(
         converged=posterior.converged,
         draws=0 if settings.quick else posterior.draws["c2"].shape[1],
         settings=settings,
+        called_at=test.level(settings.alpha),
         notices=(*plan.notices, *notices),
         permuted_calls=tuple(permuted_calls),
         audit=plan.audit,

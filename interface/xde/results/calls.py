@@ -25,4 +25,4 @@ def tested(aligned: Aligned, settings: Settings) -> PooledTest:
 
 def called(test: PooledTest, genes: GeneSummary, alpha: float) -> np.ndarray:
     wrong_way = np.where(test.z > 0, genes.not_up, genes.not_down)
-    return (test.q <= alpha) & (wrong_way <= LARGEST_LFSR) & (np.sign(test.z) * genes.z >= LEAST_Z)
+    return (test.q <= test.level(alpha)) & (wrong_way <= LARGEST_LFSR) & (np.sign(test.z) * genes.z >= LEAST_Z)

@@ -32,6 +32,7 @@ class Results:
     audit: Audit | None = None
     annotation_columns: tuple[str, ...] = ()
     by_study: pd.DataFrame | None = None
+    called_at: float
     groups: "dict[str, xr.Dataset]"
     provenance: dict[str, Any]
 

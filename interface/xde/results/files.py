@@ -55,6 +55,7 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
         "converged": fit.converged,
         "verdict": verdict.in_full(fit),
         "draws": fit.draws,
+        "called_at": fit.called_at,
         "studies": fit.studies.astype(object).where(fit.studies.notna(), None).to_dict("records"),
         "notices": fit.notices,
         "permuted_calls": fit.permuted_calls,
@@ -88,6 +89,7 @@ def read_results(folder: RunFolder) -> Results:
             "audit": audit_from_record(record["audit"]) if record.get("audit") else None,
             "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
         }
+        fields["called_at"] = record.get("called_at", fields["settings"].alpha)
         for name in _tables(record.get("has_forecast", False)):
             path = folder.path / f"{name}.csv"
             fields[name] = read_csv(path, _TEXT_COLUMNS[name] + fields["annotation_columns"] * (name == "genes"))

@@ -27,6 +27,8 @@ class Fit(Results):
         A row per gene, by falling |z|. ``called`` marks the genes that differ in these studies, and ``replicable``
         those of them that should hold in further ones. ``log_fold_change`` and ``effect`` are the pooled difference
         in the data's units and in sds. docs/outputs.md explains every column.
+    called_at : float
+        The false discovery rate of ``called``. It is ``alpha``, unless the studies are too small to reach that.
     by_study : DataFrame or None
         A row per ``gene`` and ``study``: the study's own ``estimate``, its standard error ``se``, its ``p_value`` and
         the degrees of freedom ``df``. None for a run that an earlier version stored.

@@ -18,7 +18,6 @@ NO_CALLS = (
     "many genes."
 )
 S_VALUE_LIMIT = 0.05  # for such a run
-SMALLEST_PROMISED_CLASS = 3
 _SHUFFLE_TEST_LEVEL = 0.05
 LARGE_XI = 0.5
 _LEAST_TYPICAL_FOLLOWING = 0.55  # below it, there is no agreement to stand apart from
@@ -42,7 +41,7 @@ def directions(genes: pd.DataFrame) -> pd.Series:
 
 
 def rate(fit: Results) -> str:
-    return f"{100 * fit.settings.alpha:g}%"
+    return f"{100 * fit.called_at:.3g}%"
 
 
 def calls(fit: Results) -> str:
@@ -57,14 +56,26 @@ def calls(fit: Results) -> str:
 
 def replicable(fit: Results) -> str:
     """It follows the sentence of ``calls``."""
-    if not has_forecast(fit) or not (called := fit.genes["called"]).any():
+    if not has_forecast(fit):
         return ""
+    if not (called := fit.genes["called"]).any():
+        return _nearest_miss(fit)
     if not (held := fit.genes["replicable"]).any():
         return f"None of these {called.sum():,} can be said to hold in further studies, so none is replicable."
     return (
         f"Of these {called.sum():,}, {held.sum():,} should hold in further studies of this kind and are marked "
         f"replicable; one such study should show the same direction for {fit.genes['prob_replicate'][held].mean():.0%} "
         "of them."
+    )
+
+
+def _nearest_miss(fit: Results) -> str:
+    best = fit.genes.loc[fit.genes["p_value"].idxmin()]
+    if best["q_value"] <= fit.called_at:
+        return "Some genes pass the test, but the model is not sure of their direction."
+    return (
+        f"The best gene, {best['gene']}, has a q-value of {best['q_value']:.2g}: a list that held it would be expected "
+        f"to be {best['q_value']:.0%} wrong."
     )
 
 
@@ -127,11 +138,12 @@ def doubts(fit: Results) -> list[str]:
     if not has_calls(fit):
         return [NO_CALLS]
     found = [lack] if (lack := lacking_columns(fit)) else []
-    smaller_class = fit.studies[["cases", "controls"]].astype(float).min(axis=1)
-    if len(small := fit.studies["study"][smaller_class < SMALLEST_PROMISED_CLASS]):
+    if fit.called_at > fit.settings.alpha:
         found.append(
-            f"Too small for the promised false discovery rate, with a class of under {SMALLEST_PROMISED_CLASS} "
-            f"samples: {some(small, 20)}. Few genes may be called, and those are only leads."
+            f"The studies are too small for a false discovery rate of {100 * fit.settings.alpha:g}%: 1 in "
+            f"{1 / fit.called_at:.0f} random labellings of their samples is the true one, or its mirror image. The "
+            f"genes are therefore called at {rate(fit)}, the least that this design can reach. One more study, or "
+            "more samples, would lower it."
         )
     if tables := result_tables(fit.studies):
         found.append(
@@ -162,7 +174,7 @@ def chance(fit: Results) -> list[str]:
 def is_overconfident(fit: Results) -> bool:
     """More shuffles gave a call than the false discovery rate allows, by a one-sided binomial test."""
     with_calls = np.count_nonzero(fit.permuted_calls)
-    return bool(special.bdtrc(with_calls - 1, len(fit.permuted_calls), fit.settings.alpha) < _SHUFFLE_TEST_LEVEL)
+    return bool(special.bdtrc(with_calls - 1, len(fit.permuted_calls), fit.called_at) < _SHUFFLE_TEST_LEVEL)
 
 
 def convergence(fit: Results) -> str:

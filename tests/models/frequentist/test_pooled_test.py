@@ -10,8 +10,10 @@ from scipy import stats
 
 from crossde.models.frequentist import pooled_test as module
 from crossde.models.frequentist.correlated_fdr import q_values
+from crossde.models.frequentist.linear_model import Design
 from crossde.models.frequentist.moderated import Unlabelled
 from crossde.models.frequentist.pooled_test import Samples, pooled_test
+from crossde.models.frequentist.shuffling import Shuffles
 from crossde.models.frequentist.tails import quick_t_to_z, t_to_z
 from tests.helpers import has_r_package
 
@@ -92,7 +94,7 @@ def test_constant_absent_and_switched_genes():
     values, _ = noise(np.random.default_rng(0), 100, 4)
     values[:, 0], values[:, 1], values[:, 2] = 5.1, np.nan, 3.0 * labels(4)
     test = run(values)
-    assert np.isfinite(test).all()
+    assert np.isfinite([test.z, test.p, test.q]).all()
     assert (test.p[:2] == 1).all() and test.q[2] < 0.05 and test.z[2] > 0
 
 
@@ -108,9 +110,49 @@ def test_shuffles_hold_the_rate_in_small_studies_where_the_step_up_fails(monkeyp
     assert by_q / runs <= 0.05 + 2 * (0.05 * 0.95 / runs) ** 0.5 < by_step_up / runs
 
 
-def test_studies_with_too_few_labellings_give_no_call():
-    values, _ = noise(np.random.default_rng(0), 100, 2, studies=2)
-    assert run(values + 50 * labels(2) * (np.arange(100) < 5)[:, None]).q.min() > 0.025  # 1 in 18, give or take
+def test_studies_with_few_labellings_give_their_whole_list_at_the_level_that_they_can_reach():
+    """A third of the labellings leave a study its effects, which must not be counted as false calls."""
+    values, sd = noise(np.random.default_rng(0), 500, 2, studies=2)
+    test = run(values + 10 * sd * labels(2) * (np.arange(500) < 200)[:, None])
+    assert test.q.min() == test.least_q == test.level(0.05) == 2 / 36 and test.level(0.1) == 0.1
+    assert np.mean(test.q[:200] <= test.least_q) > 0.95 and np.sum(test.q[200:] <= test.least_q) < 25
+
+
+@given(
+    st.integers(0, 99),
+    st.lists(st.sampled_from(["2 + 2", "2 + 3", "3 pairs", "6 + 6", "table"]), min_size=2, max_size=3),
+)
+def test_the_counted_shuffles_never_keep_a_studys_labels(seed, kinds):
+    known = {
+        "2 + 2": Design.plain(labels(2)),
+        "2 + 3": Design.plain(np.arange(5) < 2),
+        "6 + 6": Design.plain(labels(6)),
+    }
+    known["3 pairs"] = Design(labels(3), np.empty((6, 0)), np.arange(6) % 3)
+    designs = [known.get(kind) for kind in kinds]
+    shuffles = Shuffles.of(designs, 500, np.random.default_rng(seed))
+    assert shuffles.tests.sum() == shuffles.counts.sum() <= 500
+    assert shuffles.least_p == 0 or "table" not in kinds
+    for design, drawn in zip(designs, shuffles.labels, strict=True):
+        if design is not None:
+            assert (design.block_sums(1.0 * drawn) == design.block_sums(1.0 * design.is_case[None])).all()
+            assert not np.isin(np.mean(drawn[shuffles.counts] == design.is_case, axis=1), (0, 1)).any()
+
+
+@pytest.mark.parametrize("ratios", [(2, 2), (0.5, 0.5), (0.5, 2), (1, 1)])
+@pytest.mark.parametrize("kind", ["values", "normal scores", "covariate", "blocks"])
+def test_null_p_values_keep_their_level_when_the_smaller_class_has_another_spread(kind, ratios):
+    generator, genes, samples = np.random.default_rng(0), 4000, 20 if kind == "values" else 40
+    is_case, block = np.arange(samples) % 5 == 0, np.arange(samples) // 5 * (kind == "blocks")
+    design = Design(is_case, generator.normal(size=(samples, int(kind == "covariate"))), block)
+    values = noise(generator, genes, samples // 2)[1] * generator.normal(size=(3, genes, samples))
+    values *= np.where(is_case, np.geomspace(*ratios, genes)[:, None], 1)
+    studies = [
+        Samples(x + 100 * generator.random((genes, 1)), is_case, design if kind in ("covariate", "blocks") else None)
+        for x in values
+    ]
+    z = sum(study.unlabelled().contrast(is_case[None], design.is_lopsided).z[0] for study in studies) / 3**0.5
+    assert np.mean(np.abs(z) > 1.96) == pytest.approx(0.05, abs=4 * (0.05 * 0.95 / genes) ** 0.5)
 
 
 @given(st.lists(st.sampled_from([0, 1e-300, 0.05, 1]) | st.floats(0, 1), min_size=1, max_size=40), st.integers(0, 99))

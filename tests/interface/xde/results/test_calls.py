@@ -6,7 +6,7 @@ import pytest
 
 import crossde
 from crossde.xde.results import verdict
-from tests.helpers import SMALL_GENES, command, short_fit, small_studies, write_studies
+from tests.helpers import SMALL_GENES, command, short_fit, small_studies, with_expression, write_studies
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
 
@@ -83,12 +83,20 @@ def test_alpha_can_change_on_resume_and_the_column_stays_boolean(tmp_path):
     assert (refused.exit_code, "between 0 and 1" in refused.stderr) == (2, True)
 
 
-def test_a_study_too_small_for_the_promise_is_named(small_fit):
-    *others, last = small_studies()
-    kept = [*last.is_case.index[:2], *last.is_case.index[5:]]
-    fit = short_fit([*others, crossde.Study("tiny", last.expression[kept], last.is_case[kept])])
-    assert "Too small for the promised false discovery rate" in repr(fit) and "tiny" in fit._repr_html_()
-    assert verdict.doubts(small_fit) == []
+def test_studies_too_small_for_alpha_get_a_list_at_the_level_that_they_can_reach(small_fit, tmp_path):
+    studies, effect = crossde.simulate_studies(400, 2, 4, changed=0.3)
+    louder = [with_expression(s, s.expression + np.outer(4 * effect[s.expression.index], s.is_case)) for s in studies]
+    fit = crossde.fit(louder, quick=True, out=tmp_path)
+    called = fit.genes[fit.genes["called"]]
+    assert len(called) > 50 and np.mean(called["z"] * effect[called.index] > 0) > 0.9
+    assert fit.called_at == crossde.load(tmp_path).called_at == 1 / 18
+    assert "called at a false discovery rate of 5.56%" in fit.verdict and "1 in 18 random labellings" in repr(fit)
+    assert small_fit.called_at == 0.05 and verdict.doubts(small_fit) == []
+
+
+def test_an_empty_list_comes_with_the_best_genes_q_value():
+    fit = crossde.fit(crossde.simulate_studies(300, changed=0)[0], quick=True)
+    assert f"has a q-value of {fit.genes['q_value'].min():.2g}" in fit.verdict
 
 
 @pytest.mark.parametrize(("counts", "warns"), [((0,) * 19 + (3,), False), ((0,) * 15 + (3,) * 5, True)])
