@@ -25,6 +25,20 @@ Annotation = Annotated[
     list[Path] | None, Option(metavar="FILE", help="A table of gene ids and names, for genes.csv and the report.")
 ]
 ExactIds = Annotated[bool, Option("--exact-ids", help="Do not match gene ids that differ only in spelling.")]
+IdMap = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FILE|human|mouse", help="A table that joins kinds of gene id, or a species to download. Repeatable."
+    ),
+]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="[STUDY=]COLUMN=VALUE", help="Keep these samples, or this contrast of a table. Repeatable."),
+]
+Split = Annotated[
+    list[str] | None,
+    Option(metavar="[STUDY=]COLUMN", help="Make a study of each value, such as each cell line. Repeatable."),
+]
 Covariates = Annotated[
     list[str] | None,
     Option(

@@ -48,6 +48,7 @@ class ReadOptions:
     transforms: tuple[tuple[str | None, str], ...] = ()  # a study's name, or None for all; and its transform
     missing: tuple[float, ...] | None = None  # numbers that stand for a missing value; None detects them
     table_columns: tuple[tuple[str, str], ...] = ()  # a role in a table of results, and the name of its column
+    where: tuple[tuple[str, str], ...] = ()  # a column and a value, of those that --where gives for this study
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
     cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
     as_released: bool = False  # by the rules of format version 1, for its runs to go on

@@ -23,6 +23,9 @@ def read_studies(
     samples: Source | Sequence[Source] | None = None,
     annotation: Source | Sequence[Source] | None = None,
     exact_ids: bool = False,
+    id_map: Source | Sequence[Source] | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    split: str | Sequence[str] | Mapping[str, str] | None = None,
     covariates: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     pair: str | Sequence[str] | Mapping[str, str] | None = None,
     unit: str | Sequence[str] | Mapping[str, str] | None = None,
@@ -52,6 +55,14 @@ def read_studies(
         A table of gene ids and text, such as symbols, for the fit's table of genes and its report.
     exact_ids : bool
         Keep gene ids as they are spelled. Otherwise those that differ only in spelling are matched.
+    id_map : path, DataFrame, "human" or "mouse"; or a list of them, optional
+        A table that joins kinds of gene id, such as HGNC's complete set, NCBI's gene_info, a BioMart export, a GTF
+        or a table of orthologues. The genes are then named by current symbol. A species downloads its table.
+    where : str, list of str or dict, optional
+        "COLUMN=VALUE" keeps the samples with that value in the sheet, or one contrast of a table of results.
+        "STUDY=COLUMN=VALUE" is for one study. A dict maps columns to values, or studies to such dicts.
+    split : str, list of str or dict by study, optional
+        A column of the sheet, such as the cell line. Each of its values becomes a study. "STUDY=COLUMN" is for one.
     covariates : list of str, or dict of them by study, optional
         Columns of the sheet to adjust for. "STUDY=COLUMN" adds one for a study, and "STUDY=-COLUMN" leaves one out.
         "COLUMN:levels" or "COLUMN:number" says what whole numbers mean.
@@ -88,8 +99,10 @@ def read_studies(
     if isinstance(table_columns, Mapping):
         table_columns = [f"{role}={name}" for role, name in table_columns.items()]
     options = replace(ReadOptions.of(reading), table_columns=named_columns(texts(table_columns)))
-    sheets, annotations = _several(samples), _several(annotation)
-    side_files = {Path(path).resolve() for path in (*sheets, *annotations, *options.probe_maps) if is_path(path)}
+    sheets, annotations, id_maps = _several(samples), _several(annotation), _several(id_map)
+    side_files = {
+        Path(path).resolve() for path in (*sheets, *annotations, *id_maps, *options.probe_maps) if is_path(path)
+    }
     named = [text for one in (label.values() if isinstance(label, Mapping) else [label]) for text in texts(one)]
     labels = list(dict.fromkeys(column for text in named for column in (text, text.partition("=")[2]) if column))
     inputs = Inputs(labels, side_files, options).add(paths)
@@ -107,6 +120,9 @@ def read_studies(
         sample_sizes=sample_sizes,
         annotation=annotations,
         exact_ids=exact_ids,
+        id_maps=id_maps,
+        where=where,
+        split=split,
         options=options,
     ).studies()
 

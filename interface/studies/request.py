@@ -1,8 +1,7 @@
-"""The steps from what a user names to studies: open each file, choose its ids, build it, and match the ids."""
+"""The steps from what a user names to studies: choose each opened file's ids, build it, and match the ids."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import pandas as pd
@@ -10,20 +9,20 @@ import pandas as pd
 from crossde.errors import InputError, some
 from crossde.readers import limits
 from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
-from crossde.readers.labelled import Labelled, holds_results, labelled, tables_of_studies
-from crossde.readers.options import CellOptions, ReadOptions
-from crossde.readers.per_study import PerStudy, texts
-from crossde.readers.results import Results, read_results
-from crossde.readers.scale import COUNT_TRANSFORMS, on_log_scale
-from crossde.readers.sheets import Sheet, read_sheet
-from crossde.readers.sources import Source, is_path
-from crossde.readers.unit_names import NO_UNIT, are_barcodes
+from crossde.readers.labelled import Labelled
+from crossde.readers.options import ReadOptions
+from crossde.readers.per_study import texts
+from crossde.readers.results import Results
+from crossde.readers.scale import on_log_scale
+from crossde.readers.sources import Source
+from crossde.readers.unit_names import are_barcodes
 from crossde.studies import gene_names
 from crossde.studies.classes import ClassOptions
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
 from crossde.studies.id_choice import matching_columns
 from crossde.studies.id_spelling import Respelled, respelled
+from crossde.studies.opening import Opening
 from crossde.studies.result_tables import TableOptions, result_table
 from crossde.studies.study import AnyStudy, History, Study, gene_ids
 
@@ -34,6 +33,8 @@ class Request:
 
     inputs: Inputs
     label: Any
+    where: Any
+    split: Any
     case: Any
     control: Any
     samples: Sequence[Source]
@@ -44,10 +45,11 @@ class Request:
     sample_sizes: Any
     annotation: Sequence[Source]
     exact_ids: bool
+    id_maps: Sequence[Source]
     options: ReadOptions
 
     def studies(self) -> list[AnyStudy]:
-        read = self._read_all()
+        read = Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
         names = [one.name for one in read]
         if unknown := [name for name, _ in self.options.transforms if name not in (None, *names)]:
             raise InputError(f"--transform names the study {some(unknown)}, but the studies are {some(names, 12)}.")
@@ -56,73 +58,6 @@ class Request:
         if len(studies) > 1 and not self.exact_ids and not self.options.as_released:
             studies = list(map(_renamed, studies, respelled(list(map(gene_ids, studies)))))
         return self._annotated(studies)
-
-    def _read_all(self) -> list[Labelled | Results]:
-        names = [name for name, _ in self.inputs.studies]
-        labels = PerStudy.of("--label", self.label, names)
-        design = DesignOptions.columns_named(self.covariates, self.pair, self.unit)
-        sheets: dict[str | None, tuple[list[Any], list[Sheet]]] = {None: ([], [])}
-
-        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results]:
-            if label is not None and label not in sheets:
-                sheets[label] = self._sheets(label)
-            given, nearby = sheets[label]
-            options = replace(self.options, design_columns=design, cells=self._cells(name, label, names))
-            for own_name, table, sheet in tables_of_studies(source, label, given, options, name, nearby, True):
-                if holds_results(table, label, sheet, options):
-                    yield read_results(table, own_name, options)
-                elif label is None or self.case is None:
-                    raise InputError(
-                        f"{table.origin} is no table of results, with an effect and its error, so it needs --label and "
-                        f"--case. If it is one, name its columns with --table-column; they are {some(table.names, 8)}."
-                    )
-                else:
-                    yield labelled(table, own_name, label, sheet, options)
-
-        found = []
-        for name, source in self.inputs.studies:
-            readings, errors = {}, []
-            for label in [*labels.values(name)] or (None,):
-                try:
-                    with limits.within_memory(source if is_path(source) else name):
-                        readings[label] = list(read(name, source, label))
-                except InputError as error:
-                    errors.append(error)
-            if not readings:
-                raise errors[0]
-            first = next(iter(readings.values()))
-            if len(readings) > 1 and isinstance(first[0], Labelled):
-                raise InputError(
-                    f"Study {name!r} has the columns {some(readings)}. Name one with --label {name}=COLUMN."
-                )
-            found += first
-        return found
-
-    def _cells(self, name: str, label: str | None, names: list[str]) -> CellOptions | None:
-        def own(option: str, given: Any) -> PerStudy:  # a dict may name studies that are still inside a file
-            return PerStudy.of(option, {name: given.get(name)} if isinstance(given, Mapping) else given, names)
-
-        if (units := own("--unit", self.unit).values(name)) == [NO_UNIT]:
-            return None
-        covariates = own("--covariate", self.covariates)
-        named = [*covariates.general, *covariates.own(name), *own("--pair", self.pair).values(name)]
-        design = tuple(column for column in DesignOptions.columns_named(named) if f"-{column}" not in named)
-        return CellOptions(tuple(units), label, design, self.options.transform_of(name) in COUNT_TRANSFORMS)
-
-    def _sheets(self, label: str) -> tuple[list[Any], list[Sheet]]:
-        """Of those that were named, and of those that lie near the studies, the ones with this column."""
-        given, nearby, errors = [], [], []
-        for source in self.samples:
-            try:
-                given.append(read_sheet(source, label, self.options))
-            except InputError as error:
-                errors.append(error)
-        if errors and (not given or len(self.inputs.labels) == 1):
-            raise errors[0]
-        for path in () if self.samples else self.inputs.sheets:
-            with suppress(InputError):
-                nearby.append(read_sheet(path, label, self.options))
-        return given, [sheet for sheet in nearby if isinstance(sheet, Sheet)]
 
     def _built(self, read: list[Labelled | Results]) -> list[AnyStudy]:
         names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, Labelled)]
