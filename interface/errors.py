@@ -41,3 +41,7 @@ def counted(number: SupportsInt, noun: str) -> str:
 def nearest(name: str, valid: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in valid}
     return by_lower_case[difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0)[0]]
+
+
+class Reread(str):
+    """A notice of a reading rule that format version 2 lacked. Its runs stored nothing to check their files by."""

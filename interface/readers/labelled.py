@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from crossde.errors import InputError, counted, some
+from crossde.errors import InputError, Reread, counted, some
 from crossde.readers import layout, limits
 from crossde.readers.cells import loose, trimmed
 from crossde.readers.header import has_column
@@ -35,6 +35,10 @@ class Labelled:
     annotations: pd.DataFrame  # the sheet's other columns, as text. A sample can have several rows
     is_self_labelled: bool  # a table with samples in rows and a label column
     notices: list[str]
+
+    @property
+    def is_read_anew(self) -> bool:
+        return any(isinstance(notice, Reread) for notice in self.notices)
 
 
 def read_labelled(source: Source, label: str, sheet: Sheet | ClassList | None, options: ReadOptions) -> list[Labelled]:
