@@ -32,6 +32,8 @@ class Results:
     row_names: RowNames
     degrees: float
     notices: list[str]
+    used_where: tuple[str, ...] = ()  # the columns of --where that chose rows or columns, as the user spelled them
+    column_names: tuple[str, ...] = ()
 
 
 def read_results(table: Table, name: str, options: ReadOptions) -> Results:
@@ -58,9 +60,8 @@ def read_results(table: Table, name: str, options: ReadOptions) -> Results:
         columns["level"][usable] if "level" in columns else -np.abs(np.log(error[usable] / np.median(error[usable])))
     )
     genes = pd.DataFrame({"estimate": estimate, "se": error, "z": z}, values.index)[usable].assign(priority=priority)
-    return Results(
-        name, table.origin, f"results, {table.description}", genes, names.of_rows(usable), degrees.value, table.notices
-    )
+    read_as, names = f"results, {table.description}", names.of_rows(usable)
+    return Results(name, table.origin, read_as, genes, names, degrees.value, table.notices, (), tuple(table.names))
 
 
 def _log_effect(effect: np.ndarray, column: str, table: Table) -> np.ndarray:

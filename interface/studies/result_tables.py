@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from crossde.errors import InputError, some
-from crossde.readers.cells import loose
+from crossde.readers.cells import bare, loose
 from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
+from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.results import Results
 from crossde.studies.study import History, ResultTable
@@ -38,6 +39,15 @@ class TableOptions:
                     f"The tables of results are {some(tables, 12) or 'none'}."
                 )
         return cls(set(map(loose, texts(flip))), sizes)
+
+
+def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
+    """A name that one table lacks may be meant for another. One that all lack is a mistake."""
+    columns = list(dict.fromkeys(name for table in tables for name in table.column_names if name))
+    for role, name in options.table_columns:
+        if bare(name) not in map(bare, columns):
+            fix = f"Their columns are {some(columns, 20)}." if tables else "No study is one, so leave the option out."
+            raise InputError(f"--table-column {role}={name} names a column that no table of results has. {fix}")
 
 
 def result_table(read: Results, options: TableOptions, maps: list[ProbeMap], history: History) -> ResultTable:
