@@ -20,10 +20,10 @@ _BROKEN_TRANSFERS = (
 )
 
 
-def cached_copy(url: str, checksum: str, name: str) -> Path:
-    """``checksum`` is the file's SHA-256."""
+def cached_copy(url: str, checksum: str | None, name: str, then: str = "set CROSSDE_DATA to its folder") -> Path:
+    """``checksum`` is the SHA-256 of a file that never changes. ``then`` says what to do with a copy got by hand."""
     cache = Path(os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde"))
-    by_hand = f"it from {url}, and set CROSSDE_DATA to its folder."
+    by_hand = f"it from {url}, and {then}."
     if os.environ.get("CROSSDE_OFFLINE") and not _is_intact(cache / name, checksum):
         raise InputError(f"{name} is not here, and CROSSDE_OFFLINE is set. Get {by_hand}")
     try:
@@ -41,14 +41,14 @@ def cached_copy(url: str, checksum: str, name: str) -> Path:
         ) from error
 
 
-def _is_intact(path: Path, checksum: str) -> bool:
+def _is_intact(path: Path, checksum: str | None) -> bool:
     try:
-        return bool(pooch.file_hash(path) == checksum)
+        return path.is_file() if checksum is None else bool(pooch.file_hash(path) == checksum)
     except OSError:
         return False
 
 
-def _retrieve(url: str, checksum: str, name: str, cache: Path) -> Path:
+def _retrieve(url: str, checksum: str | None, name: str, cache: Path) -> Path:
     """pooch's own retries would also repeat a lasting failure, such as a 404."""
 
     def attempt() -> Path:

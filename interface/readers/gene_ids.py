@@ -1,7 +1,7 @@
 """One row per gene: blank, damaged and repeated ids, and probes that stand for genes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers.cells import MISSING_NUMBERS, loose
 from crossde.readers.header import has_column
+from crossde.readers.id_kinds import without_version
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import one_table, read_tables
 from crossde.readers.table import RowTable, Table
@@ -51,6 +52,11 @@ class ProbeMap:
         columns = sorted({*range(min(len(table.names), 5)), gene})  # the probes are near the left
         return cls(table.origin, table.text(columns), columns.index(gene))
 
+    def without_versions(self) -> "ProbeMap":
+        cells = self.cells.map(without_version)
+        cells.iloc[:, self.gene] = self.cells.iloc[:, self.gene]
+        return replace(self, cells=cells)
+
     def genes_of(self, ids: pd.Index) -> pd.Series:
         """For those of ``ids`` that are listed, the set of their genes."""
         columns = [self.cells.iloc[:, index] for index in range(self.cells.shape[1]) if index != self.gene]
@@ -83,22 +89,34 @@ def _gene_column(table: Table, name: str | None) -> int:
     return named[0] if named else 1
 
 
-def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notices: list[str]) -> pd.DataFrame | None:
-    """By the map that lists most of the ids. None if no map is for this platform."""
-    found = [(probe_map.genes_of(expression.index), probe_map) for probe_map in maps]
-    genes, probe_map = max(found, key=lambda pair: len(pair[0]))
+def map_for(ids: pd.Index, maps: list[ProbeMap]) -> tuple[ProbeMap, pd.Series] | None:
+    """The map that lists most of the ids, and the genes of each. None if no map is for this platform."""
+    probe_map, genes = max(((one, one.genes_of(ids)) for one in maps), key=lambda pair: len(pair[1]))
     # Control probes are common to platforms, and some ids are both a probe and a gene.
-    as_genes = expression.index.isin(probe_map.cells.iloc[:, probe_map.gene]).sum()
-    if len(genes) <= as_genes or len(genes) < 0.02 * len(expression):
-        notices.append(f"Kept the ids as they are, since no probe map lists them: {some(expression.index[:3])}.")
+    as_genes = ids.isin(probe_map.cells.iloc[:, probe_map.gene]).sum()
+    return None if len(genes) <= as_genes or len(genes) < 0.02 * len(ids) else (probe_map, genes)
+
+
+def genes_for_probes(
+    ids: pd.Index, found: tuple[ProbeMap, pd.Series] | None, notices: list[str], noun: str = "probe"
+) -> np.ndarray | None:
+    """Each id's only gene, or "", by what ``map_for`` found."""
+    if found is None:
+        notices.append(f"Kept the ids as they are, since no probe map lists them: {some(ids[:3])}.")
         return None
-    counts = genes.map(len).reindex(expression.index, fill_value=0).to_numpy()
+    probe_map, genes = found
+    counts = genes.map(len).reindex(ids, fill_value=0).to_numpy()
     notices.append(
-        f"Mapped {counted((counts == 1).sum(), 'probe')} to genes by {probe_map.origin}. Left out "
+        f"Mapped {counted((counts == 1).sum(), noun)} to genes by {probe_map.origin}. Left out "
         f"{(counts == 0).sum():,} without a gene and {(counts > 1).sum():,} with several."
     )
-    mapped = expression[counts == 1]
-    return mapped.set_axis(pd.Index(genes[mapped.index].map(min).to_numpy(), dtype=str))
+    return genes.map(lambda named: min(named) if len(named) == 1 else "").reindex(ids, fill_value="").to_numpy(object)
+
+
+def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notices: list[str]) -> pd.DataFrame | None:
+    """None if no map is for this platform."""
+    genes = genes_for_probes(expression.index, map_for(expression.index, maps), notices)
+    return None if genes is None else expression[genes != ""].set_axis(pd.Index(genes[genes != ""], dtype=str))
 
 
 def one_row_per_gene(

@@ -9,18 +9,35 @@ import pandas as pd
 
 from crossde.errors import InputError
 from crossde.readers.id_columns import Column, RowNames
+from crossde.studies.id_map import IdMap
 from crossde.studies.id_spelling import spelling_key
 
 _LEAST_SHARED = 0.1  # of the shorter list, for two columns to hold one kind of id
 _MOST_CANDIDATES = 6
 
 
+def _candidates(study: RowNames | pd.Index) -> list[Column]:
+    return study.candidates[:_MOST_CANDIDATES] if isinstance(study, RowNames) else [Column("", 0, study.to_series())]
+
+
+def known_columns(studies: Sequence[RowNames | pd.Index], id_map: IdMap) -> list[Column] | None:
+    """Each file's first column that the map knows about as well as any. None if it knows no column of some file."""
+    chosen = []
+    for own in map(_candidates, studies):
+        shares = {
+            column: id_map.share_known(pd.Index(column.cells, dtype=str))
+            for column in own
+            if column is own[0] or not column.holds_row_numbers
+        }
+        if (best := max(shares.values())) < _LEAST_SHARED:
+            return None
+        chosen.append(next(column for column, share in shares.items() if share >= best / 2))
+    return chosen
+
+
 def matching_columns(studies: Sequence[RowNames | pd.Index], origins: Sequence[str]) -> list[Column]:
     """Each file's own choice stands, unless another choice lets more of the studies be compared."""
-    candidates = [
-        own.candidates[:_MOST_CANDIDATES] if isinstance(own, RowNames) else [Column("", 0, own.to_series())]
-        for own in studies
-    ]
+    candidates = list(map(_candidates, studies))
     first = [own[0] for own in candidates]
     if len(candidates) < 2 or all(len(own) == 1 for own in candidates):
         return first

@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from crossde.errors import counted
+from crossde.readers.id_kinds import without_version
 
-# In other ids, such as the clone-based AC012345.1, the suffix tells genes apart.
-_VERSIONED = re.compile(r"(ENS[A-Z]*\d{6,}|[NXYW][MRP]_\d+|uc\d{3}[a-z]{3})\.\d+(_\d+)?", re.IGNORECASE)
 _FLOAT = re.compile(r"\d{1,15}\.0+|\de\+0\d")
 _PUNCTUATION = re.compile(r"[\W_]")
 _JOINTS = (r"\|", r"(?<=\d{6})_|(?<=\d{6}\.\d)_|(?<=\d{6}\.\d\d)_|_(?=ENS)", r":+", r" ?[()]", r" */// *|;", r" ")
@@ -17,12 +16,8 @@ _JUDGED_IDS = 500
 Renaming = dict[str, str]
 
 
-def _without_version(gene: str) -> str:
-    return found[1] if "." in gene and (found := _VERSIONED.fullmatch(gene)) else gene
-
-
 def _in_any_case(gene: str) -> str:
-    return _without_version(gene).upper()
+    return without_version(gene).upper()
 
 
 def spelling_key(gene: str) -> str:
@@ -41,7 +36,7 @@ class _Rule(NamedTuple):
 
 
 _RULES = (
-    _Rule(_without_version, "in their version"),
+    _Rule(without_version, "in their version"),
     _Rule(_in_any_case, "in letter case"),
     _Rule(spelling_key, "as R or pandas rewrite them"),
 )
@@ -87,7 +82,7 @@ def _same_but_for(key: Callable[[str], str], studies: list[list[str]]) -> list[R
         for shared, spellings in groups.items()
         if len(spellings) > 1 and all(len(genes.intersection(spellings)) <= 1 for genes in members)
     }
-    if key is _without_version:  # all lose theirs or none, so that the ids stay of one kind
+    if key is without_version:  # all lose theirs or none, so that the ids stay of one kind
         alone = {shared: spellings for shared, spellings in groups.items() if len(spellings) == 1}
         chosen = {gene: shared for shared, spellings in (varying | alone).items() for gene in spellings if varying}
     else:

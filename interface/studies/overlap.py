@@ -1,22 +1,14 @@
 """Why studies have few genes in common."""
 
-import re
 from collections import Counter
 
 import pandas as pd
 
 from crossde.errors import some
+from crossde.readers.id_kinds import are_transcripts, kind_of
 from crossde.studies.id_spelling import respelled
 
 _POOR_SHARE = 0.5  # of the shorter list
-_KINDS = {
-    "Ensembl ids": r"ENS[A-Z]*\d+.*",
-    "numbers, such as Entrez ids": r"\d+(\.0)?",
-    "probes": r".*_(at|st)|ILMN_\d+|A_\d+_P\d+|cg\d{8}",
-    "RefSeq ids": r"[NX][MRP]_\d+.*",
-    "UniProt accessions": r"([OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d([A-Z][A-Z\d]{2}\d){1,2})([-;].*)?",
-    "symbols": r".*",
-}
 
 
 def poor_overlaps(genes: dict[str, pd.Index]) -> tuple[list[str], list[str]]:
@@ -44,25 +36,22 @@ def likely_cause(name: str, genes: dict[str, pd.Index]) -> str | None:
             f"The spelling is the likely cause: there are {'; '.join(mine.causes or theirs.causes)}. Those are matched "
             "when the files are read together, without --exact-ids."
         )
-    kinds = Counter(map(_kind, others))
-    if (kind := _kind(own)) not in kinds:
-        is_species = kind.startswith("Ensembl") and any(other.startswith("Ensembl") for other in kinds)
-        fix = (
-            "Map them to one species' genes with --probe-map."
-            if is_species
-            else "Pick another column with --id-column, or translate them with --probe-map."
-        )
+    kinds = Counter(map(kind_of, others))
+    if (kind := kind_of(own)) not in kinds:
+        fix = _fix([own, *others])
         return f"It has {kind} ({some(own[:2])}), and the others {' or '.join(kinds)} ({some(others[0][:2])}). {fix}"
     return None
 
 
-def _kind(genes: pd.Index) -> str:
-    judged = genes[:: max(1, len(genes) // 200)]
-    kinds = Counter(
-        next(kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, gene, re.S)) for gene in judged
+def _fix(studies: list[pd.Index]) -> str:
+    kinds = set(map(kind_of, studies))
+    if any(map(are_transcripts, studies)):
+        return "Sum the transcripts to genes with --id-map and a GTF, or a table of transcripts and their genes."
+    if "probes" in kinds:
+        return "Pick another column with --id-column, or translate the probes with --probe-map."
+    if sum(kind.startswith("Ensembl") for kind in kinds) > 1:
+        return "Join the species with --id-map and a table of orthologues."
+    return (
+        "Translate them with --id-map human, --id-map mouse or --id-map FILE, or pick another column with --id-column. "
+        "An array's probes need --probe-map."
     )
-    kind = kinds.most_common(1)[0][0] if kinds else "no ids"
-    if kind == "Ensembl ids":
-        prefixes = Counter(re.split(r"\d", gene)[0] for gene in judged)
-        return f"{kind} in {prefixes.most_common(1)[0][0]}"
-    return kind

@@ -8,8 +8,10 @@ import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.readers import limits
-from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
+from crossde.readers.gene_ids import one_row_per_gene
+from crossde.readers.id_columns import Column
 from crossde.readers.labelled import Labelled
+from crossde.readers.missing_codes import without_summary_rows
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.results import Results
@@ -20,7 +22,8 @@ from crossde.studies import gene_names
 from crossde.studies.classes import ClassOptions
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
-from crossde.studies.id_choice import matching_columns
+from crossde.studies.gene_maps import GeneMaps
+from crossde.studies.id_choice import known_columns, matching_columns
 from crossde.studies.id_spelling import Respelled, respelled
 from crossde.studies.opening import Opening
 from crossde.studies.result_tables import TableOptions, result_table
@@ -68,35 +71,55 @@ class Request:
         design.require_columns(with_samples, names)
         classes.require_used(with_samples)
         of_tables = TableOptions.of(self.flip, self.sample_sizes, [r.name for r in read if isinstance(r, Results)])
-        maps = [ProbeMap.read(path, self.options) for path in self.options.probe_maps]
-        columns = matching_columns([_row_names(one, settled=bool(maps)) for one in read], [one.origin for one in read])
+        maps = GeneMaps(self.id_maps, self.options)
+        columns = self._id_columns(read, maps)
+        read[0].notices.extend(maps.id_map.notices if maps.id_map else ())
         as_released = replace(self, options=replace(self.options, as_released=True)).studies
 
         built: list[Any] = []
+        partner = "the id map" if maps.id_map else "the other studies"
         for one, ids in zip(read, columns, strict=True):
             if one.row_names and len(one.row_names.columns) > 1:
-                matched = "" if ids is one.row_names.ids else ", which matches the other studies"
+                matched = "" if ids is one.row_names.ids else f", which matches {partner}"
                 one.notices.append(f"The ids are from {ids.title}{matched}; --id-column picks others.")
             history = History(
                 one.read_as,
                 ids_from=(ids.name or "row names") if one.row_names else "header",
                 annotations=gene_names.of_columns(one.row_names, ids),
                 as_released=as_released,
+                id_map=maps.id_map,
             )
             index = pd.Index(ids.cells.to_numpy(), dtype=str)
             if isinstance(one, Results):
-                built.append(result_table(replace(one, genes=one.genes.set_axis(index)), of_tables, maps, history))
+                built.append(_table(replace(one, genes=one.genes.set_axis(index)), of_tables, maps, history))
                 continue
             with limits.within_memory(one.origin):
                 one = replace(one, expression=one.expression.set_axis(index))
                 built.append(self._study(one, classes, design, maps, history))
+        if unused := maps.warnings:
+            history = built[0]._history
+            built[0] = replace(built[0], _history=history._replace(warnings=(*history.warnings, *unused)))
         first = next((study for study in built if isinstance(study, Study)), None)
         case = first.case if first else next(iter(texts(self.case)), "case")
         control = first.control if first else next(iter(texts(self.control)), "control")
         return [study if isinstance(study, Study) else replace(study, case=case, control=control) for study in built]
 
+    def _id_columns(self, read: list[Labelled | Results], maps: GeneMaps) -> list[Column]:
+        studies: list[Any] = []
+        for one in read:
+            if one.row_names is None:
+                studies.append(one.expression.index if isinstance(one, Labelled) else one.genes.index)
+            elif maps.probe_maps:
+                studies.append(replace(one.row_names, is_settled=True))
+            elif isinstance(one, Results) and not (self.options.id_column or self.options.as_released):
+                studies.append(replace(one.row_names, is_settled=False))  # a tool's usual column is only a first choice
+            else:
+                studies.append(one.row_names)
+        known = known_columns(studies, maps.id_map) if maps.id_map else None
+        return known or matching_columns(studies, [one.origin for one in read])
+
     def _study(
-        self, read: Labelled, classes: ClassOptions, design: DesignOptions, maps: list[ProbeMap], history: History
+        self, read: Labelled, classes: ClassOptions, design: DesignOptions, maps: GeneMaps, history: History
     ) -> Study:
         notices, options = read.notices, self.options
         is_case, case, control = classes.classes(read)
@@ -104,6 +127,7 @@ class Request:
         asked = options.transform_of(read.name)
         if asked == "auto" and repeats and are_barcodes(samples) and _are_whole(read.expression):
             asked = "tmm"  # a cell's counts can all be too small to pass for counts
+        rows = maps.genes_of(without_summary_rows(read.expression.iloc[:, :0], []).index, read.read_as)
         expression, transform, library_sizes, counts = on_log_scale(
             read.expression if len(samples) == len(read.labels) else read.expression[samples],
             asked,
@@ -112,20 +136,24 @@ class Request:
             notices,
             for_counts="log-cpm" if options.as_released else "tmm",
             options=options,
-            summed=repeats.summed if repeats else None,
+            summed=lambda counts: rows.summed(repeats.summed(counts) if repeats else counts),
         )
+        expression = rows.summed_logs(expression, transform)
         if repeats:
             notices.append(repeats.notice(are_counts=counts is not None))
             expression = repeats.averaged(expression) if counts is None else expression
-        if maps and (mapped := with_genes_for_probes(expression, maps, notices)) is not None:
-            expression = mapped
+        expression = rows.renamed(expression)
+        notices += rows.notices
         expression, merged = one_row_per_gene(expression, notices, as_released=options.as_released)
         unexpressed = ()
         if transform.offset and not options.as_released:
             unexpressed = tuple(expression.index[~(expression > 0).any(axis=1)])
         if unexpressed:
             notices.append(f"{len(unexpressed):,} of the genes are 0 in every sample, and count as not measured here.")
+        merges_unasked = repeats is not None and not design.unit.values(read.name)
         history = history._replace(
+            annotations=rows.described(history.annotations) if maps.id_map else history.annotations,
+            is_read_anew=read.is_read_anew or merges_unasked or (rows.is_new_rule and not maps.id_map),
             transform=str(transform),
             merged_ids=merged,
             joined_on=read.joined_on,
@@ -176,10 +204,13 @@ def _are_whole(values: pd.DataFrame) -> bool:
     return not ((values < 0) | (values % 1 > 0)).any(axis=None)
 
 
-def _row_names(read: Labelled | Results, settled: bool) -> Any:
-    if read.row_names is None:
-        return read.expression.index if isinstance(read, Labelled) else read.genes.index
-    return replace(read.row_names, is_settled=True) if settled else read.row_names
+def _table(read: Results, options: TableOptions, maps: GeneMaps, history: History) -> AnyStudy:
+    rows = maps.genes_of(read.genes.index, read.read_as)
+    read = replace(read, genes=rows.renamed(read.genes))
+    read.notices.extend(rows.notices)
+    if maps.id_map:
+        history = history._replace(annotations=rows.described(history.annotations))
+    return result_table(read, options, [], history)
 
 
 def _renamed(study: AnyStudy, change: Respelled) -> AnyStudy:

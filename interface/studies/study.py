@@ -9,6 +9,7 @@ import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.studies.design import flaw_of_design, is_levels, pair_name
+from crossde.studies.id_map import IdMap
 from crossde.studies.repeats import Repeats
 
 LARGEST_VALUE = 1e15  # far above any measurement, and far below where sums of squares overflow
@@ -28,6 +29,9 @@ class History(NamedTuple):
     are_independent: bool = False  # the user said so, even of the samples of one pair and class
     warnings: tuple[str, ...] = ()  # about the design
     as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
+    id_map: IdMap | None = None  # that of --id-map, through which other lists of ids can be matched to this study
+    is_read_anew: bool = False  # by a rule that an earlier release lacked, and that no new option asked for
+    sources: str = ""  # a digest of the files and options that it was read from
 
 
 _IN_MEMORY = History()

@@ -74,7 +74,7 @@ def test_matching_can_be_turned_off_and_a_poor_overlap_gets_its_cause():
     assert crossde.check(read(tables)).overlap.loc["a", "b"] == SMALL_GENES
     with pytest.raises(InputError, match=r"differing in letter case.*--exact-ids"):
         crossde.check(read(tables, exact_ids=True))
-    with pytest.raises(InputError, match=r"symbols.*Ensembl ids.*--probe-map"):
+    with pytest.raises(InputError, match=r"symbols.*Ensembl ids.*--id-map"):
         crossde.check(read({"a": COUNTS, "b": second(ENSEMBL)}))
 
 
