@@ -112,6 +112,52 @@ def test_a_run_from_counts_resumes_with_the_scaling_that_it_had(tmp_path):
     assert "read as they were then" in resumed.notices[0]
 
 
+def resume_reread(files, folder):
+    studies = crossde.read_studies(files, "tissue", "tumour", pair="donor")
+    return short_fit(studies, out=folder, resume=True, warmup=None, draws=15)
+
+
+@pytest.mark.usefixtures("without_pictures")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_whose_files_now_read_differently_goes_on_with_what_it_stored(tmp_path):
+    """Repeats within pairs are now merged, and sleuth's natural logarithms converted."""
+    stored, folder = crossde.load(STORED / "reread-run-v2"), shutil.copytree(STORED / "reread-run-v2", tmp_path / "run")
+    for _ in range(2):  # the second time, the checkpoint is of today's version
+        resumed = resume_reread(STORED / "reread", folder)
+        assert resumed.groups["constant_data"].equals(stored.groups["constant_data"])
+        np.testing.assert_array_equal(resumed.groups["posterior"]["c2"][:, :10], stored.groups["posterior"]["c2"])
+        assert "'repeats', 'sleuth' now read differently" in resumed.notices[0]
+    assert resumed.genes["log_fold_change"].corr(stored.genes["log_fold_change"]) > 0.95
+
+
+@pytest.mark.parametrize(("name", "column"), [("plain", 1), ("sleuth", 3)])
+def test_such_a_run_still_refuses_a_changed_file(name, column, tmp_path):
+    files = shutil.copytree(STORED / "reread", tmp_path / "in")
+    table = pd.read_csv(files / f"{name}.csv")
+    table.iloc[:10, column] *= -1
+    table.to_csv(files / f"{name}.csv", index=False)
+    with pytest.raises(crossde.InputError, match=f"the data of study '{name}' changed"):
+        resume_reread(files, shutil.copytree(STORED / "reread-run-v2", tmp_path / "run"))
+
+
+@pytest.mark.usefixtures("without_pictures")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_todays_runs_tell_a_new_reading_rule_from_a_changed_file(tmp_path, monkeypatch):
+    files = shutil.copytree(STORED / "studies", tmp_path / "in")
+
+    def run(**changes):
+        return short_fit(crossde.read_studies(files, "tissue", "tumour"), out=tmp_path / "run", **changes)
+
+    first, check = run(), crossde.Study._checked_expression
+    monkeypatch.setattr(crossde.Study, "_checked_expression", lambda study: 2 * check(study))
+    resumed = run(resume=True, draws=45)
+    assert "now read differently" in resumed.notices[0]
+    assert resumed.groups["constant_data"].equals(first.groups["constant_data"])
+    (files / "study1.csv").write_text((files / "study1.csv").read_text().replace("gene0", "gene9", 1))
+    with pytest.raises(crossde.InputError, match="changed"):
+        run(resume=True, draws=50)
+
+
 def test_a_classifier_from_counts_predicts_as_it_did():
     with pytest.warns(UserWarning, match="Took log2 counts per million"):
         found = crossde.discriminant.load_classifier(STORED / "counts-classifier-v1").predict(

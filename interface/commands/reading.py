@@ -32,7 +32,10 @@ Delimiter = Annotated[
     str | None, Option(metavar="NAME", help="comma, tab, semicolon, pipe or space. Default: detected.")
 ]
 Decimal = Annotated[str | None, Option(metavar="point|comma", help="The decimal mark. Default: detected.")]
-Part = Annotated[str | None, Option(metavar="NAME", help="The worksheet, R object or AnnData layer.")]
+Part = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="The worksheet, R object, assay or AnnData layer. Repeat it for several studies."),
+]
 
 # For expression.
 IdColumn = Annotated[str | None, Option(metavar="NAME", help="The column of ids, if there are several.")]

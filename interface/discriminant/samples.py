@@ -1,6 +1,7 @@
 """Labelled samples for ``classify``, and new ones for ``predict``, from files or tables."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ def read_new(
     data: Source, genes: pd.Index, transform: Transform, read_shares: pd.Series | None, options: ReadOptions
 ) -> tuple[str, pd.DataFrame, list[str]]:
     """The file's name, its samples × genes, and notices."""
+    options = replace(options, keeps_decoys=True)
     spelling = {spelling_key(gene): gene for gene in genes}
 
     def matches(cells: Iterable[str]) -> list[str]:

@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -33,6 +34,17 @@ _MARKS = (
 _WESTERN_CODE_PAGE = "cp1252"
 # Another script, or UTF-8, as it looks when it is read as Western text.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{4}|[ÃÂ][^\0-\x7f]|â€")
+_OPENED: ContextVar[set[Path]] = ContextVar("opened")
+
+
+@contextmanager
+def recorded() -> Iterator[set[Path]]:
+    """Gives the set of the files that are opened meanwhile."""
+    token = _OPENED.set(set())
+    try:
+        yield _OPENED.get()
+    finally:
+        _OPENED.reset(token)
 
 
 @dataclass(frozen=True)
@@ -51,6 +63,7 @@ class File:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
         if not member and not path.is_file():
             raise InputError(f"{path} is a folder or a stream. Give the name of a file.")
+        _OPENED.get(set()).add((member[0] if member else path).resolve())
         start = cls(path, None, size, member).start()
         if not start.startswith(HDF5_START):  # single cells are read in pieces, so its reader sets the limit
             limits.require_at_most(size, limits.FILE_BYTES, "bytes", path)

@@ -10,12 +10,13 @@ import pandas as pd
 from crossde.errors import InputError, Reread, counted, some
 from crossde.readers import layout, limits
 from crossde.readers.cells import loose, trimmed
+from crossde.readers.file_studies import inner_sheets, studies_among
 from crossde.readers.header import has_column
 from crossde.readers.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.result_columns import heads_results
 from crossde.readers.sheets import ClassList, Sheet, has_label, label_key, read_sheet, sheet_beside
-from crossde.readers.sources import Source, is_path, named_table, one_table, read_tables, table_name
+from crossde.readers.sources import Source, is_path, named_table, read_tables, table_name
 from crossde.readers.table import Table
 
 _LEAST_SAMPLES = 4
@@ -30,11 +31,38 @@ class Labelled:
     expression: pd.DataFrame  # genes × samples, with the genes' ids as written
     row_names: RowNames | None  # None where the genes head the columns
     labels: pd.Series  # one spelling per class
+    label: str  # the name of their column
     label_origin: str
     joined_on: str
     annotations: pd.DataFrame  # the sheet's other columns, as text. A sample can have several rows
     is_self_labelled: bool  # a table with samples in rows and a label column
     notices: list[str]
+
+    def column(self, name: str) -> pd.Series | None:
+        """By sample, the label or another column of the sheet. None if there is none, or it is blank for them all."""
+        if loose(name) == loose(self.label):
+            return self.labels
+        for title, cells in self.annotations.items():
+            if loose(str(title)) == loose(name):
+                keys = cells.map(label_key)
+                if len(mixed := keys.groupby(level=0).nunique().loc[lambda count: count > 1]):
+                    raise InputError(
+                        f"{self.label_origin}: the samples {some(mixed.index)} have several values of {name!r}. "
+                        "Keep one row for each."
+                    )
+                own = cells[~cells.index.duplicated()].reindex(self.labels.index, fill_value="")
+                return own if (own.map(label_key) != "").any() else None
+        return None
+
+    def of_samples(self, is_kept: pd.Series) -> "Labelled":
+        labels = self.labels[is_kept]
+        return replace(
+            self,
+            expression=self.expression.loc[:, is_kept.to_numpy()],
+            labels=labels,
+            annotations=self.annotations[self.annotations.index.isin(labels.index)],
+            notices=list(self.notices),
+        )
 
     @property
     def is_read_anew(self) -> bool:
@@ -59,8 +87,9 @@ def tables_of_studies(
 ) -> list[tuple[str, Table, Sheet | ClassList | None]]:
     """Each study's name, table and sheet. The ``nearby`` sheets serve only a table that has no other labels."""
     name = name or (table_name(Path(source)) if is_path(source) else "study")
-    if not given and label is not None and is_path(source) and (beside := sheet_beside(Path(source))):
-        given = [read_sheet(beside, label, options)]
+    beside = sheet_beside(Path(source)) if label is not None and is_path(source) else None
+    if label is not None and beside and not given:
+        given, beside = [read_sheet(beside, label, options)], None
     sheets = [sheet for sheet in given or nearby if isinstance(sheet, Sheet)]
 
     def is_header(cells: Sequence[str]) -> bool:
@@ -73,23 +102,28 @@ def tables_of_studies(
     def with_sheet(name: str, table: Table) -> tuple[str, Table, Sheet | ClassList | None]:
         if table.no_study:
             raise InputError(table.no_study)
+        # A sheet need only cover the files that have no labels of their own.
+        is_uncovered = given and label is not None and not any(_lists_any(sheet, table) for sheet in given)
+        if label is not None and is_uncovered and (beside or has_label(table, label)):
+            return name, table, read_sheet(beside, label, options) if beside else None
         if len(given) == 1 or (not given and label is not None and has_label(table, label)):
             return name, table, given[0] if given else None
         return name, table, _sheet_of(name, table, sheets)
 
     def suits(table: Table) -> bool:
-        is_self_labelled = not given and _has_samples(table, label, None)
+        is_self_labelled = (not given or table.annotations is not None) and _has_samples(table, label, None)
         return is_self_labelled or any(_has_samples(table, label, sheet) for sheet in given or nearby)
+
+    def has_results(table: Table) -> bool:
+        return may_be_results and heads_results(table.names, options.table_columns)
 
     everything = read_tables(source, options, is_header)
     tables = named_table(everything, options.part)
-    if label is not None and (inner := _inner_sheet(everything, tables, label)):
-        tables, given = inner.other_tables, given or [inner.sheet]
-    if studies := [with_sheet(table.part, table) for table in tables if table.in_list]:
-        return studies
-    if may_be_results and len(tables) > 1 and not any(map(suits, tables)):
-        return [with_sheet(name, one_table(tables, lambda table: heads_results(table.names, options.table_columns)))]
-    return [with_sheet(name, one_table(tables, suits))]
+    if label is not None and (inner := inner_sheets(everything, tables, label)):
+        tables = inner.other_tables
+        if not given:
+            given = sheets = inner.sheets
+    return [with_sheet(*study) for study in studies_among(tables, name, given or nearby, suits, has_results, options)]
 
 
 def _sheet_of(name: str, table: Table, sheets: Sequence[Sheet]) -> Sheet | None:
@@ -109,6 +143,11 @@ def _sheet_of(name: str, table: Table, sheets: Sequence[Sheet]) -> Sheet | None:
     return best[0]
 
 
+def _lists_any(sheet: Sheet | ClassList, table: Table) -> bool:
+    named = (table.names, *table.preview[: _LEADING_COLUMNS * (table.annotations is None)])
+    return isinstance(sheet, ClassList) or any(sheet.match(names).spelling for names in named)
+
+
 def _has_samples(table: Table, label: str | None, sheet: Sheet | ClassList | None) -> bool:
     return _has_listed_samples(table, sheet) if isinstance(sheet, Sheet) else bool(label and has_label(table, label))
 
@@ -120,23 +159,6 @@ def holds_results(table: Table, label: str | None, sheet: Sheet | ClassList | No
     if isinstance(sheet, Sheet):
         return len(sheet.match(table.names).spelling) < _LEAST_SAMPLES
     return not _has_samples(table, label, sheet)
-
-
-class _InnerSheet(NamedTuple):
-    sheet: Sheet
-    other_tables: list[Table]
-
-
-def _inner_sheet(everything: list[Table], tables: list[Table], label: str) -> _InnerSheet | None:
-    """A file's only table with the label is its sample sheet, if it lists the samples of another of ``tables``."""
-    labelled = [table for table in everything if table.annotations is None and has_label(table, label)]
-    if len(labelled) != 1:
-        return None
-    others = [table for table in tables if table is not labelled[0]]
-    if not others:
-        return None
-    sheet = Sheet.of(labelled[0], label)
-    return _InnerSheet(sheet, others) if any(_has_listed_samples(table, sheet) for table in others) else None
 
 
 def _has_listed_samples(table: Table, sheet: Sheet) -> bool:
@@ -171,6 +193,7 @@ def labelled(table: Table, name: str, label: str, sheet: Sheet | ClassList | Non
         expression=expression,
         row_names=joined.row_names,
         labels=keys.map(spelling),
+        label=label,
         label_origin=f"{joined.origin}, column {label!r}",
         joined_on=joined.joined_on,
         annotations=joined.annotations,

@@ -33,6 +33,7 @@ class CellOptions:
     label: str | None = None
     design: tuple[str, ...] = ()  # the columns of covariates and pairs
     are_counts: bool = False  # even if they are not whole
+    apart: tuple[str, ...] = ()  # columns such as the cell type, whose values are never summed together
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    part: str | None = None
+    part: tuple[str, ...] = ()
     id_column: str | None = None
     ignore_columns: tuple[str, ...] = ()
     probe_maps: tuple[str, ...] = ()
@@ -51,6 +52,7 @@ class ReadOptions:
     where: tuple[tuple[str, str], ...] = ()  # a column and a value, of those that --where gives for this study
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
     cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
+    keeps_decoys: bool = False  # for new samples of a classifier, which may have been trained on them
     as_released: bool = False  # by the rules of format version 1, for its runs to go on
 
     @classmethod
@@ -62,7 +64,7 @@ class ReadOptions:
             encoding=_checked_encoding(given.get("encoding")),
             delimiter=_character("delimiter", given.get("delimiter"), DELIMITERS),
             decimal=_character("decimal", given.get("decimal"), DECIMAL_MARKS),
-            part=given.get("part"),
+            part=_several(given.get("part")),
             id_column=given.get("id_column"),
             ignore_columns=_several(given.get("ignore_columns")),
             probe_maps=_several(given.get("probe_map")),

@@ -1,9 +1,13 @@
 """Open each file that a user names, as labelled samples or as a table of results."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.readers import limits
@@ -12,11 +16,14 @@ from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import PerStudy
 from crossde.readers.results import Results, read_results
 from crossde.readers.scale import COUNT_TRANSFORMS
-from crossde.readers.sheets import Sheet, read_sheet
-from crossde.readers.sources import Source, is_path
+from crossde.readers.sheets import Sheet, has_label, read_sheet, sheet_beside
+from crossde.readers.sources import Source, is_path, read_tables
 from crossde.readers.unit_names import NO_UNIT
+from crossde.studies.choosing import Choice
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
+from crossde.studies.hints import Unlabelled, case_needed, labels_needed
+from crossde.studies.result_tables import require_named_columns
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,24 +42,24 @@ class Opening:
     options: ReadOptions
 
     def all_files(self) -> list[Labelled | Results]:
-        names = [name for name, _ in self.inputs.studies]
+        names, choice = [name for name, _ in self.inputs.studies], Choice.of(self.where, self.split)
         labels = PerStudy.of("--label", self.label, names)
-        design = DesignOptions.columns_named(self.covariates, self.pair, self.unit)
+        design = (*DesignOptions.columns_named(self.covariates, self.pair, self.unit), *choice.columns)
         sheets: dict[str | None, tuple[list[Any], list[Sheet]]] = {None: ([], [])}
 
-        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results]:
+        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results | Unlabelled]:
             if label is not None and label not in sheets:
                 sheets[label] = self._sheets(label)
             given, nearby = sheets[label]
-            options = replace(self.options, design_columns=design, cells=self._cells(name, label, names))
+            options = replace(self.options, design_columns=design, cells=self._cells(name, label, names, choice))
             for own_name, table, sheet in tables_of_studies(source, label, given, options, name, nearby, True):
                 if holds_results(table, label, sheet, options):
-                    yield read_results(table, own_name, options)
-                elif label is None or self.case is None:
-                    raise InputError(
-                        f"{table.origin} is no table of results, with an effect and its error, so it needs --label and "
-                        f"--case. If it is one, name its columns with --table-column; they are {some(table.names, 8)}."
-                    )
+                    where = choice.conditions(own_name, [*names, own_name])
+                    yield read_results(table, own_name, replace(options, where=where))
+                elif label is None:
+                    yield Unlabelled.of(own_name, table, self._possible_sheets(source), options)
+                elif sheet is None and not has_label(table, label) and table.annotations is None:
+                    yield Unlabelled.of(own_name, table, (), options)
                 else:
                     yield labelled(table, own_name, label, sheet, options)
 
@@ -67,15 +74,31 @@ class Opening:
                     errors.append(error)
             if not readings:
                 raise errors[0]
+            readings = {key: own for key, own in readings.items() if not isinstance(own[0], Unlabelled)} or readings
             first = next(iter(readings.values()))
+            if errors and isinstance(first[0], Unlabelled):
+                raise errors[0]
             if len(readings) > 1 and isinstance(first[0], Labelled):
                 raise InputError(
                     f"Study {name!r} has the columns {some(readings)}. Name one with --label {name}=COLUMN."
                 )
             found += first
-        return found
+        if unlabelled := [one for one in found if isinstance(one, Unlabelled)]:
+            raise labels_needed(unlabelled, next(iter(labels.values(unlabelled[0].name)), None))
+        chosen = choice.applied([one for one in found if not isinstance(one, Unlabelled)], names)
+        require_named_columns([one for one in chosen if isinstance(one, Results)], self.options)
+        if self.case is None and (sampled := {one.name: one.labels for one in chosen if isinstance(one, Labelled)}):
+            raise case_needed(sampled)
+        return chosen
 
-    def _cells(self, name: str, label: str | None, names: list[str]) -> CellOptions | None:
+    def _possible_sheets(self, source: Source) -> Iterator[pd.DataFrame]:
+        """Without a label to know them by, the side files that could be this file's sheet."""
+        beside = sheet_beside(Path(source)) if is_path(source) else None
+        for sheet in [*self.samples, *filter(None, [beside]), *self.inputs.sheets, *self.inputs.annotations]:
+            with suppress(InputError):
+                yield read_tables(sheet, self.options.for_side_file)[0].text()
+
+    def _cells(self, name: str, label: str | None, names: list[str], choice: Choice) -> CellOptions | None:
         def own(option: str, given: Any) -> PerStudy:  # a dict may name studies that are still inside a file
             return PerStudy.of(option, {name: given.get(name)} if isinstance(given, Mapping) else given, names)
 
@@ -84,7 +107,14 @@ class Opening:
         covariates = own("--covariate", self.covariates)
         named = [*covariates.general, *covariates.own(name), *own("--pair", self.pair).values(name)]
         design = tuple(column for column in DesignOptions.columns_named(named) if f"-{column}" not in named)
-        return CellOptions(tuple(units), label, design, self.options.transform_of(name) in COUNT_TRANSFORMS)
+        are_counts = self.options.transform_of(name) in COUNT_TRANSFORMS
+        return CellOptions(tuple(units), label, design, are_counts, choice.columns)
+
+    def _sheet_has_a_label(self) -> bool:
+        for source, label in itertools.product(self.samples, self.inputs.labels):
+            with suppress(InputError):
+                return bool(read_sheet(source, label, self.options))
+        return False
 
     def _sheets(self, label: str) -> tuple[list[Any], list[Sheet]]:
         """Of those that were named, and of those that lie near the studies, the ones with this column."""
@@ -94,7 +124,8 @@ class Opening:
                 given.append(read_sheet(source, label, self.options))
             except InputError as error:
                 errors.append(error)
-        if errors and (not given or len(self.inputs.labels) == 1):
+        # Under several names for the label, this one may be meant for a file that has labels of its own.
+        if errors and (len(self.inputs.labels) == 1 or not (given or self._sheet_has_a_label())):
             raise errors[0]
         for path in () if self.samples else self.inputs.sheets:
             with suppress(InputError):

@@ -6,12 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from crossde.readers import limits
+from crossde.readers.files import recorded
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.result_columns import named_columns
 from crossde.readers.sources import Source, is_path
+from crossde.readers.table import Table
+from crossde.studies import origins
 from crossde.studies.folders import Inputs
 from crossde.studies.request import Request
+
+_NAMES_OF_FILES = ("paths", "samples", "annotation", "id_map", "probe_map", "reading")
 
 
 def read_studies(
@@ -86,7 +91,7 @@ def read_studies(
         - ``id_column``: the column of gene ids, if there are several.
         - ``ignore_columns``: columns of numbers that are no samples; * matches any text.
         - ``probe_map``, ``gene_column``: tables of probes and their genes, and the column of genes in them.
-        - ``part``: the worksheet, R object, assay or AnnData layer.
+        - ``part``: the worksheet, R object, assay or AnnData layer; or a list, for several studies of one file.
         - ``delimiter``: "comma", "tab", "semicolon", "pipe" or "space". Detected by default.
         - ``decimal``: "point" or "comma". Detected by default.
         - ``encoding``: that of text that is not Unicode; cp1252 by default.
@@ -96,6 +101,7 @@ def read_studies(
     list of Study and ResultTable
         On a log scale, with one row per gene. Each one's ``notices`` say what was changed or left out.
     """
+    choices = {name: value for name, value in (locals() | reading).items() if name not in _NAMES_OF_FILES}
     if isinstance(table_columns, Mapping):
         table_columns = [f"{role}={name}" for role, name in table_columns.items()]
     options = replace(ReadOptions.of(reading), table_columns=named_columns(texts(table_columns)))
@@ -105,26 +111,31 @@ def read_studies(
     }
     named = [text for one in (label.values() if isinstance(label, Mapping) else [label]) for text in texts(one)]
     labels = list(dict.fromkeys(column for text in named for column in (text, text.partition("=")[2]) if column))
-    inputs = Inputs(labels, side_files, options).add(paths)
-    limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
-    return Request(
-        inputs=inputs,
-        label=label,
-        case=case,
-        control=control,
-        samples=sheets,
-        covariates=covariates,
-        pair=pair,
-        unit=unit,
-        flip=flip,
-        sample_sizes=sample_sizes,
-        annotation=annotations,
-        exact_ids=exact_ids,
-        id_maps=id_maps,
-        where=where,
-        split=split,
-        options=options,
-    ).studies()
+    with recorded() as files:
+        inputs = Inputs(labels, side_files, options).add(paths)
+        limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
+        studies = Request(
+            inputs=inputs,
+            label=label,
+            case=case,
+            control=control,
+            samples=sheets,
+            covariates=covariates,
+            pair=pair,
+            unit=unit,
+            flip=flip,
+            sample_sizes=sample_sizes,
+            annotation=annotations,
+            exact_ids=exact_ids,
+            id_maps=id_maps,
+            where=where,
+            split=split,
+            options=options,
+        ).studies()
+    sources = [*(source for _, source in inputs.studies), *sheets, *id_maps]
+    is_on_disk = all(is_path(source) or isinstance(source, Table) for source in sources)
+    origins.remember(studies, files if is_on_disk else None, choices)
+    return studies
 
 
 def _several(given: Any) -> list[Source]:

@@ -51,7 +51,7 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
 
     def save(run: Run) -> None:
         if folder is not None:
-            Checkpoint.of(run, plan.aligned, settings).write(folder.checkpoint)
+            Checkpoint.of(run, plan.aligned, settings, plan.origins).write(folder.checkpoint)
 
     if folder is not None:
         if not plan.resumed:
@@ -85,7 +85,7 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
     posterior = Posterior(genes, convergence.gene_r_hat, run.draws, convergence.hyperparameters, convergence.converged)
     seconds, device = time.monotonic() - began, driver.placement.describe()
     results = assembled(plan, posterior, test.result(), between.result(), permuted_calls, doubts, seconds, device)
-    checkpoint = Checkpoint.of(run, plan.aligned, settings)
+    checkpoint = Checkpoint.of(run, plan.aligned, settings, plan.origins)
     state = SamplerState(checkpoint, plan.earlier, driver.gene_chains, chains_folder, keep_alive=writer)
     if folder is not None:
         write_results(folder, results, state)

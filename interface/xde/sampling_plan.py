@@ -1,7 +1,6 @@
 """The plan of a full fit: its kernel, and chains that are ready to set out or to go on."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.names import PARAMETERS
 from crossde.inference.xde.padding import padded, padded_size
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
+from crossde.studies import origins
 from crossde.studies.alignment import Aligned
 from crossde.studies.audit import audit
 from crossde.studies.study import AnyStudy
@@ -26,6 +26,7 @@ from crossde.xde.start_values import chain_starts
 from crossde.xde.store.checkpoints import Checkpoint
 from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.run_folder import START_FILE, RunFolder
+from crossde.xde.store.stored_data import as_stored
 
 LEAST_EIGENVALUE_IN_SINGLE = 1e-3  # of r and ρ; there rounding errs by about 10⁻⁴ per gene
 _LEAST_GENES_IN_SINGLE = 2000  # with fewer there is little to gain, and the correlations can roam far from their mode
@@ -38,6 +39,7 @@ class SamplingPlan(Plan):
     driver: Driver
     run: Run
     resumed: bool
+    origins: list[str | None] | None  # for the checkpoint
 
     @property
     def method(self) -> str:
@@ -73,10 +75,11 @@ def plan_sampling(
     quick = _quick_fit(aligned, settings) if is_usual and not checkpoint else None
     settings = _with_choices_made(settings, quick, checkpoint)
     size = aligned.statistics.n_genes
+    sources: list[str | None] | None = origins.digests(aligned.as_given.values())
     if folder and checkpoint:
-        if not checkpoint.has_data_of(aligned):
-            aligned = _as_released(aligned, settings, checkpoint) or aligned
-        checkpoint.require_same_run(aligned, settings, folder.path)
+        stored = None if checkpoint.has_data_of(aligned) else as_stored(aligned, settings, checkpoint)
+        checkpoint.require_same_run(None if stored else aligned, settings, folder.path)
+        aligned, sources = stored or aligned, checkpoint.origins if stored else sources
         aligned, size = replace(aligned, statistics=checkpoint.statistics), checkpoint.padded_size
     elif is_usual and not gene_chains(settings) and not settings.logs:
         size = padded_size(size)
@@ -99,7 +102,9 @@ def plan_sampling(
                 f"Raise {'draws' if settings.draws else 'max_draws'}."
             )
     devices.require_agreement(repr((settings.to_dict(), list(aligned.genes), run.iteration)).encode())
-    return SamplingPlan(aligned, audit(aligned), settings, folder, earlier, driver, run, checkpoint is not None)
+    return SamplingPlan(
+        aligned, audit(aligned), settings, folder, earlier, driver, run, checkpoint is not None, sources
+    )
 
 
 def _quick_fit(aligned: Aligned, settings: Settings) -> Approximation | None:
@@ -125,23 +130,6 @@ def _with_choices_made(settings: Settings, quick: Approximation | None, checkpoi
         precision=precision if settings.precision == "auto" else settings.precision,
     )
     return with_defaults_filled(chosen)
-
-
-def _as_released(aligned: Aligned, settings: Settings, checkpoint: Checkpoint) -> Aligned | None:
-    """A run from before a reader's default changed, such as that for counts, goes on with the data that it had."""
-    with suppress(InputError):
-        readers = [study._history.as_released for study in aligned.as_given.values()]
-        read = {reader: {study.name: study for study in reader()} for reader in set(readers) if reader}
-        studies = [
-            read.get(reader, {}).get(study.name, study) if reader else study
-            for reader, study in zip(readers, aligned.as_given.values(), strict=True)
-        ]
-        if read and checkpoint.has_data_of(earlier := aligned_for_fit(studies, settings)):
-            notice = (
-                "This run is from an earlier version, so its files were read as they were then. A new run may differ."
-            )
-            return replace(earlier, notices=(notice, *earlier.notices))
-    return None
 
 
 def _earlier_states(start: "str | Fit") -> EarlierStates:

@@ -53,7 +53,7 @@ class Observations:
         )
 
     def pseudobulk(self, part: str | None, options: CellOptions) -> Pseudobulk:
-        unit, label = next(iter(self._columns(options.units)), None), self._columns([options.label])
+        unit, label = next(iter(self._columns(options.units)), None), self._columns([options.label, *options.apart])
         if unit is None:
             refusal = cells_need_unit(self.origin, self.obs, len(self.obs))
             raise InputError(f"{refusal} Its obs has no column {some(options.units)}.") if options.units else refusal
@@ -80,7 +80,7 @@ class Observations:
         if few := [f"{name} ({size})" for name, size in zip(names, sizes, strict=True) if size < FEW_CELLS]:
             notices.append(
                 f"These samples have fewer than {FEW_CELLS} cells, so their values are noisy: {some(few, 20)}. "
-                "They are kept; remove their cells from the file to leave them out."
+                "They are kept; leave them out with --where."
             )
         obs = self._shared(group, [unit, *label], self._columns(options.design), notices)
         return Pseudobulk(layer, total, obs.set_axis(names), notices)
@@ -88,7 +88,7 @@ class Observations:
     def _columns(self, wanted: Any) -> list[str]:
         present = {loose(str(name)): name for name in self.obs} | {name: name for name in self.obs}
         found = (present.get(name, present.get(loose(name))) for name in wanted if name)
-        return [name for name in found if name is not None]
+        return [name for name in dict.fromkeys(found) if name is not None]
 
     def _groups(self, unit: str, label: list[str]) -> tuple[np.ndarray, pd.Index]:
         """Each cell's sample, or -1; and the samples' ids."""

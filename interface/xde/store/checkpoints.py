@@ -28,23 +28,24 @@ class Checkpoint:
     genes: list[str]
     studies: list[str]
     arrays: dict[str, Any]  # data.FIELD, draws.NAME and chain.PATH, the last with a leading axis of chains
+    origins: list[str | None] | None = None  # by study: a digest of its files and options. None before version 3
 
     @classmethod
-    def of(cls, run: Run, aligned: Aligned, settings: Settings) -> "Checkpoint":
+    def of(cls, run: Run, aligned: Aligned, settings: Settings, origins: list[str | None] | None) -> "Checkpoint":
         chains = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
         arrays = {f"data.{name}": array for name, array in aligned.statistics._asdict().items()}
         arrays |= {f"draws.{name}": array for name, array in run.draws.items()}
         arrays |= {_array_name(path): array for path, array in jax.tree.leaves_with_path(chains)}
-        return cls(settings, list(aligned.genes), list(aligned.studies["study"]), arrays)
+        return cls(settings, list(aligned.genes), list(aligned.studies["study"]), arrays, origins)
 
     def write(self, path: Path) -> None:
         header = {"settings": self.settings.to_dict(), "genes": self.genes, "studies": self.studies}
-        write_arrays(path, FORMAT_VERSION, header, self.arrays)
+        write_arrays(path, FORMAT_VERSION, header | {"origins": self.origins}, self.arrays)
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
         header, arrays = read_arrays(path, FORMAT_VERSION)
-        return cls(Settings(**header["settings"]), header["genes"], header["studies"], arrays)
+        return cls(Settings(**header["settings"]), header["genes"], header["studies"], arrays, header.get("origins"))
 
     @property
     def statistics(self) -> Statistics:
@@ -87,9 +88,10 @@ class Checkpoint:
     def has_data_of(self, aligned: Aligned) -> bool:
         return not any(self._data_changes(aligned))
 
-    def require_same_run(self, aligned: Aligned, settings: Settings, folder: Path) -> None:
+    def require_same_run(self, aligned: Aligned | None, settings: Settings, folder: Path) -> None:
+        """Without ``aligned``, only the settings are compared."""
         changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
-        changes = changes or list(self._data_changes(aligned))
+        changes = changes or list(self._data_changes(aligned) if aligned else ())
         if changes:
             raise InputError(
                 f"Cannot resume {folder}: {'; '.join(changes)}. Undo that, or start a new run in another folder. "
