@@ -63,6 +63,24 @@ def _is_code(value: float, others: np.ndarray, may_be_zero: bool) -> bool:
     )
 
 
+def codes_among_few(values: np.ndarray) -> list[float]:
+    """For a column of a sample sheet, where 99 may be an age and -1 a day, and there are few values to judge by."""
+    distinct = np.unique(values[np.isfinite(values)])
+    is_suspect = np.array([value == -1 or bool(_CODE.fullmatch(f"{value:.12g}")) for value in distinct], bool)
+    others = distinct[~is_suspect]
+    if len(others) < 2:
+        return []
+    low, high = others[0], others[-1]
+
+    def is_code(value: float) -> bool:
+        if value == -1:  # next to 0 it is a code only among many whole numbers
+            return bool(len(others) > 4 if low > 1 else low >= 0 and len(others) > 10 and not (others % 1).any())
+        is_far = max(low - value, value - high) > (high - low) * (5 if abs(value) < 100 else 1)
+        return bool(value < 0 <= low or (is_far and abs(value) > 2 * high))
+
+    return [float(value) for value in distinct[is_suspect] if is_code(value)]
+
+
 def without_summary_rows(counts: pd.DataFrame, notices: list[str], as_released: bool = False) -> pd.DataFrame:
     """HTSeq, STAR and featureCounts put the reads that they could not assign among the genes."""
     if as_released:

@@ -10,19 +10,17 @@ import pandas as pd
 from scipy import special
 
 from crossde.errors import InputError, counted, some
-from crossde.readers.cells import bare, is_number, loose
+from crossde.readers.cells import bare, loose
 from crossde.readers.labelled import Labelled
+from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.sheets import label_key
 from crossde.readers.unit_names import NO_UNIT, are_barcodes, cells_need_unit
+from crossde.studies.covariate_values import Covariate, is_batch_name
 from crossde.studies.repeats import Repeats
 from crossde.studies.units import pairs_of_units, repeats_of, unnamed_units
 
 _KINDS = re.compile(r"(.+):(levels|number)")
-_LEVELS_NAME = re.compile(
-    r".*(batch|lane|plate|run|site|cent(er|re)|chip|slide|flowcell|cohort|donor|patient|subject|id).*"
-)
-_MOST_LEVELS = 10
 _LEANING_P = 0.05
 
 
@@ -40,13 +38,17 @@ class DesignOptions:
     covariates: PerStudy
     pair: PerStudy
     unit: PerStudy
+    reading: ReadOptions
 
     @classmethod
-    def of(cls, covariates: Any, pair: Any, unit: Any, studies: Sequence[str]) -> "DesignOptions":
+    def of(
+        cls, covariates: Any, pair: Any, unit: Any, studies: Sequence[str], reading: ReadOptions | None = None
+    ) -> "DesignOptions":
         return cls(
             PerStudy.of("--covariate", covariates, studies),
             PerStudy.of("--pair", pair, studies),
             PerStudy.of("--unit", unit, studies),
+            reading or ReadOptions(),
         )
 
     def are_independent(self, study: str) -> bool:
@@ -94,7 +96,10 @@ class DesignOptions:
 
     def adjustments(self, study: Labelled, is_case: pd.Series) -> Adjustments:
         named = self._covariates_of(study.name)
-        columns = dict(_usable_columns(study, named, is_case.index))
+        readers = {
+            name: Covariate(name, kind, study.origin, self.reading, study.notices) for name, kind in named.items()
+        }
+        columns = dict(_usable_columns(study, readers, is_case.index))
         samples = is_case.index
         for name, cells in columns.items():
             if len(unknown := samples[cells[samples] == ""]):
@@ -103,7 +108,7 @@ class DesignOptions:
                     f"To keep them, fill it in, or drop the covariate with --covariate {study.name}=-{name}."
                 )
                 samples = samples.difference(unknown, sort=False)
-        typed = {name: _typed(cells[samples], name, named[name], study) for name, cells in columns.items()}
+        typed = {name: readers[name].typed(cells[samples]) for name, cells in columns.items()}
         covariates, is_case = pd.DataFrame(typed) if typed else None, is_case[samples]
         repeats, pair = self._repeats_and_pairs(study, is_case)
         sheet = study.annotations[~study.annotations.index.duplicated()].reindex(samples).map(label_key)
@@ -144,12 +149,15 @@ def _column_and_kind(text: str) -> tuple[str, str | None]:
 
 
 def _cells(study: Labelled, column: str) -> pd.Series | None:
-    """By sample, with one spelling for each value and "" for missing."""
+    """By sample, as written."""
     positions = [index for index, name in enumerate(study.annotations.columns) if loose(name) == loose(column)]
     if not positions:
         return None
-    cells = study.annotations.iloc[:, positions[0]].map(label_key).astype(object)
-    if len(conflicts := cells.groupby(level=0).nunique().loc[lambda count: count > 1]) or len(positions) > 1:
+    cells = study.annotations.iloc[:, positions[0]].astype(object)
+    if (
+        len(conflicts := cells.map(label_key).groupby(level=0).nunique().loc[lambda count: count > 1])
+        or len(positions) > 1
+    ):
         raise InputError(
             f"{study.label_origin.rpartition(', column')[0]} has more than one {column!r} for the samples "
             f"{some(conflicts.index if len(conflicts) else cells.index)}. Keep one."
@@ -158,11 +166,12 @@ def _cells(study: Labelled, column: str) -> pd.Series | None:
 
 
 def _usable_columns(
-    study: Labelled, named: dict[str, str | None], samples: pd.Index
+    study: Labelled, readers: dict[str, Covariate], samples: pd.Index
 ) -> Iterator[tuple[str, pd.Series]]:
-    for name in named:
+    for name, reader in readers.items():
         cells = _cells(study, name)
-        values = set() if cells is None else set(cells[samples]) - {""}
+        cells = None if cells is None else reader.known(cells[samples])
+        values = set() if cells is None else set(map(label_key, cells)) - {""}
         if cells is None or len(values) < 2:
             study.notices.append(
                 f"Left out the covariate {name!r}, which {'is constant here' if values else 'this study lacks'}."
@@ -171,36 +180,14 @@ def _usable_columns(
             yield name, cells
 
 
-def _typed(cells: pd.Series, name: str, kind: str | None, study: Labelled) -> pd.Series:
-    words = [cell for cell in cells.unique() if not is_number(cell)]
-    mostly_numbers = cells.isin(words).mean() < 0.25 and cells.nunique() - len(words) > _MOST_LEVELS
-    if words and kind != "levels" and (kind == "number" or mostly_numbers):
-        raise InputError(
-            f"{study.origin}: the covariate {name!r} is {some(words)} for the samples "
-            f"{some(cells.index[cells.isin(words)])}, which is no number. Correct it, write NA, or take it as levels "
-            f"with --covariate {name}:levels."
-        )
-    if words or kind == "levels":
-        return cells
-    numbers = pd.to_numeric(cells.str.replace(",", ".").str.replace("−", "-"), errors="coerce").astype(float)
-    distinct = numbers.nunique()
-    if kind == "number" or distinct == 2 or (numbers % 1 != 0).any():
-        return numbers if distinct > 2 else cells
-    is_small = numbers.abs().max() <= _MOST_LEVELS and distinct < len(numbers)
-    as_levels = bool(is_small or _LEVELS_NAME.fullmatch(bare(name)))
-    taken, other = (counted(distinct, "level"), "number") if as_levels else ("a number", "levels")
-    study.notices.append(f"Took the covariate {name!r} as {taken}; --covariate {name}:{other} changes that.")
-    return cells if as_levels else numbers
-
-
 def _groups(study: Labelled, column: str | None, samples: pd.Index, otherwise: str) -> pd.Series | None:
     """Each sample's pair or unit, with NaN for missing."""
     if column is None or column[:1] == "-":
         return None
-    if (cells := _cells(study, column)) is None or (cells[samples] == "").all():
+    if (cells := _cells(study, column)) is None or (keys := cells[samples].map(label_key).astype(object)).eq("").all():
         study.notices.append(f"{otherwise}, since no two samples share a {column!r} here.")
         return None
-    return cells[samples].where(lambda cells: cells != "").rename(column)
+    return keys.where(keys != "").rename(column)
 
 
 def _usable_pairs(study: Labelled, pair: pd.Series, is_case: pd.Series) -> pd.Series | None:
@@ -252,7 +239,7 @@ def _leans(name: str, table: np.ndarray) -> bool:
     """Other columns, such as a tumour's grade, go with the class by nature, so those need strong evidence."""
     if 2 * len(table) > table.sum():
         return False
-    if _LEVELS_NAME.fullmatch(bare(name)) or re.search("date|month|library", bare(name)):
+    if is_batch_name(name) or re.search("date|month|library", bare(name)):
         shares = table[:, 1] / table.sum(axis=1)
         between = np.average((shares - table[:, 1].sum() / table.sum()) ** 2, weights=table.sum(axis=1))
         return bool(between > 0.04)  # a batch's share of cases is typically a fifth away from the study's

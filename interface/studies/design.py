@@ -47,14 +47,25 @@ def flaw_of_design(
         return (
             f"{culprit} the class{'' if pair is None else ' within the pairs'}, so their effects cannot be told apart. "
             f"Leave it out for this study with --covariate {name}=-{(alone or names)[0]}; the study then has both."
+            + _number_hint(covariates[alone or names])
         )
     if design.degrees < 1:
         return (
             f"its {counted(len(is_case), 'sample')} leave {design.degrees} residual degrees of freedom, after the "
             f"{len(is_case) - design.degrees} that the class, pairs and covariates take. A variance needs 1 or more. "
-            f"Leave a covariate out for this study, with --covariate {name}=-COLUMN."
+            f"Leave a covariate out for this study, with --covariate {name}=-COLUMN." + _number_hint(covariates)
         )
     return None
+
+
+def _number_hint(covariates: pd.DataFrame | None) -> str:
+    for name, column in () if covariates is None else covariates.items():
+        if is_levels(column) and column.nunique() > 2 and column.astype(str).str.contains(r"^\W*\d").all():
+            return (
+                f" {name!r} was taken as {counted(column.nunique(), 'level')}. If it is a quantity, use "
+                f"--covariate {name}:number."
+            )
+    return ""
 
 
 def pair_name(pair: pd.Series) -> str:
