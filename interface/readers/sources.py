@@ -1,7 +1,7 @@
 """Which format a file is in, judged by its content; and which of its tables is meant."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -23,6 +23,7 @@ from crossde.readers.formats.r_files import read_r_file
 from crossde.readers.formats.r_objects import R_START
 from crossde.readers.header import HeaderTest
 from crossde.readers.options import ReadOptions
+from crossde.readers.per_study import texts
 from crossde.readers.table import FrameTable, Table
 
 SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "gct", "soft", "rda", "rdata", "rds", "h5ad")
@@ -69,7 +70,7 @@ def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | No
     if start.startswith(HDF5_START):
         return [read_h5ad(file, options)]
     if R_START.match(start):
-        return read_r_file(file, options.part)
+        return read_r_file(file, texts(options.part))
     text = Text.of(file, options.encoding)
     first_line = next(filter(str.strip, text.lines()), "")
     if GCT_START.fullmatch(first_line):
@@ -79,16 +80,24 @@ def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | No
     return [read_delimited(text, options, is_header)]
 
 
-def named_table(tables: list[Table], name: str | None) -> list[Table]:
-    """``name`` binds only files that have parts, so one option serves a folder of mixed files."""
-    if name is None or not tables[0].part:
+def named_table(tables: list[Table], part: str | Sequence[str] | None) -> list[Table]:
+    """``part`` binds only files that have parts, and each takes those it has, so one option serves mixed files."""
+    names = {loose(name): name for name in texts(part)}
+    if not names or not tables[0].part:
         return tables
-    chosen = [table for table in tables if loose(table.part) == loose(name)]
+    chosen = [table for table in tables if {loose(table.part), loose(table.group)} & names.keys()]
+    chosen = chosen or [table for table in tables if loose(table.layer) in names]
     if not chosen:
         raise InputError(
-            f"{_file_of(tables)} has no table {name!r}. Name one of {some(t.part for t in tables)} with --part."
+            f"{file_of(tables)} has no table {some(names.values())}. "
+            f"Name one of {some(t.part for t in tables)} with --part."
         )
-    return chosen[:1]
+    used = {loose(name) for table in chosen for name in (table.part, table.group, table.layer)}
+    if absent := [name for key, name in names.items() if key not in used]:
+        chosen[0].notices.append(
+            f"Found no table {some(absent)} in this file, which has {some(t.part for t in tables)}."
+        )
+    return chosen
 
 
 def one_table(tables: list[Table], suits: Callable[[Table], bool], fix: str = "Name one with --part.") -> Table:
@@ -97,11 +106,11 @@ def one_table(tables: list[Table], suits: Callable[[Table], bool], fix: str = "N
     suitable = [table for table in tables if suits(table)]
     if len(suitable) != 1:
         raise InputError(
-            f"{_file_of(tables)} holds the tables {some((t.part for t in suitable or tables), 12)}, and "
+            f"{file_of(tables)} holds the tables {some((t.part for t in suitable or tables), 12)}, and "
             f"{'each' if suitable else 'none'} of them has the columns that are needed. {fix}"
         )
     return suitable[0]
 
 
-def _file_of(tables: list[Table]) -> str:
+def file_of(tables: list[Table]) -> str:
     return re.sub(r", (worksheet|object) ['\"].*", "", tables[0].origin)

@@ -26,6 +26,8 @@ class Table(ABC):
     read_as: str
     names: list[str]
     part: str = ""  # its name in a file that holds several
+    group: str = ""  # the name of the inner list that holds it
+    layer: str = ""  # the assay that was read
     in_list: bool = False  # one of a list of studies
     annotations: pd.DataFrame | None = None  # the file's own, as text, indexed by the names of the sample columns
     no_study: str | None = None  # why it can serve only as a side file

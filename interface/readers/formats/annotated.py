@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossde.errors import InputError, some
+from crossde.errors import InputError, notify, some
 from crossde.readers import limits
 from crossde.readers.files import File
 from crossde.readers.formats.pseudobulk import RAW, Layer, Observations
 from crossde.readers.options import CellOptions, ReadOptions
+from crossde.readers.per_study import texts
 from crossde.readers.table import FrameTable, as_text
 
 
@@ -41,21 +42,31 @@ def read_h5ad(file: File, options: ReadOptions) -> FrameTable:
                 described = sum(size for name, size in sizes.items() if name.startswith(("obs/", "var", "raw/var")))
                 limits.require_at_most(described, limits.IN_MEMORY_BYTES, "bytes of annotation", file.path)
                 if (rows := _on_disk(content, str(file.path))).are_cells:
-                    return _summed(rows, options.part, options.cells)
+                    return _summed(rows, _layer(rows, options), options.cells)
             limits.require_unpacked_size(unpacked, file.size, limits.FILE_BYTES, file.path)
             data = anndata.read_h5ad(file.path)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the library raises whatever a damaged file leads it to
         raise InputError(f"{file.path} is no AnnData file, or is damaged ({error}). Write it again.") from None
-    return _samples(_in_memory(data, str(file.path)), options.part)
+    rows = _in_memory(data, str(file.path))
+    return _samples(rows, _layer(rows, options))
 
 
 def anndata_table(data: Any, options: ReadOptions, origin: str) -> FrameTable:
     rows = _in_memory(data, origin)
     if options.cells is not None and rows.are_cells:
-        return _summed(rows, options.part, options.cells)
-    return _samples(rows, options.part)
+        return _summed(rows, _layer(rows, options), options.cells)
+    return _samples(rows, _layer(rows, options))
+
+
+def _layer(rows: Observations, options: ReadOptions) -> str | None:
+    """The other names may be meant for other files."""
+    asked = texts(options.part)
+    present = [name for name in asked if name in rows.layers]
+    if len(set(present)) > 1:
+        notify(f"{rows.origin} is one study, so of the layers {some(present)} that --part names, the last counts.")
+    return next(reversed(present or asked), None)
 
 
 def _in_memory(data: Any, origin: str) -> Observations:

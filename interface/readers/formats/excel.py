@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from crossde.errors import InputError
@@ -13,7 +13,7 @@ from crossde.readers.cells import Row
 from crossde.readers.files import File
 from crossde.readers.header import HeaderTest, under_header
 from crossde.readers.options import ReadOptions
-from crossde.readers.table import Table, as_text
+from crossde.readers.table import Table, as_text, used_width
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
 
@@ -46,12 +46,14 @@ def _filled_rows(rows: Iterable[list[str]], origin: str) -> list[Row]:
     found: list[Row] = []
     width = 0
     for number, cells in enumerate(rows, start=1):
-        width = max(width, len(cells))
-        limits.require_shape(number, width, origin)
-        if any(cells):
-            found.append((number, cells))
+        limits.require_at_most(number, limits.ROWS, "rows", origin)
+        # Cells that are only formatted, as whole rows and columns often are, count for nothing.
+        if used := used_width(cells):
+            width = max(width, used)
+            found.append((number, cells[:used]))
+            limits.require_shape(len(found), width, origin)
     # A table need not start in column A.
-    margin = min((next(index for index, cell in enumerate(cells) if cell) for _, cells in found), default=0)
+    margin = min((next(index for index, cell in enumerate(cells) if cell.strip()) for _, cells in found), default=0)
     return [(number, [*cells[margin:], *[""] * (width - len(cells))]) for number, cells in found]
 
 
@@ -72,10 +74,19 @@ def _xlsx(content: bytes, file: File) -> Iterator[tuple[str, Iterable[list[str]]
     formulas = worksheets(stored_results=False) if has_formulas else None
     for index, sheet in enumerate(worksheets(stored_results=True)):
         if formulas is None:
-            yield sheet.title, (list(map(as_text, row)) for row in sheet.iter_rows(values_only=True))
+            yield sheet.title, (list(map(as_text, _to_last_value(row))) for row in sheet.iter_rows(values_only=True))
         else:
             rows = zip(sheet.iter_rows(), formulas[index].iter_rows(values_only=True), strict=True)
-            yield sheet.title, (list(map(_result_or_formula, *pair)) for pair in rows)
+            yield sheet.title, (list(map(_result_or_formula, cells, _to_last_value(row))) for cells, row in rows)
+
+
+def _to_last_value(row: Sequence[object]) -> Sequence[object]:
+    """Without a step for each of the 16,000 empty cells that a formatted row can end in."""
+    filled = len(row) - row.count(None)
+    end = filled
+    while missing := filled - (end - row[:end].count(None)):
+        end = min(len(row), 2 * end + missing)
+    return row[:end]
 
 
 def _result_or_formula(cell: Any, formula: object) -> str:

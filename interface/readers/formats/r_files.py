@@ -1,21 +1,21 @@
 """The tables in an .rda, .RData or .rds: matrices, data frames, Bioconductor's containers, and lists of those."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from crossde.errors import InputError, some
+from crossde.errors import InputError, Reread, some
 from crossde.readers import limits
 from crossde.readers.files import File
 from crossde.readers.formats.r_objects import RValue, parse
 from crossde.readers.table import FrameTable, Table, as_text
 
 
-def read_r_file(file: File, part: str | None = None) -> list[Table]:
+def read_r_file(file: File, parts: Sequence[str] = ()) -> list[Table]:
     try:
         objects = parse(file)
-        tables = [table for name, value in objects.items() for table in _tables(name, value, file, part)]
+        tables = [table for name, value in objects.items() for table in _tables(name, value, file, parts)]
         found = [
             f"{name or 'an object'}: {'/'.join(map(str, v.classes)) or v.kind.lower()}" for name, v in objects.items()
         ]
@@ -36,26 +36,39 @@ def read_r_file(file: File, part: str | None = None) -> list[Table]:
     return tables
 
 
-def _tables(name: str, value: RValue, file: File, part: str | None) -> Iterator[Table]:
-    if table := _table(name, value, file, part):
+def _tables(name: str, value: RValue, file: File, parts: Sequence[str]) -> Iterator[Table]:
+    if table := _table(name, value, file, parts):
         yield table
-    elif value.kind == "VEC":
-        members = [(number, *member) for number, member in enumerate(value.members(), start=1)]
-        studies = sum("assayData" in member.attributes for *_, member in members)
-        limits.require_at_most(studies, limits.STUDIES, "studies", file.path)
-        for number, inner, member in members:
-            if table := _table(inner or f"study{number}", member, file, part):
-                table.in_list = table.annotations is not None
+        return
+    for member_name, member in _members(value, file, "study"):
+        if table := _table(member_name, member, file, parts):
+            table.in_list = table.annotations is not None
+            yield table
+            continue
+        # A study may be a list of its own, such as of its counts and its samples.
+        for inner_name, inner in _members(member, file, "table"):
+            is_vector = inner.kind == "REAL" and "dim" not in inner.attributes
+            if not is_vector and (table := _table(f"{member_name}${inner_name}", inner, file, parts)):
+                table.group = member_name
                 yield table
 
 
-def _table(name: str, value: RValue, file: File, part: str | None) -> Table | None:
+def _members(value: RValue, file: File, unnamed: str) -> list[tuple[str, RValue]]:
+    """Of a base list or of Bioconductor's. One without a name is numbered."""
+    listed = value.attributes.get("listData", value)
+    members = listed.members() if listed.kind == "VEC" else []
+    studies = sum("assayData" in member.attributes for _, member in members)
+    limits.require_at_most(studies, limits.STUDIES, "studies", file.path)
+    return [(name or f"{unnamed}{number}", member) for number, (name, member) in enumerate(members, start=1)]
+
+
+def _table(name: str, value: RValue, file: File, parts: Sequence[str]) -> Table | None:
     details = {"origin": f"{file.path}, object {name!r}" if name else str(file.path), "part": name}
     if "assayData" in value.attributes:
         frame, annotations = _expression_set(value.attributes)
         return FrameTable.of(frame, read_as="R ExpressionSet", annotations=annotations, **details)
     if {"assays", "colData"} <= value.attributes.keys():
-        return _summarized_experiment(value, part, details)
+        return _summarized_experiment(value, parts, details)
     if "DGEList" in value.classes or "EList" in value.classes:
         members = dict(value.members())
         values, samples = (
@@ -82,14 +95,18 @@ def _expression_set(slots: dict[str, RValue]) -> tuple[pd.DataFrame, pd.DataFram
     return _side_by_side(dict(slots["assayData"].members())["exprs"].matrix(), samples, features)
 
 
-def _summarized_experiment(value: RValue, part: str | None, details: dict[str, Any]) -> Table:
+def _summarized_experiment(value: RValue, parts: Sequence[str], details: dict[str, Any]) -> Table:
     listed = value.slot("assays", "data", "listData")
     if listed is None:  # before Bioconductor 3.10 they lay in an environment
         listed = dict(value.attributes["assays"].attributes[".xData"].members())["data"].attributes["listData"]
-    assays = dict(listed.members())
-    if part is not None and part not in assays and not details["part"]:
-        raise InputError(f"there is no assay {part!r}. Name one of {some(assays)} with --part.")
-    chosen = next(name for name in (part, "counts", *assays) if name in assays)
+    members = listed.members()
+    assays: dict[str, RValue] = {}
+    for number, (name, assay) in enumerate(members, start=1):
+        assays[name if name and name not in assays else str(number)] = assay  # as assay(x, 2) in R
+    asked = [name for name in parts if name in assays]
+    if parts and not asked and not details["part"]:
+        raise InputError(f"there is no assay {some(parts)}. Name one of {some(assays)} with --part.")
+    chosen = next(name for name in (*reversed(asked), "counts", *assays) if name in assays)
     values, samples = assays[chosen].matrix(), value.attributes["colData"].data_frame()
     if values is None or samples is None:
         raise InputError(f"the assay {chosen!r} is no matrix in the file. In R, use assay(x) <- as.matrix(assay(x)).")
@@ -103,11 +120,13 @@ def _summarized_experiment(value: RValue, part: str | None, details: dict[str, A
     frame, annotations = _side_by_side(
         values, samples, None if described is None else described.select_dtypes(exclude="number")
     )
-    read_as = f"R {value.classes[0]}" + f", assay {chosen}" * bool(chosen)
-    table = FrameTable.of(frame, read_as=read_as, annotations=annotations, **details)
-    table.part = chosen if chosen == part else table.part
-    if len(assays) > 1 and chosen != part:
-        table.notices.append(f"Read the assay {chosen!r}, of {some(assays)}; --part picks another.")
+    names = [name for name, _ in members]
+    read_as = f"R {value.classes[0]}" + f", assay {chosen}" * (names != [""])
+    table = FrameTable.of(frame, read_as=read_as, annotations=annotations, layer=chosen, **details)
+    if len(assays) > 1 and len(set(asked)) != 1:
+        notice = f"Read the assay {chosen!r}, of {some(assays)}; --part picks another."
+        shares_name = names.count(names[list(assays).index(chosen)]) > 1
+        table.notices.append(Reread(notice) if shares_name else notice)
     return table
 
 
