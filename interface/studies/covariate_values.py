@@ -27,6 +27,7 @@ _QUANTITY = re.compile(
     r"(?P<plus>\+)? ?"
     r"(?P<unit>[-(]?(?:[^\W\d_]|[%°/×])(?:\D|(?<=[m^])[-\d]+|(?<=[x×])10|(?<=[x×] )10)*)?"
 )
+_EITHER_MARK = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 _DAYS_IN = {
     "years": (r"(y|yrs?|years?)(old)?|yo", 365.25),
     "months": (r"(mos?|mths?|months?)(old)?", 365.25 / 12),
@@ -179,20 +180,24 @@ class Covariate:
         return numbers
 
     def _decimal_mark(self, texts: list[str], notices: list[str]) -> str:
-        rows = [(0, texts)]
-        try:
-            return decimal_mark(rows, None, self.origin)
-        except InputError:
-            doubtful = next(text for text in texts if "," in text)
-        plain = [text for text in texts if "," not in text and not re.fullmatch(r"[-−]\d+|0|9+", text)]
-        if self.options.decimal or not plain:  # if all have the comma, either reading adjusts alike
-            return self.options.decimal or "."
+        """A sheet need not share the marks of the expression file, so --decimal settles only what is in doubt."""
+        marked = [text for text in texts if "," in text or "." in text]
+        if not marked or not all(map(_EITHER_MARK.fullmatch, marked)):
+            return decimal_mark([(0, [text for text in marked if not _EITHER_MARK.fullmatch(text)])], None, self.origin)
+        plain = [text for text in texts if text not in marked and not re.fullmatch(r"[-−]\d+|0|9+", text)]
+        has_hundreds = any(len(text) == 3 for text in plain)
+        comma = next((text for text in marked if "," in text), None)
+        if not plain or not (comma or has_hundreds):  # if all have the mark, either reading adjusts alike
+            return (comma and self.options.decimal) or "."
+        if self.options.decimal:
+            return self.options.decimal
         # Beside 987, 1,234 is a thousand and more; beside 8, 7,125 is seven and a bit.
-        if any(len(text) == 3 and text.isdigit() for text in plain):
-            notices.append(f"If {doubtful!r} in {self.name!r} has a decimal comma, say so with --decimal comma.")
-            return "."
-        notices.append(f"Read {doubtful!r} in {self.name!r} as having a decimal comma; --decimal point changes that.")
-        return ","
+        mark, taken, other = (".", "point", "comma") if has_hundreds else (",", "comma", "point")
+        notices.append(
+            f"The mark in {comma or marked[0]!r} could be a decimal mark or a thousands separator. Read {self.name!r} "
+            f"with a decimal {taken}; --decimal {other} changes that."
+        )
+        return mark
 
     def _checked(self, numbers: pd.Series) -> pd.Series:
         if (is_infinite := np.isinf(numbers)).any():

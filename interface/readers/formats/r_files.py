@@ -120,12 +120,12 @@ def _summarized_experiment(value: RValue, parts: Sequence[str], details: dict[st
     frame, annotations = _side_by_side(
         values, samples, None if described is None else described.select_dtypes(exclude="number")
     )
-    names = [name for name, _ in members]
-    read_as = f"R {value.classes[0]}" + f", assay {chosen}" * (names != [""])
+    titles = [name for name, _ in members]
+    read_as = f"R {value.classes[0]}" + f", assay {chosen}" * (titles != [""])
     table = FrameTable.of(frame, read_as=read_as, annotations=annotations, layer=chosen, **details)
     if len(assays) > 1 and len(set(asked)) != 1:
         notice = f"Read the assay {chosen!r}, of {some(assays)}; --part picks another."
-        shares_name = names.count(names[list(assays).index(chosen)]) > 1
+        shares_name = titles.count(titles[list(assays).index(chosen)]) > 1
         table.notices.append(Reread(notice) if shares_name else notice)
     return table
 

@@ -67,6 +67,7 @@ def test_the_repeated_numbers_of_a_batch_stay_levels(name):
         (["1,234", "987", "2,000"], [1234, 987, 2000], "thousands separators"),
         (["1 234", "987", "2'000"], [1234, 987, 2000], "thousands separators"),
         (["1.234,5", "987", "2.000"], [1234.5, 987, 2000], "thousands separators"),
+        (["1.234", "987", "2.500"], [1.234, 987, 2.5], "--decimal comma changes that"),
         (["7,125", "8", "9,250"], [7.125, 8, 9.25], "decimal comma"),
         (["41", "?", "52", "-", "60", "none"], [41, 52, 60], "as missing"),
         (["41", "999", "52", "-9", "60"], [41, 52, 60], "Took 999"),
@@ -87,6 +88,7 @@ def test_the_user_can_say_what_is_meant():
     assert read(["0 h", "12 h", "1 day"] * 2, kind="number")[0] == [0, 12, 24] * 2
     assert read(["1 y", "2 y", "-999"], kind="levels")[0] == ["1 y", "2 y", "-999"]
     assert read(["1,234", "987", "2,500"], decimal=",")[0] == [1.234, 987, 2.5]
+    assert read(["1.234", "987", "2.500"], decimal=",")[0] == [1234, 987, 2500]
     assert read([0, 41, 52, 77, 60], missing=(0.0, 77.0))[0] == [0, 41, 52, 60]
 
 
