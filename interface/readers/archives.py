@@ -73,6 +73,16 @@ def files_below(folder: Path) -> list[Path]:
     return [file for file in sorted(folder.glob("[!.~]*")) if file.is_file()]
 
 
+def subfolders(folder: Path) -> list[Path]:
+    return [inner for inner in sorted(folder.glob("[!.~]*")) if inner.is_dir()] if folder.is_dir() else []
+
+
+def files_within(folder: Path, depth: int) -> list[Path]:
+    """Those of a folder, and those down to ``depth`` folders below it."""
+    deeper = [file for inner in subfolders(folder) for file in files_within(inner, depth - 1)] if depth else []
+    return files_below(folder) + deeper
+
+
 @contextmanager
 def opened(archive: Path, name: str) -> Iterator[Any]:
     if archive.name.lower().endswith(_TAR_ENDINGS):

@@ -65,7 +65,7 @@ def read_id_tables(source: Source, options: ReadOptions) -> list[IdTable]:
         if len(species) == 1 and sum(map(len, roles[target].values())) < 2 and cells.shape[1] == 2:
             roles[target] = {"id": [cells.iloc[:, 0]], "symbol": [cells.iloc[:, 1]]}
         names = _names(roles[target])
-        if names is None or sum(len(found) for own in roles.values() for found in own.values()) < 2:
+        if names is None or not any(names) or sum(len(found) for own in roles.values() for found in own.values()) < 2:
             raise InputError(
                 f"{origin} is no id map, which needs a column of symbols and one of other ids or earlier symbols. "
                 f"It has {some(cells.columns, 12)}. Name them 'symbol' and 'gene_id' or 'prev_symbol', and fill both."
@@ -123,13 +123,14 @@ def _by_species(cells: pd.DataFrame) -> dict[str, list[pd.Series]]:
             found[species].append(column.rename(key))
     named = [one for one in found if one]
     # 'HGNC symbol' beside 'Gene name' is of the same species, but 'Human gene name' is not.
-    is_spelled_out = any(
-        re.search(_SPECIES[one], re.sub("hgnc|mgi", "", bare(name))) for one in named for name in cells
-    )
-    if len(named) + ("" in found and is_spelled_out) < 2:
+    words = [re.sub("hgnc|mgi", "", bare(name)) for name in cells]
+    implied = [one for one in named if not any(re.search(_SPECIES[one], word) for word in words)]
+    if len(named) + ("" in found and implied != named) < 2:
         return {"": [column.rename(bare(name)) for name, column in cells.items()]}
-    if "" in found and len(named) > 1:
-        del found[""]  # they could be of either species
+    if "" in found and len(implied) == 1:
+        found[implied[0]] += found.pop("")
+    elif "" in found and "human" in named and len(named) > 1:
+        del found[""]  # they could be of any species
     elif "" in found and named != ["human"] and _are_human(found[""]):
         found["human"] = found.pop("")
     return found

@@ -1,6 +1,7 @@
 """What each of the paths given is, and each file in a folder: a study, a sample sheet, or something else."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from crossde.errors import InputError, some
-from crossde.readers import archives, layout
+from crossde.errors import InputError, Reread, counted, some
+from crossde.readers import archives, layout, sample_files
 from crossde.readers.cells import bare
 from crossde.readers.formats import per_sample
 from crossde.readers.formats.annotated import is_anndata
@@ -22,13 +23,12 @@ from crossde.readers.sources import SUFFIXES, Source, is_path, read_tables, suff
 from crossde.readers.table import Table
 
 _SHEET_NAME = re.compile(
-    r"samples?(sheet|info|table|list)?|meta(data)?|coldata|pheno(data|types?)?|targets|design|labels"
+    r"samples?(sheet|info|table|list)?|meta(data)?|coldata|pheno(data|types?)?|targets|design|labels|gdcsamplesheet\d*"
 )
-_SAMPLE_ENDING = re.compile(r".*\.(sf|counts?|results|out|htseq)(\.gz)?", re.IGNORECASE)
-_QUANTIFICATIONS = ("quant.genes.sf", "quant.sf", "abundance.tsv", "ReadsPerGene.out.tab")
 _TEXT = ("csv", "tsv", "txt", "tab", "")
 _LARGEST_SIDE_FILE = 20 * 10**6  # larger ones are opened only once, as studies
 _LEAST_GENES = 20
+_PIPELINE_DEPTH = 3  # as in results/libA/salmon/quant.sf
 
 
 @dataclass
@@ -45,7 +45,8 @@ class Inputs:
         if isinstance(given, Mapping):
             for name, source in given.items():
                 is_folder = is_path(source) and _is_folder(Path(source))
-                self.studies.append((name, self._joined_samples(Path(source)) or source if is_folder else source))
+                joined = self._joined_samples(Path(source), is_one_study=True) if is_folder else None
+                self.studies.append((name, joined or source))
             return self
         is_one = is_path(given) or is_anndata(given) or isinstance(given, pd.DataFrame)
         for source in [given] if is_one else given:
@@ -72,7 +73,7 @@ class Inputs:
                 self.sheets += filter(self._is_named_sheet, archives.files_below(path.parent))
 
     def _add_folder(self, folder: Path) -> None:
-        if self._add_sample_folder(folder):
+        if self._add_sample_folder(folder, is_one_study=not folder.is_dir() or bool(_own_sheet(folder))):
             return
         files, before, taken = self._unnamed_files(folder), len(self.studies), []
         skipped = [file for file in files if not _is_table(file)]
@@ -85,9 +86,13 @@ class Inputs:
                 (self.sheets if role == "a sample sheet" else self.annotations).append(file)
                 taken.append(f"{file.name!r} for {role}")
         has_studies = len(self.studies) > before
-        for inner in _subfolders(folder):
-            if has_studies or not self._add_sample_folder(inner):
+        for inner in archives.subfolders(folder):
+            # Beside tables it may be their raw material, unless it has a sheet of its own.
+            is_wanted = not has_studies or (_own_sheet(inner) and inner.name not in dict(self.studies[before:]))
+            if not is_wanted or not self._add_sample_folder(inner, is_one_study=True):
                 skipped.append(inner)
+            elif has_studies:
+                self.notices.append(Reread(f"Took the folder {inner.name!r} for a study, since it has a sample sheet."))
         if len(self.studies) == before:
             raise InputError(f"{folder} holds no expression file. They end in .{', .'.join(SUFFIXES)}.")
         names = {name for name, _ in self.studies[before:]}
@@ -108,40 +113,68 @@ class Inputs:
     def _unnamed_files(self, folder: Path) -> list[Path]:
         return [file for file in archives.files_below(folder) if file.resolve() not in self.side_files]
 
-    def _add_sample_folder(self, folder: Path) -> bool:
-        if (table := self._joined_samples(folder)) is None:
+    def _add_sample_folder(self, folder: Path, is_one_study: bool) -> bool:
+        if (table := self._joined_samples(folder, is_one_study)) is None:
             return False
-        name = table_name(folder) if folder.is_file() else folder.name or folder.resolve().name
-        self.studies.append((name, table))
-        beside = sheet_beside(folder.resolve().with_name(f"{name}.csv"))
+        self.studies.append((_folder_name(folder), table))
+        beside = _own_sheet(folder)
         self.sheets += (
             [beside] if beside else filter(self._is_named_sheet, archives.files_below(folder.resolve().parent))
         )
         return True
 
-    def _joined_samples(self, folder: Path) -> Table | None:
+    def _joined_samples(self, folder: Path, is_one_study: bool) -> Table | None:
         """The study, if the folder has a file or a folder for each sample."""
-        files = self._unnamed_files(folder) + [
-            file for inner in _subfolders(folder) for file in archives.files_below(inner)
-        ]
-        tables = next(
-            (same for name in _QUANTIFICATIONS if len(same := [f for f in files if f.name == name]) > 1), None
-        )
-        sheets = [
-            file for file in files if file.parent == folder and (is_sheet_name(file) or self._is_named_sheet(file))
-        ]
-        if tables is None:
-            files = self._unnamed_files(folder)
-            tables = [f for f in files if (_is_table(f) or _SAMPLE_ENDING.fullmatch(f.name)) and f not in sheets]
-        if len(tables) < per_sample.LEAST_FILES or any(map(sheet_beside, tables[:2])):
+        files = [f for f in archives.files_within(folder, _PIPELINE_DEPTH) if f.resolve() not in self.side_files]
+        own = [file for file in files if file.parent == folder or not folder.is_dir()]
+        sheets = [file for file in own if is_sheet_name(file) or self._is_named_sheet(file)]
+        others = [file for file in files if file not in sheets]
+        tables = self._counts_of_samples(folder, others, is_one_study)
+        if len(tables) < sample_files.LEAST_FILES or any(map(sheet_beside, tables[:2])):
             return None
         if sum(map(self._is_one_sample, (tables[0], tables[len(tables) // 2], tables[-1]))) < 2:
             return None
-        sheets += [file for file in tables if self._has_label(file)]
+        sheets += [file for file in own if file not in sheets and _is_table(file) and self._has_label(file)]
         tables = [file for file in tables if file not in sheets]
         self.sheets += filter(self._has_label, sheets)
-        self._note_skipped([file for file in files if file not in {*tables, *sheets}])
+        taken = {*tables, *sheets}
+        if skipped := [file.name for file in files if file not in taken]:
+            self.notices.append(
+                f"In {folder}, skipped {counted(len(skipped), 'file')} beside the samples' counts: "
+                f"{some(dict.fromkeys(skipped), 10)}."
+            )
         return per_sample.joined(folder, tables, self.options)
+
+    def _counts_of_samples(self, folder: Path, files: list[Path], is_one_study: bool) -> list[Path]:
+        """The files that may each be a sample: by a pipeline's names for them, or else all that could be tables."""
+        known = sample_files.of_known_pipeline(files)
+        tables = [
+            file
+            for file in files
+            if (_is_table(file) or sample_files.has_ending_of_counts(file)) and not sample_files.is_by_product(file)
+        ]
+        if not folder.is_dir():
+            return known or tables
+        own = [file for file in tables if file.parent == folder]
+        if known and not is_one_study and _fills_a_subfolder(known, folder):
+            known = sample_files.of_known_pipeline(own)  # the others are studies of their own
+        if known:
+            return known
+        if len(own) >= sample_files.LEAST_FILES or any(self._role(file) == "study" for file in own):
+            return own
+        inner = [file for file in tables if file.parent != folder]
+        return [] if not is_one_study and _fills_a_subfolder(inner, folder) else inner
+
+    def name_samples(self, sheets: Sequence[Source]) -> None:
+        """Gives the samples of each pipeline's folder the names that these sheets, or those nearby, have for them."""
+        joined = [table for _, table in self.studies if isinstance(table, per_sample.JoinedSamples)]
+        cells: set[str] = set()
+        for sheet in (sheets or self.sheets) if joined else ():
+            with suppress(InputError):  # reported when it is read as a sheet
+                for table in read_tables(sheet, self.options.for_side_file, has_column(*self.labels)):
+                    cells.update(table.text().to_numpy().ravel())
+        for table in joined:
+            table.name_samples_as(cells)
 
     def _peeked(self, file: Path) -> Table | None:
         """Whatever is wrong with it is reported when it is read as a study."""
@@ -189,5 +222,15 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() or ((found := archives.enclosing(path)) is not None and len(found[1]) > 1)
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    return [inner for inner in sorted(folder.glob("[!.~]*")) if inner.is_dir()] if folder.is_dir() else []
+def _folder_name(folder: Path) -> str:
+    return table_name(folder) if folder.is_file() else folder.name or folder.resolve().name
+
+
+def _own_sheet(folder: Path) -> Path | None:
+    return sheet_beside(folder.resolve().parent / f"{_folder_name(folder)}.csv")
+
+
+def _fills_a_subfolder(files: list[Path], folder: Path) -> bool:
+    """Whether one subfolder holds enough of them to be a study."""
+    inner = Counter(file.relative_to(folder).parts[0] for file in files)
+    return max(inner.values(), default=0) >= sample_files.LEAST_FILES

@@ -169,8 +169,5 @@ def _then(first: Named, second: Named | None) -> Named:
     """The second outcome is the one to report only if it lost or renamed a symbol."""
     if second is None or (second.symbol == first.symbol and first.outcome is not Outcome.KEPT):
         return first
-    return (
-        Named(second.symbol, first.outcome)
-        if second.outcome in (Outcome.ID, Outcome.CURRENT) and first.outcome is not Outcome.KEPT
-        else second
-    )
+    is_plain = second.outcome in (Outcome.ID, Outcome.CURRENT) and first.outcome is not Outcome.KEPT
+    return Named(second.symbol, first.outcome) if is_plain else second

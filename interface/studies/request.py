@@ -52,6 +52,7 @@ class Request:
     options: ReadOptions
 
     def studies(self) -> list[AnyStudy]:
+        self.inputs.name_samples(self.samples)
         read = Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
         names = [one.name for one in read]
         if unknown := [name for name, _ in self.options.transforms if name not in (None, *names)]:
