@@ -111,6 +111,7 @@ def _by_species(cells: pd.DataFrame) -> dict[str, list[pd.Series]]:
     """The columns of each species, under their bare names. In BioMart's export, those of the first name none."""
     group = next((name for name in cells if _GROUP.fullmatch(bare(name))), None)
     if group and "Common Organism Name" in cells:
+        cells = cells.loc[:, ~cells.columns.duplicated()]
         organism = cells["Common Organism Name"].str.split(",").str[0]
         mouse, human = (cells[organism == one].set_index(group).add_prefix(f"{one} ") for one in ("mouse", "human"))
         cells = mouse.join(human, how="inner").reset_index(drop=True)
