@@ -9,6 +9,7 @@ import sys
 import tempfile
 import warnings
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import atheris
@@ -38,7 +39,10 @@ def r_seeds(folder: Path) -> list[bytes]:
 def result_seeds() -> list[str]:
     table = test_result_tables.results(genes=30).round(3)
     layouts = ({"t": "t", "p": "P.Value"}, {"se": "lfcSE", "p": "pvalue"}, {"low": "CI.L", "high": "CI.R", "p": "p"})
-    return [test_result_tables.named(table, e="logFC", **columns).to_csv() for columns in layouts]
+    seeds = [test_result_tables.named(table, e="logFC", **columns).to_csv() for columns in layouts]
+    # Every seventh row, so that a stacked table keeps both its contrasts.
+    files = sorted(Path(test_result_tables.__file__).parent.glob("*_tables/*.?sv"))
+    return [*seeds, *("".join(path.read_text().splitlines(keepends=True)[::7]) for path in files)]
 
 
 def zip_seeds() -> list[bytes]:
@@ -77,6 +81,9 @@ def main(parser: str, seconds: str = "600") -> None:
 
     uses = [lambda: studies(fuzzed, sheet), lambda: studies(fuzzed, None)]
     uses += [lambda: studies(clean, as_cls if parser == "gct" else fuzzed)]
+    if parser == "results":
+        choices = ({}, {"where": "contrast=sick_vs_healthy"}, {"table_columns": {"effect": "logFC", "p": "pvalue"}})
+        uses = [partial(crossde.read_studies, fuzzed, case="sick", **choice) for choice in choices]
     uses += [lambda: read_statistics(fuzzed, ["s1"], ReadOptions())] * (parser == "delimited")
 
     def attempt(content: bytes) -> None:

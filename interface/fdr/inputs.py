@@ -8,10 +8,12 @@ from scipy import special
 
 from crossde.errors import InputError, counted, notify
 from crossde.models.frequentist.quantiles import sorted_quantile
+from crossde.models.frequentist.reported import has_ties_of_adjusting
 
 LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
 FAR_SDS = 10
 NARROWER, FAR_NARROWER = 0.85, 0.65  # sds of an empirical null. Efron's HIV data have a true one of 0.75
+_MOST_JUDGED = 100_000  # of the largest p-values, where adjusting leaves most ties
 _RANGES = {"p": (0, 1), "correlation": (-1, 1)}
 
 
@@ -92,6 +94,12 @@ def notify_if_coarse(ordered: np.ndarray) -> None:
         notify(
             f"The p-values are coarse: {len(ordered):,} tests have only {counted(distinct, 'distinct value')}, as from "
             "few permutations. Few discoveries are possible, and estimates of the share of nulls are rough."
+        )
+    if len(ordered) > 1.1 * distinct and has_ties_of_adjusting(ordered[-_MOST_JUDGED:]):
+        notify(
+            "The p-values look adjusted already, since they have the runs of equal values that adjusting leaves; "
+            f"{ordered.searchsorted(0.05):,} are below 0.05 as they are. If so, adjusting them again is far too "
+            "cautious: use the unadjusted ones."
         )
 
 

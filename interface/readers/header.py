@@ -6,11 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from crossde.errors import InputError, counted
 from crossde.readers.cells import Row, is_missing, is_number, loose, trimmed
 from crossde.readers.table import PREVIEW_CELLS, PREVIEW_ROWS, RowTable, used_width
 
 _MAGE_TAB = re.compile(r"(hybridization|scan|assay|sample|reporter|composite ?element|normalization) ?(ref|name)")
+_DESEQ2 = ("gene", "baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue", "padj")
+_WIDEST_RESULTS = 12
 
 HeaderTest = Callable[[Sequence[str]], bool]
 
@@ -26,6 +31,8 @@ def under_header(
     header_line, header = first[at]
     names = [trimmed(cell) for cell in header[: used_width(header)]]
     below = [cells for _, cells in first[at + 1 :]]
+    if supplied := _names_for_bare_results([header, *below], origin):
+        names, header_line = supplied, header_line - 1
     overhang = sum(used_width(cells) == len(names) + 1 for cells in below)
     if 2 * overhang > len(below) and all(len(cells) > len(names) for cells in below):
         # R writes no cell above its row names. If the ids have a name, it is the last column that lacks one.
@@ -52,9 +59,34 @@ def under_header(
     if at:
         title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
         table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
+    if supplied:
+        table.notices.append("It has no header. Its numbers fit DESeq2's seven columns, as Galaxy writes them.")
     if quantities:
         table.notices.append(f"Took the second row for a header, which names the quantity: {quantities[1]!r}.")
     return table
+
+
+def _names_for_bare_results(rows: list[Sequence[str]], origin: str) -> list[str] | None:
+    """For a table of results whose first row is a gene already. Only DESeq2's can be told by its numbers."""
+    width = used_width(rows[0])
+    if not 3 <= width <= _WIDEST_RESULTS or not all(is_number(cell) or is_missing(cell) for cell in rows[0][1:width]):
+        return None
+    cells = pd.DataFrame([row[1:width] for row in rows], dtype=object)
+    x = cells.apply(lambda column: pd.to_numeric(column.str.replace(",", "."), errors="coerce")).to_numpy(float)
+    with np.errstate(all="ignore"):
+        if width == len(_DESEQ2) and np.isfinite(x[:, 3]).sum() >= 3:
+            is_wald = np.isclose(x[:, 1] / x[:, 2], x[:, 3], rtol=0.02)[np.isfinite(x[:, 3])]
+            if is_wald.mean() > 0.9 and not ((x[:, 4:] < 0) | (x[:, 4:] > 1)).any():
+                return list(_DESEQ2)
+        is_p = ~((x < 0) | (x > 1)).any(axis=0) & ((x > 0) & (x < 0.01)).any(axis=0)
+        # Doses, times and wavelengths can head columns too, but those are short or in order.
+        is_data = (x[0] != x[0].round(2)).sum() >= 2 and not (np.diff(x[0], prepend=0) > 0).all()
+    if is_data and is_p.any() and (x < 0).any():
+        raise InputError(
+            f"{origin} has no header: its first row, {trimmed(rows[0][0])!r}, holds numbers like the others. Add a row "
+            "that names the columns, such as gene, logFC and pvalue."
+        )
+    return None
 
 
 def _quantities(names: list[str], below: list[Sequence[str]]) -> list[str] | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -167,10 +168,14 @@ def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = (
     return rows
 
 
-def results_in_rows(table: Table, columns: Sequence[int], options: ReadOptions) -> Rows:
-    """GEO2R's tables begin with the probes, and have the genes further on."""
-    symbols = table.names.index("Gene.symbol") if "Gene.symbol" in table.names and not options.id_column else None
-    return _with_gene_ids(as_written(table, columns, options, symbols, are_results=True), table)
+def results_in_rows(table: Table, columns: Sequence[int], options: ReadOptions, genes: int | None = None) -> Rows:
+    """``genes`` is the tool's own column of genes. It is the first choice, but other studies may match another."""
+    if genes is None and "Gene.symbol" in table.names:  # GEO's annotation, on any tool's table
+        genes = table.names.index("Gene.symbol")
+    if options.id_column or (genes is not None and all(map(is_missing, table.preview[genes]))):
+        genes = None
+    rows = _with_gene_ids(as_written(table, columns, options, genes, are_results=True), table)
+    return rows if genes is None else rows._replace(names=replace(rows.names, is_settled=False))
 
 
 def _with_gene_ids(rows: Rows, table: Table) -> Rows:

@@ -1,26 +1,27 @@
-"""A table of results, such as DESeq2's or limma's, as each gene's estimate, standard error and z."""
+"""A table of results, such as DESeq2's or limma's, as each gene's log2 estimate, standard error and z."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted
-from crossde.models.frequentist.reported import SMALLEST_P, Degrees, degrees_from_p, error_from_statistic, z_of_p
-from crossde.models.frequentist.tails import t_beyond, t_to_z
-from crossde.readers import layout
-from crossde.readers.cells import bare
+from crossde.models.frequentist.reported import prior_degrees, z_of_p
+from crossde.readers import layout, result_rows
 from crossde.readers.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.result_columns import result_columns
+from crossde.readers.result_effects import Values, on_log2_scale
+from crossde.readers.result_p_values import read_p_values
+from crossde.readers.result_rows import Direction
+from crossde.readers.result_tests import Tests
+from crossde.readers.result_tools import position_of, tool_of
 from crossde.readers.table import Table
 
-_LARGEST_MISFIT = 0.03  # rounding to three digits stays well below it
 _LEAST_ROWS_TO_JUDGE = 50
 _DULL_P = 0.25
-
-Columns = dict[str, np.ndarray]
+_USUAL_PRIOR_DEGREES = 6  # up to here they cannot be told from the spread that weights give the errors
+_LARGEST_SD = 2  # of log2 expression within a class, in the median gene
 
 
 @dataclass(frozen=True)
@@ -34,99 +35,92 @@ class Results:
     notices: list[str]
     used_where: tuple[str, ...] = ()  # the columns of --where that chose rows or columns, as the user spelled them
     column_names: tuple[str, ...] = ()
+    direction: Direction | None = None
+    warnings: tuple[str, ...] = ()
 
 
+# A row whose numbers give no finite result is left out, with a count.
+@np.errstate(all="ignore")
 def read_results(table: Table, name: str, options: ReadOptions) -> Results:
-    roles = result_columns(table, options.table_columns)
-    values, names = layout.results_in_rows(table, list(roles.values()), options)
-    columns = dict(zip(roles, values.to_numpy().T, strict=True))
-    estimate = _log_effect(columns["effect"], table.names[roles["effect"]], table)
-    _drop_unsigned_statistic(columns, estimate, table)
-    _require_valid(columns, values.index, table.origin)
+    tool, columns = tool_of(table.names), result_columns(table, options)
+    roles = columns.roles
+    names = {role: table.names[at] for role, at in roles.items()}
+    numbers, row_names = layout.results_in_rows(
+        table, list(roles.values()), options, position_of(tool.ids, table.names)
+    )
+    assert row_names.ids is not None
+    describing = result_rows.describing_columns(table, tool, options, roles.values())
+    positions = sorted({*describing, roles.get("p", roles["effect"])})
+    text = table.text(positions).set_axis(positions, axis=1).loc[row_names.ids.cells.index]
 
-    error, degrees, source = _standard_errors(estimate, columns)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = t_to_z(estimate / error, np.minimum(degrees.value, 1e9))
-    if "p" in columns:
-        # The more cautious of the two, where a p-value comes from another test than the error does.
-        from_p = np.where(columns["p"] < SMALLEST_P, np.inf, z_of_p(columns["p"]))
-        z = np.sign(estimate) * np.minimum(np.abs(z), from_p)
+    kept, used_where = result_rows.chosen_rows(table, text, options)
+    result_rows.require_one_contrast(table, tool, text.loc[kept, describing], row_names.of_rows(kept))
+    direction = result_rows.stated_direction(table, tool, text.loc[kept, describing], roles["effect"], columns.contrast)
+    kept[kept] = result_rows.tested_rows(table, tool, text[kept])
+    numbers, row_names, text = numbers[kept], row_names.of_rows(kept), text[kept]
+
+    values = on_log2_scale(dict(zip(roles, numbers.to_numpy().T, strict=True)), names, tool, table)
+    _require_valid_errors(values, numbers.index, table.origin)
+    estimate, p = values["effect"], None
+    if "p" in roles:
+        is_empty = (np.abs(estimate) < 1e-10) & (values["p"] == 1) & ("se" not in values)  # a gene without reads
+        cells = text[roles["p"]].set_axis(numbers.index)
+        p = read_p_values(np.where(is_empty, np.nan, values.pop("p")), cells, names["p"], estimate, table)
+    tests = Tests(table, tool, values, names, p, "p" in columns.named, [*columns.warnings, *(p.warnings if p else ())])
+    error, z, degrees = tests.errors_and_z()
     usable = np.isfinite(z) & np.isfinite(error) & (error > 0)
     _require_whole(estimate[usable], z[usable], table.origin)
-    table.notices += _notices(table, roles, columns, source, degrees, usable)
+    if not usable.all():
+        table.notices.append(f"Left out {counted((~usable).sum(), 'row')} without an effect, an error or a p-value.")
 
-    # Of repeated ids the brightest row is kept, or else the one of most ordinary precision. Neither sees the effect.
-    priority = (
-        columns["level"][usable] if "level" in columns else -np.abs(np.log(error[usable] / np.median(error[usable])))
+    test = "normal" if np.isinf(degrees) else f"t with {degrees:.3g} degrees of freedom"
+    read_as = (
+        f"results{f' of {tool.name}' if tool.name else ''} (the effect is {names['effect']!r}, its error comes from "
+        f"{names[tests.source]!r}, and their ratio is {test}), {table.description}"
     )
-    genes = pd.DataFrame({"estimate": estimate, "se": error, "z": z}, values.index)[usable].assign(priority=priority)
-    read_as, names = f"results, {table.description}", names.of_rows(usable)
-    return Results(name, table.origin, read_as, genes, names, degrees.value, table.notices, (), tuple(table.names))
+    level = values["level"][usable] if "level" in values else None
+    if tool.has_prior_degrees:
+        degrees = _residual_degrees(degrees, error[usable], level, table)
+    # Of repeated ids the brightest row is kept, or else the one of most ordinary precision. Neither sees the effect.
+    priority = -np.abs(np.log(error[usable] / np.median(error[usable]))) if level is None else level
+    genes = pd.DataFrame({"estimate": estimate, "se": error, "z": z}, numbers.index)[usable].assign(priority=priority)
+    return Results(
+        name,
+        table.origin,
+        read_as,
+        genes,
+        row_names.of_rows(usable),
+        degrees,
+        table.notices,
+        used_where=(*columns.used_where, *used_where),
+        column_names=tuple(table.names),
+        direction=direction,
+        warnings=tuple(tests.warnings),
+    )
 
 
-def _log_effect(effect: np.ndarray, column: str, table: Table) -> np.ndarray:
-    if bare(column) not in ("foldchange", "fc"):
-        return effect
-    is_signed = (effect < 0).any()
-    if is_signed and (np.abs(effect) < 1).any():
-        table.notices.append(f"Took {column!r} to be on a log scale, since it has values between -1 and 0.")
-        return effect
-    table.notices.append(f"Took log2 of {column!r}{', where -2 means a half' if is_signed else ''}.")
-    return np.sign(effect) * np.log2(np.where(effect == 0, np.nan, np.abs(effect)))
-
-
-def _drop_unsigned_statistic(columns: Columns, estimate: np.ndarray, table: Table) -> None:
-    """DESeq2 calls the χ² of its likelihood ratio test "stat" too."""
-    if "t" not in columns:
-        return
-    if not (columns["t"] < 0).any() and columns.keys() & {"se", "lower", "p"}:
-        del columns["t"]
-    elif (columns["t"] < 0).any() and (columns["t"] * estimate < 0).sum() > (columns["t"] * estimate > 0).sum():
+def _require_valid_errors(values: Values, genes: pd.Index, origin: str) -> None:
+    if "se" in values and len(rows := np.flatnonzero(values["se"] < 0)):
         raise InputError(
-            f"{table.origin}: the effect and its statistic have opposite signs, so the direction of the contrast is "
-            "in doubt. Correct one, or name others with --table-column."
+            f"{origin}: the se of gene {genes[rows[0]]!r} is {values['se'][rows[0]]:g}, but must be 0 or more. "
+            "Correct it, or name another column with --table-column se=NAME."
         )
 
 
-def _require_valid(columns: Columns, genes: pd.Index, origin: str) -> None:
-    faults = {"p": ("between 0 and 1", lambda p: (p < 0) | (p > 1)), "se": ("0 or more", lambda error: error < 0)}
-    for role, (wanted, is_wrong) in faults.items():
-        if role in columns and len(rows := np.flatnonzero(is_wrong(columns[role]))):
-            raise InputError(
-                f"{origin}: the {role} of gene {genes[rows[0]]!r} is {columns[role][rows[0]]:g}, but must be {wanted}. "
-                f"Correct it, or name another column with --table-column {role}=NAME."
-            )
-
-
-def _standard_errors(estimate: np.ndarray, columns: Columns) -> tuple[np.ndarray, Degrees, str]:
-    """And their degrees of freedom, and the role of the column that they came from."""
-    stated = columns["df"][columns["df"] > 0] if "df" in columns else np.empty(0)
-    known = Degrees(float(np.median(stated)) if len(stated) else np.inf, 0.0)
-    source = next(role for role in ("se", "t", "lower", "p") if role in columns)
-    if source == "p":
-        return (
-            error_from_statistic(estimate, t_beyond(columns["p"].clip(SMALLEST_P) / 2, known.value)),
-            known,
-            source,
+def _residual_degrees(degrees: float, error: np.ndarray, level: np.ndarray | None, table: Table) -> float:
+    """Those that the samples give, which set the table's weight. Infinite if the table does not show them."""
+    if np.isinf(degrees) or len(error) < _LEAST_ROWS_TO_JUDGE:
+        return degrees
+    prior = prior_degrees(error, degrees, level)
+    residual = degrees if prior < max(_USUAL_PRIOR_DEGREES, degrees / 4) else degrees - prior
+    if residual < 1 or np.median(error) * np.sqrt(residual + 2) / 2 > _LARGEST_SD:
+        residual = np.inf
+    if residual != degrees:
+        share = "An unknown part" if np.isinf(residual) else f"About {prior:.0f}"
+        table.notices.append(
+            f"{share} of its {degrees:.3g} degrees of freedom come from limma's prior, not from samples."
         )
-    if source == "lower":
-        half_width = np.abs(columns["upper"] - columns["lower"]) / 2
-        # A 95% interval has either the quantile of its t, or 1.96 whatever the test.
-        readings = [lambda df: half_width / t_beyond(0.025, df), lambda _: half_width / t_beyond(0.025, np.inf)]
-    else:
-        error = columns["se"] if source == "se" else error_from_statistic(estimate, columns["t"])
-        readings = [lambda _: error]
-    if "p" not in columns:
-        return readings[0](known.value), known, source
-
-    def fitted(reading: Callable[[float], np.ndarray]) -> Degrees:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return degrees_from_p(lambda df: estimate / reading(df), columns["p"])
-
-    degrees, reading = min(zip(map(fitted, readings), readings, strict=True), key=lambda pair: pair[0].misfit)
-    if degrees.misfit > _LARGEST_MISFIT:
-        degrees = known._replace(misfit=degrees.misfit)
-    return reading(degrees.value), degrees, source
+    return residual
 
 
 def _require_whole(estimate: np.ndarray, z: np.ndarray, origin: str) -> None:
@@ -146,23 +140,3 @@ def _require_whole(estimate: np.ndarray, z: np.ndarray, origin: str) -> None:
             f"{origin}: {cut}. Such a table overstates every effect. Export all the genes that were tested, as "
             "topTable(number = Inf) does."
         )
-
-
-def _notices(
-    table: Table, roles: Mapping[str, int], columns: Columns, source: str, degrees: Degrees, usable: np.ndarray
-) -> list[str]:
-    test = "normal" if np.isinf(degrees.value) else f"t with {degrees.value:.3g} degrees of freedom"
-    found = [
-        f"Read as a table of results: the effect is {table.names[roles['effect']]!r}, its error comes from "
-        f"{table.names[roles[source]]!r}, and their ratio is taken to be {test}."
-    ]
-    if degrees.misfit > _LARGEST_MISFIT:
-        found.append(
-            "The effects and errors do not match the p-values, as when fold changes were shrunken (lfcShrink) or the "
-            "test was another one. The weaker of the two counts as evidence. Unshrunken results are better here."
-        )
-    if source == "p" and (zeros := int((columns["p"] < SMALLEST_P).sum())):
-        found.append(f"Raised {counted(zeros, 'p-value')} of 0 to {SMALLEST_P:g}.")
-    if not usable.all():
-        found.append(f"Left out {counted((~usable).sum(), 'row')} without an effect, an error or a p-value.")
-    return found

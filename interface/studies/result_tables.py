@@ -1,7 +1,7 @@
 """From a table of results as it was read to a study."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,9 +21,13 @@ from crossde.studies.summaries import TYPICAL_SD
 class TableOptions:
     flipped: set[str]
     sizes: PerStudy
+    case: Any = None  # as --case and --control gave them
+    control: Any = None
 
     @classmethod
-    def of(cls, flip: Any, sample_sizes: Any, tables: Sequence[str]) -> "TableOptions":
+    def of(
+        cls, flip: Any, sample_sizes: Any, tables: Sequence[str], case: Any = None, control: Any = None
+    ) -> "TableOptions":
         if unknown := [name for name in texts(flip) if loose(name) not in map(loose, tables)]:
             raise InputError(
                 f"--flip names {some(unknown)}, but the tables of results are {some(tables, 12) or 'none'}. "
@@ -38,7 +42,7 @@ class TableOptions:
                     f"--sample-sizes must be STUDY=CASES,CONTROLS, such as first=12,10, not {text!r}. "
                     f"The tables of results are {some(tables, 12) or 'none'}."
                 )
-        return cls(set(map(loose, texts(flip))), sizes)
+        return cls(set(map(loose, texts(flip))), sizes, case, control)
 
 
 def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
@@ -50,13 +54,58 @@ def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
             raise InputError(f"--table-column {role}={name} names a column that no table of results has. {fix}")
 
 
+def _labels(given: Any, study: str) -> set[str]:
+    own = {study: given.get(study)} if isinstance(given, Mapping) else given
+    return set(map(loose, PerStudy.of("", own, [study]).values(study)))
+
+
+def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> bool:
+    """By --flip, or by the direction that the table states. Both together still flip it once."""
+    is_asked = loose(read.name) in options.flipped
+    if read.direction is None:
+        return is_asked
+    numerator, denominator, source = read.direction
+    below = "the other samples" if denominator is None else repr(denominator)
+    stated = f"its fold changes are {numerator!r} over {below}, by {source}"
+    cases, controls = _labels(options.case, read.name), _labels(options.control, read.name)
+
+    def runs(top: set[str], bottom: set[str]) -> bool:
+        """One side must be named, and no side may contradict what was named."""
+        # DESeq2 puts the factor first, as in condition_sick_vs_healthy.
+        ending = {label for label in top if re.search(rf"(^|[ _.]){re.escape(label)}$", loose(numerator))}
+        fits = [bool(ending - {loose(denominator or "")})] if top else []
+        fits += [loose(denominator) in bottom] if bottom and denominator is not None else []
+        return bool(fits) and all(fits)
+
+    if runs(controls, cases) and not runs(cases, controls):
+        once = " --flip asks for the same, so it was done once." if is_asked else ""
+        read.notices.append(f"The table runs the other way: {stated}.{once}")
+        return True
+    if runs(cases, controls) and is_asked:
+        warnings.append(
+            f"{read.origin} has the cases over the controls already: {stated}. --flip turned that round; leave it out "
+            "unless the table's own labels are wrong."
+        )
+    elif runs(cases, controls) or is_asked or not (cases or controls):
+        check = (
+            "" if cases or controls or is_asked else " Name the classes with --case and --control to have that checked."
+        )
+        read.notices.append(f"As written, {stated}.{check}")
+    else:
+        warnings.append(
+            f"{read.origin}: {stated}, which is not the contrast that --case and --control name. It was taken as cases "
+            f"over controls. Give its own labels with --case {read.name}=LABEL and --control {read.name}=LABEL."
+        )
+    return is_asked
+
+
 def result_table(read: Results, options: TableOptions, maps: list[ProbeMap], history: History) -> ResultTable:
-    genes, notices = read.genes, read.notices
+    genes, notices, warnings = read.genes, read.notices, list(read.warnings)
     if maps and (mapped := with_genes_for_probes(genes, maps, notices)) is not None:
         genes = mapped
     genes, merged = one_row_per_gene(genes, notices, by="priority")
     genes = genes.drop(columns="priority")
-    if is_flipped := loose(read.name) in options.flipped:
+    if is_flipped := _must_flip(read, options, warnings):
         genes = genes.assign(estimate=-genes["estimate"], z=-genes["z"])
         notices.append("Flipped the sign of every effect.")
     sizes = options.sizes.one(read.name)
@@ -78,5 +127,7 @@ def result_table(read: Results, options: TableOptions, maps: list[ProbeMap], his
         cases=cases,
         controls=controls,
         notices=tuple(notices),
-        _history=history._replace(transform="flipped" if is_flipped else "none", merged_ids=merged),
+        _history=history._replace(
+            transform="flipped" if is_flipped else "none", merged_ids=merged, warnings=tuple(warnings)
+        ),
     )

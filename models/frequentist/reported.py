@@ -1,4 +1,4 @@
-"""Standard errors and degrees of freedom, recovered from the columns of a table of results."""
+"""What the columns of a table of results reveal: errors, degrees of freedom, rounding and the kind of test."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from crossde.models.frequentist.tails import t_tail
 _MOST_ROWS = 300
 _GRID = np.geomspace(1, 2000, 40)
 _LEAST_Z = 0.1  # below it, rounding swamps the ratio of an estimate to its statistic
+_LEAST_ROWS = 10
 SMALLEST_P = 1e-300
 
 
@@ -38,7 +39,8 @@ def degrees_from_p(statistic: Callable[[float], np.ndarray], p: np.ndarray) -> D
     for _ in range(4):
         best = int(np.argmin(list(map(misfit, grid))))
         found, grid = grid[best], np.geomspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 11)
-    is_normal = found > 0.99 * _GRID[-1] or misfit(np.inf) <= misfit(found)
+    # Some t always fits a little better than the normal, if the p-values are rounded or from another test.
+    is_normal = found > 0.99 * _GRID[-1] or misfit(np.inf) <= 3 * misfit(found)
     return Degrees(np.inf, misfit(np.inf)) if is_normal else Degrees(float(found), misfit(found))
 
 
@@ -51,3 +53,70 @@ def error_from_statistic(estimate: np.ndarray, statistic: np.ndarray) -> np.ndar
     plausible = (ratio > typical / 10) & (ratio < 10 * typical)
     fallback = np.maximum(typical, np.abs(estimate) / _LEAST_Z)
     return np.where(sure | plausible, ratio, np.where(np.isnan(statistic), np.nan, fallback))
+
+
+def decimal_step(values: np.ndarray) -> float:
+    """0.001 if all the values have at most three decimals, and so on to eight; otherwise 0."""
+    known = values[np.isfinite(values)]
+    fitting = (10.0**-digits for digits in range(2, 9) if np.allclose(known.round(digits), known, 1e-11, 0))
+    return next(fitting, 0.0)
+
+
+def has_ties_of_adjusting(p: np.ndarray) -> bool:
+    """Benjamini and Hochberg's running minimum leaves runs of equal values, of very uneven lengths.
+
+    Rounding and permutations leave ties too, but on a grid, whose neighbouring values are about equally common.
+    Small p-values are left aside, since real effects crowd there.
+    """
+    distinct, counts = np.unique(p[(p > 0.1) & (p < 1)], return_counts=True)
+    runs = counts[counts > 1]
+    if len(runs) < 3 or runs.sum() < max(0.3 * counts.sum(), 2 * _LEAST_ROWS):
+        return False
+    pairs = counts[1:] + counts[:-1]
+    unevenness = (np.diff(counts) ** 2 / pairs)[pairs >= 6]  # on a grid, each is a χ² with a mean of 1
+    if len(unevenness) >= 3 and unevenness.mean() > 2 + 5 / np.sqrt(len(unevenness)):
+        return True
+    return not (_is_grid(distinct) or _is_grid(z_of_p(distinct)))
+
+
+def _is_grid(ordered: np.ndarray) -> bool:
+    """Many neighbours are the smallest step apart."""
+    gaps = np.abs(np.diff(ordered))
+    return len(gaps) > 0 and bool((gaps < 1.6 * gaps.min()).sum() > max(0.15 * len(gaps), 4))
+
+
+def p_before_adjusting(adjusted: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's values give the p-value of the weakest test in each run of ties. The rest are NaN."""
+    rows = np.flatnonzero(np.isfinite(adjusted) & np.isfinite(strength))
+    rows = rows[np.argsort(-strength[rows], kind="stable")]
+    last = np.flatnonzero(np.diff(adjusted[rows], append=np.inf) > 0)
+    p = np.full(len(adjusted), np.nan)
+    p[rows[last]] = adjusted[rows[last]] * (last + 1) / max(len(rows), 1)
+    return p
+
+
+def tests_several_effects(root: np.ndarray, p: np.ndarray) -> bool:
+    """For one effect, a small F or χ² has a square root near the z of its p-value. For several it is far larger."""
+    rows = (p > 0.5) & (p < 0.99) & (root > 0)
+    return bool(rows.sum() >= _LEAST_ROWS and np.median(z_of_p(p[rows]) / root[rows]) < 0.75)
+
+
+def crowd_near_one(p: np.ndarray) -> bool:
+    """Of the p-values above 0.25, 13% should be above 0.9. Exact 1s are left aside, since discrete tests give those."""
+    dull = p[(p > 0.25) & (p < 1)]
+    return bool(len(dull) >= 5 * _LEAST_ROWS and np.mean(dull > 0.9) > 0.4)
+
+
+def prior_degrees(error: np.ndarray, total: float, level: np.ndarray | None) -> float:
+    """How many of a moderated t's degrees of freedom are the prior's: the more, the less its errors vary.
+
+    Under Smyth's (2004) model a moderated variance is a constant over a Beta(prior / 2, residual / 2) variable, whose
+    logarithm has the variance ψ'(prior / 2) - ψ'(total / 2). A trend with the mean ``level`` is removed first.
+    """
+    logs = 2 * np.log(error)
+    if level is not None and np.isfinite(level).all() and np.ptp(level) > 0:
+        ranks = np.argsort(np.argsort(level)) / len(level)
+        logs = logs - np.polyval(np.polyfit(ranks, logs, 3), ranks)
+    grid = np.geomspace(min(0.1, total), total, 500)
+    variances = special.polygamma(1, grid / 2) - special.polygamma(1, total / 2)
+    return float(grid[np.argmin(np.abs(variances - logs.var()))])

@@ -35,10 +35,9 @@ def read_one(table, **options):
         (12.0, {"e": "logFC", "t": "t", "p": "P.Value", "other": "B"}),
         (12.0, {"e": "Log2FC", "p": "pvalue", "low": "CI.L", "high": "CI.R"}),
         (12.0, {"e": "estimate", "se": "std.error", "p": "p.value"}),
-        (np.inf, {"e": "b", "se": "se_b"}),
         (np.inf, {"e": "beta", "low": "conf.low", "high": "conf.high"}),
     ],
-    ids=["DESeq2", "edgeR", "limma", "interval", "broom", "sleuth", "interval alone"],
+    ids=["DESeq2", "edgeR", "limma", "interval", "broom", "interval alone"],
 )
 def test_every_layout_gives_the_same_errors(degrees, names):
     truth = results(degrees)

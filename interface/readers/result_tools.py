@@ -1,0 +1,74 @@
+"""What the columns of each known tool's table of results mean. A new tool needs only an entry here."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from crossde.readers.cells import bare
+
+
+@dataclass(frozen=True)
+class Tool:
+    """Columns are given as patterns for their names in lower case, without spaces and punctuation."""
+
+    name: str
+    marks: tuple[str, ...]  # the columns by which its table is recognised
+    columns: Mapping[str, str | None] = field(default_factory=dict)  # by role, ahead of the usual names; None for none
+    base: float = 2  # of the effect's logarithm, unless the column's name gives one
+    p_is_adjusted: bool = False
+    ids: str | None = None  # the genes, where an earlier column holds probes or row names
+    contrasts: tuple[str, ...] = ()  # the columns that tell stacked contrasts apart
+    direction: tuple[str, ...] = ()  # the columns that name the effect's numerator and, if any does, its denominator
+    tested: tuple[str, str] | None = None  # a column and its value in tested rows; other tools leave NA in the rest
+    signs_statistic: bool = True  # as it does the effect
+    has_prior_degrees: bool = False  # its t has more degrees of freedom than the samples give
+    tests_threshold: bool = False  # its p-value is for an effect beyond a threshold, not beyond 0
+
+
+# The first that fits counts, so a variant stands before its tool.
+TOOLS = (
+    Tool(
+        "Cuffdiff",
+        marks=("sample1", "sample2", "(log2|ln)foldchange"),
+        columns={"t": "teststat"},
+        ids="gene",
+        contrasts=("sample1", "sample2"),
+        direction=("sample2", "sample1"),
+        tested=("status", "ok"),
+        signs_statistic=False,
+    ),
+    Tool("sleuth", marks=("b", "seb"), columns={"effect": "b", "se": "seb", "p": "pval"}, base=math.e),
+    Tool(
+        "Seurat 3 or earlier",
+        ("avglogfc", "pval"),
+        base=math.e,
+        ids="gene",
+        contrasts=("cluster",),
+        direction=("cluster",),
+    ),
+    Tool("Seurat", marks=("avglog2fc", "pval"), ids="gene", contrasts=("cluster",), direction=("cluster",)),
+    Tool(
+        "scanpy",
+        marks=("logfoldchanges", "pvals(adj)?"),
+        columns={"t": None},  # its scores are of ranks or of mean logarithms, and do not give the effect's error
+        ids="names",
+        contrasts=("group",),
+        direction=("group",),
+    ),
+    Tool("Expression Atlas", marks=(r"g\d+g\d+pvalue", r"g\d+g\d+log2foldchange"), p_is_adjusted=True),
+    Tool("DESeq2 or PyDESeq2", marks=("log2foldchange", "lfcse"), columns={"se": "lfcse", "t": "stat", "p": "pvalue"}),
+    Tool("edgeR's glmTreat", marks=("logfc", "unshrunklogfc"), tests_threshold=True),
+    Tool("edgeR", marks=("logfc.*", "logcpm")),
+    Tool("GEO2R", marks=("id", "logfc", "pvalue", "genesymbol"), ids="genesymbol", has_prior_degrees=True),
+    Tool("limma", marks=("logfc", "t", "pvalue|adjpval"), has_prior_degrees=True),
+)
+UNKNOWN = Tool("", marks=())
+
+
+def position_of(pattern: str | None, names: Sequence[str]) -> int | None:
+    return next((at for at, name in enumerate(names) if pattern and re.fullmatch(pattern, bare(name))), None)
+
+
+def tool_of(names: Sequence[str]) -> Tool:
+    return next((tool for tool in TOOLS if all(position_of(mark, names) is not None for mark in tool.marks)), UNKNOWN)
