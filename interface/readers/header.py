@@ -69,7 +69,7 @@ def under_header(
 def _names_for_bare_results(rows: list[Sequence[str]], origin: str) -> list[str] | None:
     """For a table of results whose first row is a gene already. Only DESeq2's can be told by its numbers."""
     width = used_width(rows[0])
-    if not 3 <= width <= _WIDEST_RESULTS or not all(is_number(cell) or is_missing(cell) for cell in rows[0][1:width]):
+    if not 3 <= width <= _WIDEST_RESULTS or sum(map(_is_word, rows[0][1:width])) > 1:
         return None
     cells = pd.DataFrame([row[1:width] for row in rows], dtype=object)
     x = cells.apply(lambda column: pd.to_numeric(column.str.replace(",", "."), errors="coerce")).to_numpy(float)
@@ -89,13 +89,17 @@ def _names_for_bare_results(rows: list[Sequence[str]], origin: str) -> list[str]
     return None
 
 
+def _is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell))
+
+
 def _quantities(names: list[str], below: list[Sequence[str]]) -> list[str] | None:
     """MAGE-TAB's second header row."""
     if len(below) < 2 or len(names) < 3 or len(below[0]) < len(names):
         return None
     cells = list(map(trimmed, below[0][: len(names)]))
     is_marked = any(_MAGE_TAB.fullmatch(loose(cell)) for cell in (names[0], cells[0]))
-    is_text = not any(is_number(cell) or is_missing(cell) for cell in cells[1:])
+    is_text = all(map(_is_word, cells[1:]))
     return cells if is_marked and is_text and any(map(is_number, below[1][1:])) else None
 
 

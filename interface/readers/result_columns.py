@@ -137,6 +137,8 @@ def heads_results(names: Sequence[str], named: Named = ()) -> bool:
     has_effect = labelled or _given(names, "effect", named) or _matching(keys, NAMES["effect"])
     if not has_effect and not {"b", "seb"} <= set(keys):
         return False
+    if _matching(keys, [rf"{LOG_OF_P}({ADJUSTED_P.pattern})"]):  # so that it is refused for the right cause
+        return True
     return any(
         _given(names, role, named)
         or _matching(keys, _ROLES[role])

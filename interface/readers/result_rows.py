@@ -17,7 +17,8 @@ from crossde.readers.table import Table
 _CONTRAST = re.compile(r"(contrast|comparison)s?(name|id)?")
 _GROUPING = re.compile(r"coef|term|cluster(id)?|group\d?|celltype|cellline|tissue|condition|time(point)?|study|dataset")
 _VERSUS = re.compile(r"(.+?)[\s_.-]+(?:vs|versus)[\s_.-]+(.+)", re.IGNORECASE)
-_FORMULA = re.compile(r"([^-/]+?)(?: ?[-/] ?|[ _]over[ _])([^-/]+)")  # only where a contrast's name is expected
+# These count only where a contrast's name is expected. The hyphen of "Student's T-test" is no minus.
+_FORMULA = re.compile(r"([^/]+?)(?: ?/ ?| - |[ _]over[ _])([^/]+)|([^-\s]+)-([^-\s]+)")
 _LEAST_GENES = 10  # for a pattern in the repeats of their ids
 
 
@@ -53,10 +54,15 @@ def chosen_rows(table: Table, text: pd.DataFrame, options: ReadOptions) -> tuple
     return kept, tuple(used)
 
 
+def _is_constant(cells: pd.Series) -> bool:
+    """As --where compares them, whatever their letter case."""
+    return len(set(map(loose, cells.unique()))) == 1
+
+
 def require_one_contrast(table: Table, tool: Tool, text: pd.DataFrame, names: RowNames) -> None:
     assert names.ids is not None
     ids = names.ids.cells[names.ids.cells.isin(names.ids.distinct)]
-    varied = text.loc[ids.index].loc[:, lambda frame: frame.nunique() > 1]
+    varied = text.loc[ids.index, [at for at in text if not _is_constant(text[at])]]
     stacking = [at for at in varied if _CONTRAST.fullmatch(key := bare(table.names[at])) or key in tool.contrasts]
     if not stacking and ids.duplicated().any():
         shared = {at: (varied[at].groupby(ids).nunique() > 1).mean() for at in varied}
@@ -93,7 +99,7 @@ def tested_rows(table: Table, tool: Tool, text: pd.DataFrame) -> np.ndarray:
 
 def stated_direction(table: Table, tool: Tool, text: pd.DataFrame, effect: int, contrast: str) -> Direction | None:
     """From the tool's own columns, or from a contrast's name such as sick_vs_healthy."""
-    constant = {at: text[at].iloc[0] for at in text if text[at].nunique() == 1 and not is_missing(text[at].iloc[0])}
+    constant = {at: text[at].iloc[0] for at in text if _is_constant(text[at]) and not is_missing(text[at].iloc[0])}
     columns = [at for one in tool.direction if (at := position_of(one, table.names)) is not None and at in constant]
     if columns and len(columns) == len(tool.direction):
         source = " over ".join(repr(table.names[at]) for at in columns)
@@ -101,5 +107,6 @@ def stated_direction(table: Table, tool: Tool, text: pd.DataFrame, effect: int, 
     for at, name in {effect: contrast, **constant}.items():
         is_expected = at == effect or _CONTRAST.fullmatch(bare(table.names[at]))
         if found := _VERSUS.fullmatch(name) or (is_expected and _FORMULA.fullmatch(name)):
-            return Direction(found[1], found[2], repr(table.names[at]))
+            numerator, denominator = filter(None, found.groups())
+            return Direction(numerator, denominator, repr(table.names[at]))
     return None

@@ -70,7 +70,10 @@ def has_ties_of_adjusting(p: np.ndarray) -> bool:
     """
     distinct, counts = np.unique(p[(p > 0.1) & (p < 1)], return_counts=True)
     runs = counts[counts > 1]
-    if len(runs) < 3 or runs.sum() < max(0.3 * counts.sum(), 2 * _LEAST_ROWS):
+    if len(runs) < 3:
+        return False
+    by_chance = min(2 * counts.sum() * np.diff(distinct).min(), 0.2)  # the share that the closest spacing would tie
+    if runs.sum() < max((0.15 + by_chance) * counts.sum(), 2 * _LEAST_ROWS):
         return False
     pairs = counts[1:] + counts[:-1]
     unevenness = (np.diff(counts) ** 2 / pairs)[pairs >= 6]  # on a grid, each is a χ² with a mean of 1

@@ -166,6 +166,20 @@ def test_stacked_contrasts_are_never_mixed(seed, column, is_sorted):
     np.testing.assert_allclose(chosen.loc[parts["b"].index, "estimate"], parts["b"]["logFC"])
 
 
+def test_letter_case_makes_no_second_contrast():
+    table = pd.read_csv(fixture("cuffdiff-untested"))
+    table.loc[0, "sample_1"] = "HEALTHY"
+    assert len(read_one(table).genes) == 140
+
+
+def test_perseus_s_long_names_are_read_and_state_no_direction():
+    truth = results(np.inf)
+    table = named(truth, e="Student's T-test Difference A_B")
+    read = read_one(table.assign(**{"-Log Student's T-test p-value A_B": -np.log10(truth["p"])}))
+    np.testing.assert_allclose(read.genes["z"], truth["t"])
+    assert " over " not in said(read)
+
+
 def test_stacked_contrasts_without_a_name_are_refused():
     with pytest.raises(InputError, match="lists them again"):
         read_one(pd.concat([named(results(seed=seed), e="logFC", se="SE") for seed in (0, 1)]))
@@ -268,6 +282,7 @@ def test_fdr_notices_p_values_that_are_adjusted_already():
     [
         (lambda t: named(t, e="logFC", p="padj").assign(pvalue=adjusted(t.p)), "were swapped"),
         (lambda t: named(t, e="logFC").assign(lower=t.low + 1, upper=t.high + 1), "outside its interval"),
+        (lambda t: named(t, e="logFC").assign(**{"-log10(padj)": -np.log10(adjusted(t.p))}), "an adjusted p"),
         (lambda t: named(t, se="SE").assign(FC=2**t.e), "scale of its error"),
         (lambda t: named(t, e="logFC").assign(p=t.p.map(lambda p: ">0.05" if p > 0.05 else str(p))), "lower bound"),
     ],
