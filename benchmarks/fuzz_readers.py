@@ -18,13 +18,14 @@ import rdata
 with atheris.instrument_imports(include=["crossde.readers", "crossde.studies"]):
     import crossde.studies.reading
     from crossde.readers.files import File
+    from crossde.readers.gene_sets import read_gene_sets
     from crossde.readers.options import ReadOptions
     from crossde.readers.statistics import read_statistics
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.interface.readers import helpers, test_text
 from tests.interface.readers.formats import test_formats
-from tests.interface.studies import test_pipeline_files, test_result_tables
+from tests.interface.studies import test_id_maps, test_pipeline_files, test_result_tables
 
 
 def r_seeds(folder: Path) -> list[bytes]:
@@ -66,6 +67,8 @@ def main(parser: str, seconds: str = "600") -> None:
         "delimited": [*test_text.EXPRESSION_FILES.values(), *test_text.in_any_file(helpers.SHEET).values()],
         "gct": [test_formats.GCT, test_formats.GCT_WITH_LABELS, test_formats.CLS],
         "geo": [test_formats.SERIES, test_formats.SOFT],
+        "ids": [text for text, _ in test_id_maps.MAPS.values()],
+        "sets": ["a\t\tG1\tG2\tG3\nb\tnote\tG2\tG4\tG5\tG6\n", "set,gene\na,G1\na,G2\nb,G2\n"],
         "r": r_seeds(folder),
         "results": result_seeds(),
         "zip": zip_seeds(),
@@ -84,6 +87,10 @@ def main(parser: str, seconds: str = "600") -> None:
     if parser == "results":
         choices = ({}, {"where": "contrast=sick_vs_healthy"}, {"table_columns": {"effect": "logFC", "p": "pvalue"}})
         uses = [partial(crossde.read_studies, fuzzed, case="sick", **choice) for choice in choices]
+    if parser == "ids":
+        uses = [partial(test_id_maps.read, test_id_maps.COUNTS.set_axis(test_id_maps.ENSEMBL), id_map=fuzzed)]
+    if parser == "sets":
+        uses = [partial(read_gene_sets, fuzzed)]
     uses += [lambda: read_statistics(fuzzed, ["s1"], ReadOptions())] * (parser == "delimited")
 
     def attempt(content: bytes) -> None:

@@ -30,6 +30,11 @@ def example_files(tmp_path, monkeypatch):
     for study in crossde.read_studies(tables, "tissue", "tumour", samples=sheet, pair="donor"):
         tables[study.name].to_csv(f"counts/{study.name}.csv")
         limma_table(study).to_csv(f"tables/{study.name}.csv")
+    genes = sorted(set().union(*(study.expression.index for study in small_studies())))
+    Path("hgnc_complete_set.txt").write_text(
+        "hgnc_id\tsymbol\n" + "".join(f"HGNC:{at}\t{gene}\n" for at, gene in enumerate(genes))
+    )
+    Path("hallmarks.gmt").write_text("".join(f"set{at}\t\t" + "\t".join(genes[at::4]) + "\n" for at in range(4)))
     voxels().set_axis(["coord.x", "coord.y", "coord.z", "z.value"], axis=1).to_csv("dti.csv", index=False)
     X, y = classes()
     X.assign(diagnosis=y).to_csv("tumours.csv")

@@ -56,10 +56,10 @@ def test_resuming_a_finished_run_adds_the_calls_and_leaves_its_draws(tmp_path):
     assert resumed.genes["called"].any() and (resumed.genes["log_fold_change_sd"] > 0).all()
 
 
-@pytest.mark.parametrize(("name", "remedy"), [("run-v2", "--resume"), ("quick-run-v2", "--overwrite")])
+@pytest.mark.parametrize("name", ["run-v2", "quick-run-v2"])
 @pytest.mark.usefixtures("without_pictures")
-def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, remedy, tmp_path):
-    with pytest.warns(UserWarning, match=f"nor the columns replicable.*{remedy}"):
+def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, tmp_path):
+    with pytest.warns(UserWarning, match="nor the columns replicable.*--resume"):
         stored = crossde.load(STORED / name)
         stored.save(tmp_path)
         saved = crossde.load(tmp_path)
@@ -67,15 +67,16 @@ def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, reme
     assert list(stored.genes) == list(written) and stored.by_study is None
     assert stored.genes["log_fold_change"].tolist() == written["log_fold_change"].tolist()
     pd.testing.assert_frame_equal(saved.genes, stored.genes)
-    assert remedy in repr(stored) and remedy in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "--resume" in repr(stored) and "--resume" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
 @pytest.mark.usefixtures("without_pictures")
-def test_resuming_adds_the_forecast_without_sampling(tmp_path):
-    stored, folder = crossde.load(STORED / "run-v2"), shutil.copytree(STORED / "run-v2", tmp_path / "run")
+@pytest.mark.parametrize(("name", "length"), [("run-v2", {"draws": 10}), ("quick-run-v2", {"draws": None})])
+def test_resuming_adds_the_forecast_without_sampling(name, length, tmp_path):
+    stored, folder = crossde.load(STORED / name), shutil.copytree(STORED / name, tmp_path / "run")
     short_fit(
-        crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, draws=10
+        crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, **length
     )
     resumed = crossde.load(folder)
     posterior = list(stored.genes.loc[:, :"no_spread"])

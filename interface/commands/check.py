@@ -34,6 +34,7 @@ def check(
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,
     table_columns: fit_flags.TableColumns = None,
+    gene_sets: fit_flags.GeneSets = None,
     quick: fit_flags.Quick = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
@@ -69,14 +70,17 @@ def check(
 ) -> None:
     """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
     with shell.exit_status():
-        from crossde.xde.checking import check as audit_studies
+        from crossde.studies.audit import audit as audited
+        from crossde.studies.set_matching import matched_sets
+        from crossde.xde.checking import aligned_for_fit
         from crossde.xde.results import verdict
         from crossde.xde.settings import Settings
 
         settings = Settings() if config is None else Settings.from_toml(config)
         changes = {name: value for name, value in context.params.items() if name in vars(settings)}
-        studies = reading.studies(context)
-        audit = audit_studies(studies, settings=settings, **changes)
+        given = {name: value for name, value in changes.items() if value is not None}
+        aligned = aligned_for_fit(reading.studies(context), settings.replace(**given))
+        audit, of_sets = audited(aligned), matched_sets(gene_sets, aligned).notices if gene_sets else []
 
     fit.show_studies(audit)
     say(f"Contrast: {verdict.contrast(audit.studies)}\n\nScale, after any transformation:")
@@ -89,7 +93,7 @@ def check(
     shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
     _show_pairs("Genes in common:", audit.overlap, ",")
     _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
-    shell.show_notes(audit.notices)
+    shell.show_notes([*audit.notices, *of_sets])
     shell.show_warnings(audit.warnings)
     say("\n".join(audit.all_clear))
 

@@ -39,6 +39,7 @@ def fit(
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,
     table_columns: fit_flags.TableColumns = None,
+    gene_sets: fit_flags.GeneSets = None,
     quick: fit_flags.Quick = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
@@ -88,7 +89,7 @@ def fit(
         changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
         studies = reading.studies(context)
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
-            plan = prepare(studies, settings, changes, out, resume, overwrite, device, shard_genes)
+            plan = prepare(studies, settings, changes, out, resume, overwrite, device, shard_genes, gene_sets or None)
             shell.finish(_run(plan).converged, out)
 
 
@@ -191,6 +192,18 @@ def _show_result(fit: "Fit") -> None:
     top = fit.genes.head(TOP_GENES).rename(columns={"log_fold_change": "log FC"})
     lists = {name: top[name].map({True: "yes", False: "no"}) for name in ("called", "replicable")}
     shell.show_table(top.assign(**lists), formats | dict.fromkeys(lists, "") | {"prob_replicate": ".2f"})
+    if fit.gene_sets is not None:
+        _show_sets(fit, fit.gene_sets)
+
+
+def _show_sets(fit: "Fit", table: "pd.DataFrame") -> None:
+    from crossde.xde.results import gene_sets
+
+    say(f"{gene_sets.findings(fit)} {gene_sets.NULL_HYPOTHESIS}")
+    if len(top := table[table["heading"] == table["gene_set"]].head(TOP_GENES)):
+        say("\nTop gene sets, without those that overlap them heavily:")
+        formats = {"gene_set": ".46", "genes": "", "z": "+.1f", "q_value": ".1e", "replicable": ""}
+        shell.show_table(top.assign(replicable=top["replicable"].map({True: "yes", False: "no"})), formats)
 
 
 def _show_score(fit: "Fit", truth: "pd.Series") -> None:

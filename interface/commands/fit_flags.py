@@ -39,6 +39,12 @@ Split = Annotated[
     list[str] | None,
     Option(metavar="[STUDY=]COLUMN", help="Make a study of each value, such as each cell line. Repeatable."),
 ]
+GeneSets = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="FILE", help="Gene sets to test, such as pathways: a GMT file, or a table of set and gene. Repeatable."
+    ),
+]
 Covariates = Annotated[
     list[str] | None,
     Option(

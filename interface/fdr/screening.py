@@ -23,32 +23,15 @@ def _raw_p_column(columns: Iterable[object]) -> str:
     return f"--column {found[0]} --statistic p" if found else "the unadjusted p-values"
 
 
-def is_adjusted(p: np.ndarray, column: str, columns: Iterable[object]) -> bool:
-    """By the column's name, or by the runs of equal values that a step-up procedure leaves."""
-    inner = p[(p > 0) & (p < 1)]
-    distinct = np.unique(inner)
-    # Rounded and permutation p-values tie too, but on a grid.
-    has_runs = len(inner) >= LEAST_TESTS and 5 < len(distinct) < 0.6 * len(inner) and not _on_a_grid(distinct)
-    has_runs = has_runs and np.mean(p < 0.5) * 2 < 1 + 2 * np.mean(p < 0.05) and np.max(inner) > 0.9
+def is_adjusted(column: str, columns: Iterable[object]) -> bool:
+    """By the column's name."""
     if ADJUSTED_P.fullmatch(bare(column)) or re.search("p(val(ue)?)?adj|adjp", bare(column)):
         notify(
             f"The column {column!r} is adjusted already, by its name. Adjusting it again is far too cautious, and a "
             f"local fdr of it is wrong. Use {_raw_p_column(columns)}."
         )
         return True
-    if has_runs:
-        notify(
-            f"The {len(inner):,} p-values have only {len(distinct):,} distinct values, as if they were adjusted "
-            "already "
-            f"or came from a discrete test. If they are adjusted, use {_raw_p_column(set(columns) - {column})}."
-        )
     return False
-
-
-def _on_a_grid(distinct: np.ndarray) -> bool:
-    is_rounded = np.allclose([float(f"{value:.3g}") for value in distinct[-200:]], distinct[-200:], rtol=1e-9)
-    steps = np.diff(distinct) / np.diff(distinct).min()
-    return bool(is_rounded or np.allclose(steps, steps.round(), atol=0.01))
 
 
 def notify_if_one_sided(p: np.ndarray) -> None:

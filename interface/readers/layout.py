@@ -12,12 +12,12 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers import column_names
 from crossde.readers.cells import bare, is_missing, is_number, is_total, loose, trimmed
+from crossde.readers.decoys import MARKER_COLUMNS, decoy_rows
 from crossde.readers.id_columns import Column, RowNames, has_id_name, likeliest
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import Table
 
 _MOST_DESCRIBING = 40  # columns that are kept as text
-_DECOY_COLUMNS = ("reverse", "potentialcontaminant", "contaminant", "onlyidentifiedbysite")
 _NUMBERING_NAME = re.compile(r".*(no|nr|num|number|id|index|order)")
 _LEAST_NUMBERED_ROWS = 8
 
@@ -97,7 +97,7 @@ def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int 
 
 
 def _describes(table: Table, index: int) -> bool:
-    if column_names.OTHER_ID.fullmatch(name := bare(table.names[index])) or index == 0 or name in _DECOY_COLUMNS:
+    if column_names.OTHER_ID.fullmatch(name := bare(table.names[index])) or index == 0 or name in MARKER_COLUMNS:
         return True
     return not _looks_like_values(table, index) and not column_names.STATISTIC.fullmatch(name)
 
@@ -146,10 +146,9 @@ def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptio
     if rows > 1 and names.ids and is_total(last := names.ids.cells.iloc[-1]):
         table.notices.append(f"Left out the last row, {last!r}.")
         kept[-1] = False
-    for column in () if options.as_released else names.columns:
-        if bare(column.name) in _DECOY_COLUMNS and (marked := (column.cells == "+").to_numpy()).any():
-            table.notices.append(f"Left out {counted(marked.sum(), 'row')} marked as {column.name!r}.")
-            kept &= ~marked
+    if not options.as_released:
+        texts = ((column.name, column.cells) for column in names.columns)
+        kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
     return kept
 
 

@@ -13,7 +13,7 @@ from crossde.readers.id_columns import Column
 from crossde.readers.labelled import Labelled
 from crossde.readers.missing_codes import without_summary_rows
 from crossde.readers.options import ReadOptions
-from crossde.readers.per_study import texts
+from crossde.readers.per_study import PerStudy
 from crossde.readers.results import Results
 from crossde.readers.scale import on_log_scale
 from crossde.readers.sources import Source
@@ -66,12 +66,13 @@ class Request:
     def _built(self, read: list[Labelled | Results]) -> list[AnyStudy]:
         names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, Labelled)]
         design, classes = (
-            DesignOptions.of(self.covariates, self.pair, self.unit, names),
+            DesignOptions.of(self.covariates, self.pair, self.unit, names, self.options),
             ClassOptions(self.case, self.control, names),
         )
         design.require_columns(with_samples, names)
         classes.require_used(with_samples)
-        of_tables = TableOptions.of(self.flip, self.sample_sizes, [r.name for r in read if isinstance(r, Results)])
+        tables = [one.name for one in read if isinstance(one, Results)]
+        of_tables = TableOptions.of(self.flip, self.sample_sizes, tables, self.case, self.control)
         maps = GeneMaps(self.id_maps, self.options)
         columns = self._id_columns(read, maps)
         read[0].notices.extend(maps.id_map.notices if maps.id_map else ())
@@ -101,8 +102,10 @@ class Request:
             history = built[0]._history
             built[0] = replace(built[0], _history=history._replace(warnings=(*history.warnings, *unused)))
         first = next((study for study in built if isinstance(study, Study)), None)
-        case = first.case if first else next(iter(texts(self.case)), "case")
-        control = first.control if first else next(iter(texts(self.control)), "control")
+        case = first.case if first else next(iter(PerStudy.of("--case", self.case, names).general), "case")
+        control = (
+            first.control if first else next(iter(PerStudy.of("--control", self.control, names).general), "control")
+        )
         return [study if isinstance(study, Study) else replace(study, case=case, control=control) for study in built]
 
     def _id_columns(self, read: list[Labelled | Results], maps: GeneMaps) -> list[Column]:
@@ -211,7 +214,7 @@ def _table(read: Results, options: TableOptions, maps: GeneMaps, history: Histor
     read.notices.extend(rows.notices)
     if maps.id_map:
         history = history._replace(annotations=rows.described(history.annotations))
-    return result_table(read, options, [], history)
+    return result_table(read, options, history)
 
 
 def _renamed(study: AnyStudy, change: Respelled) -> AnyStudy:

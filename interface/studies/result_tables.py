@@ -9,7 +9,7 @@ import numpy as np
 
 from crossde.errors import InputError, some
 from crossde.readers.cells import bare, loose
-from crossde.readers.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
+from crossde.readers.gene_ids import one_row_per_gene
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.results import Results
@@ -99,10 +99,8 @@ def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> boo
     return is_asked
 
 
-def result_table(read: Results, options: TableOptions, maps: list[ProbeMap], history: History) -> ResultTable:
+def result_table(read: Results, options: TableOptions, history: History) -> ResultTable:
     genes, notices, warnings = read.genes, read.notices, list(read.warnings)
-    if maps and (mapped := with_genes_for_probes(genes, maps, notices)) is not None:
-        genes = mapped
     genes, merged = one_row_per_gene(genes, notices, by="priority")
     genes = genes.drop(columns="priority")
     if is_flipped := _must_flip(read, options, warnings):

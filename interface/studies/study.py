@@ -31,7 +31,6 @@ class History(NamedTuple):
     as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
     id_map: IdMap | None = None  # that of --id-map, through which other lists of ids can be matched to this study
     is_read_anew: bool = False  # by a rule that an earlier release lacked, and that no new option asked for
-    sources: str = ""  # a digest of the files and options that it was read from
 
 
 _IN_MEMORY = History()
@@ -208,7 +207,8 @@ class ResultTable:
         A row per gene: the ``estimate`` of the cases less the controls, its standard error ``se``, and ``z``, the
         normal score of its test.
     degrees : float
-        Those of the table's t statistics; infinite for a normal one, such as DESeq2's.
+        Those of the table's t statistics; infinite for a normal one, such as DESeq2's. For a limma table
+        whose prior adds many, they are the residual ones alone.
     cases, controls : int or None
         The sample sizes, if they were given.
     case, control : str

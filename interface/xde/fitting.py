@@ -48,6 +48,7 @@ def fit(
     notes: str | None = None,
     study_names: Sequence[str] | None = None,
     settings: Settings | None = None,
+    gene_sets: Any = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -120,6 +121,9 @@ def fit(
         In place of the studies' own.
     settings : Settings, optional
         All of the above in one object, for instance from ``Settings.from_toml``.
+    gene_sets : path, DataFrame or dict; or a list of them, optional
+        Sets of genes to test, such as pathways: GMT files, tables with the columns "set" and "gene", or each set's
+        genes by its name. With ``resume`` they are added to a finished run, or replace those that it had.
     out : path, optional
         The folder for checkpoints, tables and the report. No other run can write there meanwhile.
     resume : bool
@@ -150,7 +154,7 @@ def fit(
     arguments = locals()
     given = {field.name: arguments[field.name] for field in fields(Settings)}
     with claimed(out), one_blas_thread:
-        plan = prepare(studies, settings, given | changes, out, resume, overwrite, device, shard_genes)
+        plan = prepare(studies, settings, given | changes, out, resume, overwrite, device, shard_genes, gene_sets)
         for notice in (*plan.notices, *plan.audit.warnings):
             warnings.warn(notice, stacklevel=2)
         result = carry_out(plan, progress)

@@ -3,20 +3,25 @@
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from crossde.errors import InputError, require_choice, some
 from crossde.inference.xde.names import PARAMETERS
+from crossde.models.statistics import statistics_named
 from crossde.output.locks import locked_folder
 from crossde.studies.audit import audit
+from crossde.studies.set_matching import matched_sets
 from crossde.studies.study import AnyStudy
 from crossde.xde import devices
 from crossde.xde.checking import aligned_for_fit
 from crossde.xde.plan import Plan
 from crossde.xde.quick import fit_quickly
+from crossde.xde.results.files import read_results, stored_set_members
 from crossde.xde.results.fit import Fit
 from crossde.xde.settings import Settings, kernel_config
+from crossde.xde.store.beginning import Beginning
 from crossde.xde.store.run_folder import RunFolder
 
 
@@ -34,6 +39,7 @@ def prepare(
     overwrite: bool,
     device: str = "auto",
     shard_genes: bool = False,
+    gene_sets: Any = None,
 ) -> Plan:
     """``changes`` that are None were not given."""
     if settings is not None and not isinstance(settings, Settings):
@@ -48,18 +54,40 @@ def prepare(
         folder.require_usable(overwrite or resume)
     earlier_fit = changes.pop("start") if isinstance(changes.get("start"), Fit) else None
     settings = (settings or Settings()).replace(**changes)
+    if folder is not None and resume and settings.quick != Settings.from_toml(folder.settings).quick:
+        raise InputError(
+            f"{folder.path} holds a full fit, which --quick cannot resume. Leave out --quick."
+            if settings.quick
+            else f"{folder.path} holds a quick fit, which has no chains to resume. Run the full fit into another "
+            f"folder, with --start {folder.path}."
+        )
     if not settings.quick:
         from crossde.xde.sampling_plan import plan_sampling
 
-        return plan_sampling(studies, settings, earlier_fit, folder, resume, device, shard_genes)
-
-    if frozen := [name for name in PARAMETERS if not kernel_config(settings).free(name)]:
-        raise InputError(f"A quick fit cannot freeze {some(frozen)}. Run the full fit, without --quick.")
-    if resume or earlier_fit or shard_genes or device == "gpu" or devices.process_count() > 1:
+        plan: Plan = plan_sampling(studies, settings, earlier_fit, folder, resume, device, shard_genes)
+    elif earlier_fit or shard_genes or device == "gpu" or devices.process_count() > 1:
         raise InputError(
             "A quick fit starts afresh, on the CPU of one process. Leave out --quick, or the other option."
         )
+    else:
+        plan = _plan_quick_fit(studies, settings, folder, resume)
+    if folder is not None and resume and gene_sets is None:
+        gene_sets = stored_set_members(folder)
+    return plan if gene_sets is None else replace(plan, gene_sets=matched_sets(gene_sets, plan.aligned))
+
+
+def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: RunFolder | None, resume: bool) -> Plan:
+    """A quick fit is resumed by repeating it, which gives the same result from the same data and settings."""
+    if frozen := [name for name in PARAMETERS if not kernel_config(settings).free(name)]:
+        raise InputError(f"A quick fit cannot freeze {some(frozen)}. Run the full fit, without --quick.")
     aligned = aligned_for_fit(studies, settings)
+    if folder is not None and resume and folder.record.exists():
+        stored = read_results(folder)
+        data = stored.groups["constant_data"]
+        began = Beginning(
+            stored.settings, list(data["gene"].values), list(data["study"].values), statistics_named(data)
+        )
+        began.require_same_run(aligned, settings, folder.path)
     return Plan(aligned, audit(aligned), settings, folder)
 
 
@@ -78,12 +106,7 @@ def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:
         raise InputError("resume continues the run in the folder out, so it needs out and excludes overwrite.")
     if not folder.settings.exists():
         raise InputError(f"{folder.path} holds no run to resume. Check the folder's name, or leave out --resume.")
-    if not folder.checkpoint.exists() and Settings.from_toml(folder.settings).quick:
-        raise InputError(
-            f"{folder.path} holds a quick fit, which has no chains to resume. Repeat it with --overwrite, or run the "
-            f"full fit into another folder, with --start {folder.path}."
-        )
-    if not folder.checkpoint.exists() and folder.record.exists():
+    if not folder.checkpoint.exists() and folder.record.exists() and not Settings.from_toml(folder.settings).quick:
         raise InputError(
             f"{folder.checkpoint} is missing, so that run cannot go on. Restore it, or use another folder."
         )

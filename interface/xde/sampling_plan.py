@@ -77,8 +77,8 @@ def plan_sampling(
     size = aligned.statistics.n_genes
     sources: list[str | None] | None = origins.digests(aligned.as_given.values())
     if folder and checkpoint:
-        stored = None if checkpoint.has_data_of(aligned) else as_stored(aligned, settings, checkpoint)
-        checkpoint.require_same_run(None if stored else aligned, settings, folder.path)
+        stored = None if checkpoint.beginning.has_data_of(aligned) else as_stored(aligned, settings, checkpoint)
+        checkpoint.beginning.require_same_run(None if stored else aligned, settings, folder.path)
         aligned, sources = stored or aligned, checkpoint.origins if stored else sources
         aligned, size = replace(aligned, statistics=checkpoint.statistics), checkpoint.padded_size
     elif is_usual and not gene_chains(settings) and not settings.logs:

@@ -22,14 +22,19 @@ def q_values(
 
     ``testing`` chooses the shuffles that test whether there is any effect, and ``counting`` those that count calls.
     """
-    order, tests = np.argsort(p, kind="stable"), len(p)
+    order, q = np.argsort(p, kind="stable"), np.empty(len(p))
     ordered = p[order]
-    null_share = min(1.0, (1 + np.sum(p > NULL_THRESHOLD)) / (1 - NULL_THRESHOLD) / tests)
-    # Never below p: however few genes are null, a call needs evidence of its own.
-    step_up = np.maximum(null_share * stepwise(ordered, tests, "bh"), ordered)
-    q = np.empty(tests)
-    q[order] = np.maximum(step_up, _shuffled_fdr(ordered, null_share, shuffled_z, testing, counting))
+    q[order] = np.maximum(step_up(ordered), _shuffled_fdr(ordered, _null_share(p), shuffled_z, testing, counting))
     return q
+
+
+def step_up(ordered: np.ndarray) -> np.ndarray:
+    """For ascending p-values. Never below p: however few tests are null, a call needs evidence of its own."""
+    return np.maximum(_null_share(ordered) * stepwise(ordered, len(ordered), "bh"), ordered)
+
+
+def _null_share(p: np.ndarray) -> float:
+    return min(1.0, (1 + np.count_nonzero(p > NULL_THRESHOLD)) / (1 - NULL_THRESHOLD) / len(p))
 
 
 def _shuffled_fdr(

@@ -28,7 +28,7 @@ _VALUES_PER_BATCH = 200_000  # they stay in the processor's cache
 
 
 class PooledTest(NamedTuple):
-    """Per gene, but for the last three."""
+    """The first four are per gene."""
 
     z: np.ndarray  # for no effect at all; positive means higher in the cases
     p: np.ndarray  # two-sided, for an effect no larger than the least that counts
@@ -37,6 +37,9 @@ class PooledTest(NamedTuple):
     following: np.ndarray  # per study: how often it shows the direction that the others find
     corroboration: float  # the p-value of there being effects in one study at most
     least_q: float  # studies with few labellings can give no smaller q, whatever their data
+    own_z: np.ndarray  # (study, gene)
+    weight: np.ndarray  # (study, gene), and 0 where the study says nothing of the gene
+    scores: list[agreement.Scores | None]  # each study's standardised values; None for a table
 
     def level(self, alpha: float) -> float:
         """The false discovery rate at which to call: the one asked for, or else the least that can be reached."""
@@ -50,10 +53,11 @@ class Samples(NamedTuple):
     is_case: np.ndarray
     design: Design | None = None
     weights: np.ndarray | None = None  # they must not depend on the labels
+    may_rank: bool = True
 
-    def unlabelled(self, shift: np.ndarray | float = 0.0, may_rank: bool = True) -> Unlabelled | Adjusted:
+    def unlabelled(self, shift: np.ndarray | float = 0.0) -> Unlabelled | Adjusted:
         values = self.values + shift if np.ndim(shift) else self.values
-        if as_scores := may_rank and self.is_ranked:
+        if as_scores := self.is_ranked:
             values = equalised(values, self.full_design, self.weights)
         if self.design is None:
             return Unlabelled.of(values, as_scores)
@@ -62,7 +66,8 @@ class Samples(NamedTuple):
     @property
     def is_ranked(self) -> bool:
         smaller = min(self.is_case.sum(), (~self.is_case).sum())
-        return bool(smaller >= SMALLEST_RANKED_CLASS and self.full_design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2)
+        is_large = smaller >= SMALLEST_RANKED_CLASS and self.full_design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2
+        return bool(self.may_rank and is_large)
 
     @property
     def full_design(self) -> Design:
@@ -97,7 +102,7 @@ def pooled_test(
             observed.append(unlabelled.contrast(study.is_case[None], design.is_lopsided)[:2])
             single = in_single_precision(unlabelled)
             scores.append(agreement.Scores(single.of_unit_norm(), design))
-            # A ranked study's classes have been given one spread, so its shuffles need no correction.
+            # A ranked study's classes have nearly one spread by now, so its shuffles need no correction.
             nulls.append(partial(_shuffled_null, single, design.is_lopsided and not study.is_ranked))
         if min_effect:
             beyond_least.append(_beyond(min_effect, study))
@@ -122,6 +127,9 @@ def pooled_test(
         agreement.shares_following(own_z[0], weight),
         agreement.corroboration_p(own_z[0], weight, scores),
         shuffles.least_p,
+        own_z[0],
+        weight,
+        scores,
     )
 
 
@@ -152,7 +160,7 @@ def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:
         z = [t_to_z(t + sign * min_effect * _overstatement(degrees) * np.sqrt(weight), degrees) for sign in (-1, 1)]
     else:
         labels = study.is_case[None]
-        _, weight, variance, degrees = study.unlabelled(may_rank=False).contrast(labels)
+        _, weight, variance, degrees = study._replace(may_rank=False).unlabelled().contrast(labels)
         shift = (min_effect * _overstatement(degrees) * np.sqrt(variance)).T * study.is_case
         z = [study.unlabelled(sign * shift).contrast(labels, study.full_design.is_lopsided).z[0] for sign in (-1, 1)]
     # The shift is in estimated sds, whose error adds to the variance.

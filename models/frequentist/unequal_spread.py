@@ -9,6 +9,7 @@ from crossde.models.frequentist.linear_model import Design, chunks, regress, wei
 
 LEAST_SPREAD_SHOWN = 0.3  # where residuals show less of a difference in spread than this, they show mostly noise
 _LEAST_INFLATION = 0.25
+_LEAST_CLARITY = 0.75  # of the true log ratios, in the sds that chance gives one gene's
 _MOST_GENES = 1000  # they fix the mean and the scatter of the ratios
 
 
@@ -36,6 +37,11 @@ def equalised(values: np.ndarray, design: Design, weights: np.ndarray | None) ->
         return values
     typical, between = own[known].mean(), max(own[known].var() - by_chance[known].mean(), 0)
     log_ratio = typical + np.nan_to_num(between / (between + by_chance + 1e-12) * (own - typical))
+    # A ratio that is only chance follows the gene's outliers, and scaling by it would make false calls of its own.
+    clarity = np.sqrt((typical**2 + between) / (by_chance[known].mean() + 1e-12))
+    if clarity <= _LEAST_CLARITY:
+        return values
+    log_ratio *= min(2 * (clarity / _LEAST_CLARITY - 1), 1)
 
     scaled = np.empty(values.shape)
     for rows in chunks(values):

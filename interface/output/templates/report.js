@@ -34,7 +34,7 @@ const FILTERS = {
 };
 const lowerCase = data.gene.map((gene) => gene.toLowerCase());
 const names = data.gene.map((_, row) => [lowerCase[row], ...data.annotations.map(([, values]) => values[row].toLowerCase())]);
-const view = { rows: [], leftOut: [], page: 0, sort: null, ascending: false, chosen: 0 };
+const view = { rows: [], leftOut: [], page: 0, sort: null, ascending: false, chosen: 0, set: null };
 
 function findRows() {
   const query = byId("search").value.trim().toLowerCase();
@@ -43,7 +43,7 @@ function findRows() {
   const whole = (id) => terms.has(id) || id.split(/\/\/\/|;/).some((part) => terms.has(part.trim()));
   const matches = (id) => id.includes(query) || whole(id);
   const passes = FILTERS[byId("filter").value];
-  view.rows = [...lowerCase.keys()].filter((row) => names[row].some(matches) && passes(row));
+  view.rows = [...lowerCase.keys()].filter((row) => names[row].some(matches) && passes(row) && (view.set?.has(row) ?? true));
   view.leftOut = query ? data.leftOut.filter((gene) => whole(gene.toLowerCase())) : [];
   if (view.sort) {
     const values = view.sort.values === data.gene ? lowerCase : view.sort.values;

@@ -132,6 +132,7 @@
     const row = nearest(event);
     if (row === null) return;
     if (!view.rows.includes(row)) {
+      figure.dispatchEvent(new Event("widened"));
       byId("search").value = byId("filter").value = "";
       findRows();
     }

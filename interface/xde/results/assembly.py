@@ -14,8 +14,9 @@ from crossde.models.frequentist.pooled_test import PooledTest
 from crossde.version import __version__
 from crossde.xde.plan import Plan
 from crossde.xde.results import tables
-from crossde.xde.results.data import Results
+from crossde.xde.results.data import Results, symbols_or_ids
 from crossde.xde.results.forecasting import NOT_SETTLED, BetweenStudies
+from crossde.xde.results.gene_sets import tested_sets
 
 
 class Posterior(NamedTuple):
@@ -43,12 +44,17 @@ def assembled(
     if not between.is_settled:
         notify(NOT_SETTLED)
         notices = [*notices, NOT_SETTLED]
+    sets, members = None, None
+    if plan.gene_sets is not None:
+        sets, members = tested_sets(plan, test, symbols_or_ids(genes, described)[aligned.genes].to_numpy(object))
     versions = {"crossde": __version__, "python": platform.python_version()}
     versions |= {package: version(package) for package in ("jax", "numpyro", "arviz")}
     return Results(
         genes=genes,
         annotation_columns=described,
         by_study=between.by_study(aligned.genes, aligned.studies["study"].to_numpy(), order),
+        gene_sets=sets,
+        set_members=members,
         hyperparameters=tables.hyperparameter_table(posterior.draws, posterior.diagnoses, aligned),
         studies=aligned.studies.assign(follows_others=test.following),
         left_out=aligned.left_out,

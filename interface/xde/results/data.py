@@ -32,6 +32,8 @@ class Results:
     audit: Audit | None = None
     annotation_columns: tuple[str, ...] = ()
     by_study: pd.DataFrame | None = None
+    gene_sets: pd.DataFrame | None = None
+    set_members: dict[str, list[str]] | None = None
     called_at: float
     groups: "dict[str, xr.Dataset]"
     provenance: dict[str, Any]
@@ -54,8 +56,12 @@ def has_forecast(fit: Results) -> bool:
 
 def gene_labels(fit: Results) -> pd.Series:
     """By id: the gene's symbol where the input had one, and else the id."""
-    symbols = [name for name in fit.annotation_columns if SYMBOL.fullmatch(bare(name).removeprefix("annotation"))]
-    return fit.genes[symbols[0]].where(lambda names: names != "", fit.genes["gene"]) if symbols else fit.genes["gene"]
+    return symbols_or_ids(fit.genes, fit.annotation_columns)
+
+
+def symbols_or_ids(genes: pd.DataFrame, annotation_columns: tuple[str, ...]) -> pd.Series:
+    symbols = [name for name in annotation_columns if SYMBOL.fullmatch(bare(name).removeprefix("annotation"))]
+    return genes[symbols[0]].where(lambda names: names != "", genes["gene"]) if symbols else genes["gene"]
 
 
 def rows_of(fit: Results, name: str) -> pd.DataFrame:

@@ -11,24 +11,22 @@ from crossde.output.storage import atomically, require_version, write_text
 from crossde.output.tables import read_csv, write_csv
 from crossde.studies.alignment import with_whole_sizes
 from crossde.studies.audit import audit_from_record, audit_record
-from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, has_forecast, labelled_by
+from crossde.xde.results import gene_sets, verdict
+from crossde.xde.results.data import Results, labelled_by
 from crossde.xde.settings import Settings
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
 FORMAT_VERSION = 3
-_POSTERIOR_VERSION = 2
+_POSTERIOR_VERSION, _MEMBERS_VERSION = 2, 1
+_EARLIER_TABLES = ("genes", "hyperparameters", "left_out")  # before version 3, run.json did not list them
 _TEXT_COLUMNS = {
     "genes": ("gene", "no_spread", "carried_by"),
     "by_study": ("gene", "study"),
+    "gene_sets": gene_sets.TEXT_COLUMNS,
     "hyperparameters": ("parameter", "status"),
     "left_out": ("gene", "reason"),
 }
-
-
-def _tables(with_by_study: bool) -> list[str]:
-    return [name for name in _TEXT_COLUMNS if with_by_study or name != "by_study"]
 
 
 def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
@@ -37,9 +35,12 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
     page = report_page(fit)
     # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
     folder.record.unlink(missing_ok=True)
-    for name in _tables(has_forecast(fit)):
+    tables = [name for name in _TEXT_COLUMNS if getattr(fit, name) is not None]
+    for name in tables:
         with atomically(folder.path / f"{name}.csv") as partial:
             write_csv(getattr(fit, name), partial)
+    if fit.set_members is not None:
+        write_text(folder.set_members, json.dumps({"format_version": _MEMBERS_VERSION, "sets": fit.set_members}))
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
     with atomically(folder.path / "posterior.nc") as partial:
         partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
@@ -60,7 +61,7 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
         "notices": fit.notices,
         "permuted_calls": fit.permuted_calls,
         "annotation_columns": fit.annotation_columns,
-        "has_forecast": has_forecast(fit),
+        "tables": tables,
         "audit": fit.audit and audit_record(fit.audit),
         **fit.provenance,
         "settings": fit.settings.to_dict(),
@@ -90,7 +91,7 @@ def read_results(folder: RunFolder) -> Results:
             "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
         }
         fields["called_at"] = record.get("called_at", fields["settings"].alpha)
-        for name in _tables(record.get("has_forecast", False)):
+        for name in (name for name in _TEXT_COLUMNS if name in record.get("tables", _EARLIER_TABLES)):
             path = folder.path / f"{name}.csv"
             fields[name] = read_csv(path, _TEXT_COLUMNS[name] + fields["annotation_columns"] * (name == "genes"))
         path = folder.path / "posterior.nc"
@@ -106,4 +107,22 @@ def read_results(folder: RunFolder) -> Results:
         raise InputError(f"{folder.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
     fields["genes"] = labelled_by(fields["genes"], "gene")
     fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
+    if "gene_sets" in fields:
+        fields |= {"gene_sets": labelled_by(fields["gene_sets"], "gene_set"), "set_members": stored_set_members(folder)}
+        if fields["set_members"] is None:
+            raise InputError(f"{folder.set_members} is missing. Restore it, or add --resume and --gene-sets.")
     return Results(**fields, groups=groups)
+
+
+def stored_set_members(folder: RunFolder) -> dict[str, list[str]] | None:
+    if not folder.set_members.exists():
+        return None
+    try:
+        record = json.loads(folder.set_members.read_text(encoding="utf-8"))
+        version, sets = record["format_version"], dict(record["sets"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder.set_members} is damaged ({error}). Restore it, or add --resume and --gene-sets."
+        ) from None
+    require_version(version, _MEMBERS_VERSION, folder.set_members)
+    return sets

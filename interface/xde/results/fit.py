@@ -8,7 +8,7 @@ from typing import Any
 from crossde.errors import InputError, notify
 from crossde.output.arviz_groups import to_arviz
 from crossde.output.locks import locked_folder
-from crossde.xde.results import verdict
+from crossde.xde.results import gene_sets, verdict
 from crossde.xde.results.data import Results
 from crossde.xde.results.files import read_results, write_results
 from crossde.xde.settings import gene_chains
@@ -32,6 +32,11 @@ class Fit(Results):
     by_study : DataFrame or None
         A row per ``gene`` and ``study``: the study's own ``estimate``, its standard error ``se``, its ``p_value`` and
         the degrees of freedom ``df``. None for a run that an earlier version stored.
+    gene_sets : DataFrame or None
+        If ``gene_sets`` were given, a row per set, by falling |z|: its number of ``genes``, ``z``, ``p_value``,
+        ``q_value``, whether it is ``called`` and ``replicable``, and more that docs/gene-sets.md explains.
+    set_members : dict of list of str, or None
+        The fitted genes of each of those sets.
     hyperparameters : DataFrame
         A row per scalar hyperparameter: its posterior summary, R-hat, ESS and ``status``.
     studies : DataFrame
@@ -121,7 +126,8 @@ class Fit(Results):
     def __repr__(self) -> str:
         size = f"{'Quick ' * self.settings.quick}XDE fit of {len(self.genes):,} genes in {len(self.studies)} studies."
         warnings = [*verdict.doubts(self), *verdict.chance(self)]
-        return "\n".join([size, *verdict.findings(self), *warnings, verdict.convergence(self)])
+        sets = [] if self.gene_sets is None else [gene_sets.findings(self)]
+        return "\n".join([size, *verdict.findings(self), *sets, *warnings, verdict.convergence(self)])
 
     def _repr_html_(self) -> str:
         from crossde.xde.results.report import notebook_summary

@@ -45,7 +45,21 @@ def gene_data(fit: Results) -> dict[str, Any]:
         "studies": [{"name": name, "columns": _packed(values)} for name, values in studies.items()],
         "leftOut": list(fit.left_out["gene"]),
         "classes": verdict.class_names(fit.studies),
+        "sets": _called_sets(fit),
     }
+
+
+def _called_sets(fit: Results) -> list[list[dict[str, Any]]]:
+    """By heading, whose own set comes first."""
+    if fit.gene_sets is None or fit.set_members is None:
+        return []
+    row_of = {gene: row for row, gene in enumerate(fit.genes["gene"].tolist())}
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for one in fit.gene_sets[fit.gene_sets["called"]].to_dict("records"):
+        shown = {"name": one["gene_set"], "z": round(one["z"], 2), "q": one["q_value"], "replicable": one["replicable"]}
+        rows = [row_of[gene] for gene in fit.set_members[one["gene_set"]]]
+        groups.setdefault(one["heading"], []).append(shown | {"leading": one["leading_genes"], "rows": rows})
+    return list(groups.values())
 
 
 def _by_row(texts: pd.Series) -> dict[int, str]:

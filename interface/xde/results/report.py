@@ -9,7 +9,7 @@ from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.pages import embedded_image, render
 from crossde.readers.scale import Transform
 from crossde.studies.alignment import result_tables
-from crossde.xde.results import diagnostic_plots, gene_plots, sample_plots, verdict
+from crossde.xde.results import diagnostic_plots, gene_plots, gene_sets, sample_plots, set_plot, verdict
 from crossde.xde.results.data import Results, has_calls, has_forecast
 from crossde.xde.results.page_data import gene_data
 from crossde.xde.settings import Settings
@@ -40,6 +40,10 @@ def report_page(fit: Results) -> str:
         }
     if fit.audit is not None and fit.audit.samples is not None and len(fit.audit.samples):
         figures["samples"] = embedded_image(lambda figure: sample_plots.principal_components(fit, figure))
+    if fit.gene_sets is not None:
+        figures["gene_sets"] = embedded_image(
+            lambda figure: set_plot.gene_sets(fit, ax=figure.add_subplot()), set_plot.size(fit)
+        )
     return _render(
         "report.html",
         fit,
@@ -67,6 +71,7 @@ def _render(template: str, fit: Results, **values: Any) -> str:
         template,
         fit=fit,
         words=verdict,
+        set_words=gene_sets,
         has_calls=has_calls(fit),
         has_forecast=has_forecast(fit),
         case=case,

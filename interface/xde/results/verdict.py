@@ -10,6 +10,7 @@ from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.inference.xde.quick.approximation import LEAST_GENES
 from crossde.studies.agreement import RUNS_AGAINST
 from crossde.studies.alignment import result_tables
+from crossde.xde.results import gene_sets
 from crossde.xde.results.data import Results, has_calls, has_forecast, rows_of
 
 NO_CALLS = (
@@ -112,15 +113,10 @@ def lacking_columns(fit: Results) -> str | None:
         return NO_CALLS
     if has_forecast(fit):
         return None
-    remedy = (
-        "Repeat its command with --overwrite, or overwrite=True in Python."
-        if fit.settings.quick
-        else "Add --resume to its command, or resume=True in Python; a finished run is not sampled again."
-    )
     return (
         "This run was stored by an earlier version, so it has no by_study table, nor the columns replicable, "
         "prob_replicate, new_study_lower, new_study_upper, i2 and carried_by, and its largest log fold changes are "
-        f"too small. {remedy}"
+        "too small. Add --resume to its command, or resume=True in Python; a finished run is not sampled again."
     )
 
 
@@ -150,7 +146,7 @@ def doubts(fit: Results) -> list[str]:
             f"The false discovery rate is only as good as the p-values of the tables {some(tables, 20)}, which cannot "
             "be checked by shuffling labels."
         )
-    return found
+    return found + gene_sets.doubts(fit)
 
 
 def chance(fit: Results) -> list[str]:

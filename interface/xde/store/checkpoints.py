@@ -1,6 +1,5 @@
 """The checkpoint: the whole state of a run, with the data and settings that it belongs to."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,18 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from crossde.errors import InputError, counted, some
 from crossde.inference.xde.driver import Run
 from crossde.inference.xde.names import GENE_PARAMETERS
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
-from crossde.models.statistics import Statistics, general, statistics_named
+from crossde.models.statistics import Statistics, statistics_named
 from crossde.output.storage import read_arrays, write_arrays
 from crossde.studies.alignment import Aligned
 from crossde.xde.settings import Settings
+from crossde.xde.store.beginning import Beginning
 from crossde.xde.store.earlier_states import EarlierStates
 
 FORMAT_VERSION = 3
-MAY_CHANGE_ON_RESUME = ("draws", "max_draws", "alpha", "permutations", "notes", "logs")
 
 
 @dataclass(frozen=True)
@@ -85,36 +83,9 @@ class Checkpoint:
         sites |= {name: sites[name][:, : len(self.genes)] for name in GENE_PARAMETERS}
         return EarlierStates(self.genes, self.studies, sites)
 
-    def has_data_of(self, aligned: Aligned) -> bool:
-        return not any(self._data_changes(aligned))
-
-    def require_same_run(self, aligned: Aligned | None, settings: Settings, folder: Path) -> None:
-        """Without ``aligned``, only the settings are compared."""
-        changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
-        changes = changes or list(self._data_changes(aligned) if aligned else ())
-        if changes:
-            raise InputError(
-                f"Cannot resume {folder}: {'; '.join(changes)}. Undo that, or start a new run in another folder. "
-                f"Only {', '.join(MAY_CHANGE_ON_RESUME)} may change."
-            )
-
-    def _data_changes(self, aligned: Aligned) -> Iterator[str]:
-        studies, genes = list(aligned.studies["study"]), set(aligned.genes)
-        if studies != self.studies:
-            yield f"the studies were {some(self.studies, 20)} and are now {some(studies, 20)}"
-        elif genes != set(self.genes):
-            for verb, difference in (("added", genes - set(self.genes)), ("removed", set(self.genes) - genes)):
-                if difference:
-                    yield f"the data changed: {counted(len(difference), 'gene')} {verb} ({some(sorted(difference))})"
-        else:
-            # Another machine may round the sums differently.
-            fields = zip(general(aligned.statistics), general(self.statistics), strict=True)
-            same = [
-                np.isclose(*pair, rtol=1e-9, atol=1e-9).reshape(-1, *aligned.zero_variance.shape) for pair in fields
-            ]
-            for index, study in enumerate(studies):
-                if not all(field[:, index].all() for field in same):
-                    yield f"the data of study {study!r} changed (its values, samples, labels or design)"
+    @property
+    def beginning(self) -> Beginning:
+        return Beginning(self.settings, self.genes, self.studies, self.statistics)
 
     def _group(self, prefix: str) -> dict[str, Any]:
         return {name.removeprefix(f"{prefix}."): x for name, x in self.arrays.items() if name.startswith(f"{prefix}.")}
@@ -122,17 +93,3 @@ class Checkpoint:
 
 def _array_name(path: tuple) -> str:
     return "chain" + jax.tree_util.keystr(path)
-
-
-def _setting_changes(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    for name in dict.fromkeys([*old, *new]):
-        before, after = old.get(name), new.get(name)
-        if before == after or (not prefix and name in MAY_CHANGE_ON_RESUME):
-            continue
-        if not prefix and isinstance(before, Mapping) and isinstance(after, Mapping):
-            yield from _setting_changes(before, after, f"{name}.")
-        elif len(f"{before}{after}") > 300:
-            yield f"{prefix}{name} changed"
-        else:
-            was, now = ("unset" if value is None else repr(value) for value in (before, after))
-            yield f"{prefix}{name} was {was} and is now {now}"

@@ -34,6 +34,10 @@ class RunFolder:
         return self.path / START_FILE
 
     @property
+    def set_members(self) -> Path:
+        return self.path / "set_members.json"
+
+    @property
     def chains(self) -> Path:
         return self.path / "chains"
 
@@ -43,9 +47,9 @@ class RunFolder:
 
     def own_files(self) -> list[Path]:
         """Those present that a run writes. Anything else in the folder is the user's, and is never touched."""
-        tables = (f"{name}.csv" for name in ("genes", "by_study", "hyperparameters", "left_out"))
+        tables = (f"{name}.csv" for name in ("genes", "by_study", "gene_sets", "hyperparameters", "left_out"))
         results = ("run.json", *tables, "posterior.nc", "report.html")
-        files = [*(self.path / name for name in results), self.checkpoint, self.settings, self.start]
+        files = [*(self.path / name for name in results), self.checkpoint, self.settings, self.start, self.set_members]
         files += [chain_path(self.chains, name) for name in GENE_CHAINS] + sorted(self.logs.glob("chain[0-9]*/*.log"))
         return [file for file in files if file.exists()]
 

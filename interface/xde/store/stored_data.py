@@ -30,7 +30,7 @@ def _by_rules_of_version_1(aligned: Aligned, settings: Settings, checkpoint: Che
             read.get(reader, {}).get(study.name, study) if reader else study
             for reader, study in zip(readers, aligned.as_given.values(), strict=True)
         ]
-        if read and checkpoint.has_data_of(earlier := aligned_for_fit(studies, settings)):
+        if read and checkpoint.beginning.has_data_of(earlier := aligned_for_fit(studies, settings)):
             notice = (
                 "This run is from an earlier version, so its files were read as they were then. A new run may differ."
             )
@@ -48,12 +48,12 @@ def _from_statistics(aligned: Aligned, settings: Settings, checkpoint: Checkpoin
     same = [
         np.isclose(*pair, 1e-9, 1e-9).reshape(-1, len(studies), len(genes)) for pair in zip(now, stored, strict=True)
     ]
-    differing = np.flatnonzero(~np.concatenate(same).all(axis=(0, 2)))
+    differing = np.flatnonzero(~np.concatenate(same).all(axis=(0, 2))).tolist()
     if checkpoint.origins is None:  # format version 2 recorded nothing of its files
         is_unchanged = all(_may_read_differently(studies[index], index, now, stored) for index in differing)
     else:
         is_unchanged = None not in checkpoint.origins and checkpoint.origins == origins.digests(studies)
-    if not is_unchanged or not len(differing):
+    if not is_unchanged or not differing:
         return None
     for index in differing:
         studies[index] = _table_of(studies[index], index, stored, genes)

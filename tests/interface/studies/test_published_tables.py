@@ -121,7 +121,7 @@ def test_geo2r_matches_an_expression_file_through_its_probes():
 
 def oriented(source, flip=None, case=None, control=None):
     read = read_results(read_tables(source, ReadOptions())[0], "north", ReadOptions())
-    return result_table(read, TableOptions.of(flip, None, ["north"], case, control), [], History())
+    return result_table(read, TableOptions.of(flip, None, ["north"], case, control), History())
 
 
 @pytest.mark.parametrize(

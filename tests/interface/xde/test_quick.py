@@ -81,17 +81,17 @@ def test_so_does_a_mode_that_was_not_reached(simulated, monkeypatch):
         assert not crossde.fit(simulated[0], quick=True).converged
 
 
-def test_the_command_needs_no_jax_and_its_folder_opens_but_cannot_be_resumed(quick, simulated, tmp_path):
+def test_the_command_needs_no_jax_and_its_folder_opens_but_has_no_chains_to_resume(quick, simulated, tmp_path):
     arguments = ["fit", str(write_studies(tmp_path / "studies", simulated[0])), *LABELS, "--out", str(tmp_path / "run")]
     program = "import sys; from crossde.cli import app; app(sys.argv[1:], standalone_mode=False); print(*sys.modules)"
     output = subprocess.check_output([sys.executable, "-c", program, *arguments, "--quick"], text=True)
     assert "matplotlib" in output.split() and "jax" not in output.split()
     stored = crossde.load(tmp_path / "run")
-    assert stored.settings.quick and stored.verdict == quick.verdict
+    assert stored.settings.quick and stored.verdict.startswith("This quick fit is an approximation")
     np.testing.assert_allclose(stored.genes["z"][quick.genes.index], quick.genes["z"], atol=0.02)
     assert "approximation" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
-    refusal = command(*arguments, "--resume")
-    assert refusal.exit_code == 2 and "--start" in refusal.output
+    with pytest.raises(crossde.InputError, match="no chains to resume.*--start"):
+        crossde.fit(simulated[0], quick=False, out=tmp_path / "run", resume=True)
 
 
 def test_what_needs_chains_is_refused(quick, simulated):
