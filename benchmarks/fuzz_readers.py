@@ -1,6 +1,6 @@
 """Fuzz one parser: every outcome must be a result or an InputError. It needs atheris, and is no part of CI.
 
-Usage: python benchmarks/fuzz_readers.py delimited|gct|geo|r|results|zip [SECONDS]
+Usage: python benchmarks/fuzz_readers.py delimited|gct|geo|ids|r|results|sets|zip [SECONDS]
 """
 
 import contextlib

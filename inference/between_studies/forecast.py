@@ -60,9 +60,10 @@ def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
     # The log fold change that a unit of z stands for. In a small study that exceeds the standard error, as t exceeds z.
     rounded = np.append(mode.bins.centres, 0)[mode.bins.places]
     unit = np.divide(np.abs(own.estimate), np.abs(rounded), out=error.copy(), where=np.abs(rounded) > 1)
-    # A doubtful effect is shrunk in that unit, so that it can reach 0, and a clear one in standard errors.
-    kept = np.divide(expected.true_z, rounded, out=np.zeros(rounded.shape), where=np.abs(rounded) > 1).clip(0, 1)
-    own_change = unit * expected.true_z + kept * (1 - kept) * (unit - error) * rounded
+    # A z that is too high may owe that to a low variance. So a clear effect is shrunk less than its z, by (z/t)².
+    lost = 1 - np.divide(expected.true_z, rounded, out=np.zeros(rounded.shape), where=np.abs(rounded) > 1).clip(0, 1)
+    spared = 1 - (error / unit.clip(error + 1e-300)) ** 2
+    own_change = unit * (expected.true_z + spared * rounded * lost * (1 - lost**2))
     centre = np.sum(unit * expected.next_mean, axis=0) / studies
     variance = np.sum(unit**2 * expected.next_square, axis=0) / studies - centre**2
     margin = _Z95 * np.sqrt(variance.clip(0) * (1 + 1 / studies))  # wider, since the studies are only a sample

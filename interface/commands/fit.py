@@ -187,9 +187,10 @@ def _show_result(fit: "Fit") -> None:
     for finding in verdict.chance(fit):
         say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
-    formats = {"gene": ""} | dict.fromkeys(fit.annotation_columns[:1], ".24")
-    formats |= {"studies": "", "log FC": "+.2f", "z": "+.1f", "q_value": ".1e"}
     top = fit.genes.head(TOP_GENES).rename(columns={"log_fold_change": "log FC"})
+    # A terminal has room for a column that describes the genes, or for two more of numbers.
+    described = {name: ".16" for name in fit.annotation_columns[:1] if (top[name] != top["gene"]).any()}
+    formats = {"gene": ""} | (described or {"studies": "", "z": "+.1f"}) | {"log FC": "+.2f", "q_value": ".1e"}
     lists = {name: top[name].map({True: "yes", False: "no"}) for name in ("called", "replicable")}
     shell.show_table(top.assign(**lists), formats | dict.fromkeys(lists, "") | {"prob_replicate": ".2f"})
     if fit.gene_sets is not None:
@@ -202,7 +203,7 @@ def _show_sets(fit: "Fit", table: "pd.DataFrame") -> None:
     say(f"{gene_sets.findings(fit)} {gene_sets.NULL_HYPOTHESIS}")
     if len(top := table[table["heading"] == table["gene_set"]].head(TOP_GENES)):
         say("\nTop gene sets, without those that overlap them heavily:")
-        formats = {"gene_set": ".46", "genes": "", "z": "+.1f", "q_value": ".1e", "replicable": ""}
+        formats = {"gene_set": ".42", "genes": "", "z": "+.1f", "q_value": ".1e", "replicable": ""}
         shell.show_table(top.assign(replicable=top["replicable"].map({True: "yes", False: "no"})), formats)
 
 

@@ -202,7 +202,7 @@ def analyse(
                 )
             z, p = _z_and_p(values, statistic, df, signs)
             if statistic == "p":
-                signed, adjusted = signs is not None, screening.is_adjusted(tests.values, column, source.columns)
+                signed, adjusted = signs is not None, screening.is_adjusted(column, source.columns)
                 if not adjusted:
                     screening.notify_if_one_sided(tests.values)
             else:

@@ -26,6 +26,7 @@ _LARGEST_T = 8  # in a signature, so that a few genes with next to no variance c
 # A table does not show how its genes move together. This is the sd of the correlation that chance is taken to give.
 _CHANCE_CORRELATION = 0.25
 _UNRELATED = 0.1
+_CLEAR_SIGN = 0.2
 _RELATED = 0.3
 _LEANING_Z = 1.5
 _MOST_NAMES = 6
@@ -56,7 +57,11 @@ class Agreement(NamedTuple):
                 signature = np.where(of_others[index] != 0, of_others[index], np.nan)
                 follows[index] = _table_z(*correlations(t[index, :, None], signature[:, None], _LEAST_GENES)).item()
         pairs[np.eye(len(t), dtype=bool) | np.isnan(correlation) | are_dependent] = np.nan
-        return cls(correlation, [_standing(index, correlation, pairs, follows[index]) for index in range(len(t))])
+        standings = [_standing(index, correlation, pairs, follows[index]) for index in range(len(t))]
+        for index, study in enumerate(aligned.as_given.values()):
+            if not isinstance(study, Study) and standings[index] == "unknown" and _is_lone_opposite(index, correlation):
+                standings[index] = "leans against"
+        return cls(correlation, standings)
 
     def warnings(self, names: list[str], tables: list[str]) -> list[str]:
         caveats = {"opposed": "", "leans against": "The evidence is weak, and it may merely show nothing. "}
@@ -116,6 +121,13 @@ def _standing(study: int, correlation: np.ndarray, pairs: np.ndarray, follows: f
         # It gets a warning either way, so less evidence will do to say which.
         return "leans against" if follows < -_LEANING_Z and own.max() < 0 and own.mean() < -_UNRELATED else "unrelated"
     return "unknown"
+
+
+def _is_lone_opposite(table: int, correlation: np.ndarray) -> bool:
+    """For a table, which is easily flipped and cannot be tested: three or more others agree, and it opposes each."""
+    others = np.flatnonzero(~np.isnan(correlation[table]) & (np.arange(len(correlation)) != table))
+    own, among = correlation[table, others], correlation[np.ix_(others, others)][np.triu_indices(len(others), 1)]
+    return len(others) >= 3 and own.max() < 0 < among.min() and min(-own.mean(), among.mean()) > _CLEAR_SIGN
 
 
 def _pooled(z: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def equalised(values: np.ndarray, design: Design, weights: np.ndarray | None) ->
     free = design.residual_shares(design.is_case[None])[0]
     classes[free < 1e-6] = 0
     for rows in chunks(values):
-        y, w = weighted(values[rows], None if weights is None else weights[rows])
+        y, w = weighted(_without_outliers(values[rows]), None if weights is None else weights[rows])
         sizes = np.abs(regress(y, w, design, with_class=True).residuals) * np.sqrt(w / free.clip(1e-6))
         count = ((w > 0) @ classes).clip(1)
         mean = sizes @ classes / count
@@ -45,10 +45,19 @@ def equalised(values: np.ndarray, design: Design, weights: np.ndarray | None) ->
 
     scaled = np.empty(values.shape)
     for rows in chunks(values):
-        y, w = weighted(values[rows], None if weights is None else weights[rows])
+        y, w = weighted(_without_outliers(values[rows]), None if weights is None else weights[rows])
         scale = np.exp(np.outer(log_ratio[rows], design.is_case.mean() - design.is_case))
-        scaled[rows] = values[rows] + regress(y, w * scale**2, design, with_class=False).residuals * (scale - 1)
+        fitted = y - regress(y, w * scale**2, design, with_class=False).residuals
+        scaled[rows] = fitted + scale * (values[rows] - fitted)
     return scaled
+
+
+def _without_outliers(values: np.ndarray) -> np.ndarray:
+    """A value is drawn in if it lies further beyond the gene's central nine tenths than those are wide."""
+    ordered, last = np.sort(values, axis=1), (np.sum(~np.isnan(values), axis=1, keepdims=True) - 1).clip(0)
+    outer = np.minimum(last // 20 + 1, last // 2)
+    low, high = (np.take_along_axis(ordered, place, axis=1) for place in (outer, last - outer))
+    return values.clip(2 * low - high, 2 * high - low)
 
 
 class CaseShares(NamedTuple):

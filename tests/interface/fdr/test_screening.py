@@ -42,7 +42,7 @@ def test_adjusted_one_sided_unsigned_and_bounded_values_are_recognised():
     adjusted = stats.false_discovery_control(P)
     found, said = analysed("p", FDR=adjusted, PValue=P)
     assert "--column PValue" in said and found.local is None
-    assert "as if they were adjusted" in analysed("p", value=adjusted)[1]
+    assert "look adjusted already" in analysed("p", value=adjusted)[1]
     assert "one-sided" in analysed("p", p=stats.norm.sf(Z))[1]
     assert "No value is negative" in analysed("z", stat=np.abs(Z))[1]
     with pytest.raises(InputError, match="chi-square or F"):

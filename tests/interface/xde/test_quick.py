@@ -64,7 +64,7 @@ def test_it_has_the_tables_of_a_full_fit_and_claims_no_r_hat(quick, small_fit):
 
 
 def test_the_order_of_the_rows_and_the_number_of_cores_do_not_matter(quick, simulated, monkeypatch):
-    monkeypatch.setattr("crossde.inference.xde.quick.approximation.available_cores", lambda: 1)
+    monkeypatch.setattr("crossde.inference.cores.available_cores", lambda: 1)
     reversed_rows = [with_expression(study, study.expression.iloc[::-1]) for study in simulated[0]]
     pd.testing.assert_frame_equal(crossde.fit(reversed_rows, quick=True).genes, quick.genes)
 
@@ -90,7 +90,7 @@ def test_the_command_needs_no_jax_and_its_folder_opens_but_has_no_chains_to_resu
     assert stored.settings.quick and stored.verdict.startswith("This quick fit is an approximation")
     np.testing.assert_allclose(stored.genes["z"][quick.genes.index], quick.genes["z"], atol=0.02)
     assert "approximation" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
-    with pytest.raises(crossde.InputError, match="no chains to resume.*--start"):
+    with pytest.raises(crossde.InputError, match=r"no chains to resume.*--start"):
         crossde.fit(simulated[0], quick=False, out=tmp_path / "run", resume=True)
 
 

@@ -254,7 +254,7 @@ def test_sections_come_in_order_and_the_verdict_is_honest(small_fit, report_file
     assert pyplot.get_fignums() == []
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name != "gene_sets"])  # that has its own test
 def test_each_plot_returns_axes_with_something_on_them(small_fit, name):
     axes = np.atleast_1d(getattr(plots, name)(small_fit, *small_fit.genes.index[: name == "forest"]))
     assert all(isinstance(ax, Axes) and ax.has_data() for ax in axes)
