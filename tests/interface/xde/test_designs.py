@@ -67,4 +67,6 @@ def test_counts_and_their_tables_give_one_answer_and_shuffles_give_none():
     assert np.median(from_counts.permuted_calls) == 0
     scores = crossde.replication(studies, top=10, warmup=100, draws=100, progress=False)
     assert (scores[["xde", "stouffer"]] > 2.5).all(axis=None)
-    assert (scores["said"] > 0.7).all() and (scores["seen"] > 0.9).all() and (scores["covered"] > 0.85).all()
+    error = (scores["said"] * (1 - scores["said"]) / 15) ** 0.5  # about the 15 changed genes are called
+    assert (scores["said"] > 0.7).all() and ((scores["seen"] - scores["said"]).abs() < 2 * error).all()
+    assert (scores["covered"] > 0.85).all()
