@@ -8,9 +8,9 @@ from scipy import special
 from crossde.inference.between_studies.densities import likelihood, log_tables, with_row_for_absent
 from crossde.inference.between_studies.mode import Mode
 from crossde.models.effect_grid import PATCHY_CHANCE
+from crossde.models.frequentist.agreement import NOMINAL_Z
 
 _GENES_PER_CHUNK = 512  # their nodes stay in the processor's cache
-_Z95 = 1.959964
 # A few studies show only roughly how studies differ. So, as in the rule of succession, a further study may also be like
 # one of these imagined ones: a study that has just the pooled effect, or one that has nothing to do with the others.
 _IMAGINED_AGREEING, _IMAGINED_UNRELATED = 1.0, 0.5
@@ -66,7 +66,7 @@ def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
     own_change = unit * (expected.true_z + spared * rounded * lost * (1 - lost**2))
     centre = np.sum(unit * expected.next_mean, axis=0) / studies
     variance = np.sum(unit**2 * expected.next_square, axis=0) / studies - centre**2
-    margin = _Z95 * np.sqrt(variance.clip(0) * (1 + 1 / studies))  # wider, since the studies are only a sample
+    margin = NOMINAL_Z * np.sqrt(variance.clip(0) * (1 + 1 / studies))  # wider, since the studies are only a sample
 
     # Where most genes are unshared, an agreeing study is no longer to be expected.
     agreeing = _up_in_agreeing_study(own.z, share) * min(2 * (1 - mode.weights[-1]), 1)

@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import special
 
 from crossde.errors import counted
-from crossde.models.frequentist.linear_model import fit_contrast
-from crossde.models.frequentist.tails import t_to_z
+from crossde.models.frequentist.agreement import separation_z
 from crossde.models.statistics import Statistics, general
 from crossde.studies.alignment import Aligned
 from crossde.studies.correlations import correlations
@@ -95,10 +94,7 @@ def _samples_z(study: Study, genes: pd.Index, signatures: np.ndarray) -> np.ndar
     weights = signatures - has_gene * signatures.sum(axis=1, keepdims=True) / has_gene.sum(axis=1, keepdims=True).clip(
         1
     )
-    fit = fit_contrast(weights @ values, design)
-    squares = np.where(fit.estimate != 0, fit.residual_squares.clip(1e-12 * fit.estimate**2), np.nan)
-    degrees = np.where(fit.degrees > 0, fit.degrees, np.nan)
-    return t_to_z(fit.estimate / np.sqrt(squares / degrees * fit.unscaled_variance), degrees)
+    return separation_z(weights @ values, design)
 
 
 def _standing(study: int, correlation: np.ndarray, pairs: np.ndarray, follows: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crossde import classical
-from crossde.errors import InputError, counted
+from crossde.errors import InputError, counted, require_count
 from crossde.models.frequentist import single_study, tails
 from crossde.models.frequentist.agreement import NOMINAL_Z
 from crossde.studies.alignment import checked_studies
@@ -46,8 +46,7 @@ def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any)
     named = checked_studies(studies)
     if len(named) < 3:
         raise InputError("Leaving a study out needs three or more, since a fit needs two.")
-    if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
-        raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
+    require_count("top", top)
     genes, data = study_statistics(named)
     with jax.enable_x64(True):
         t, degrees = np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data))

@@ -62,6 +62,12 @@ def _signature_z(signatures: np.ndarray, z: np.ndarray, weight: np.ndarray, scor
     if scores is None:  # a table does not show how its genes move together
         norm = np.sqrt(signatures**2 @ (weight > 0))
         return signatures @ z / np.where(norm > 0, norm, np.nan)
-    fit = fit_contrast(signatures @ scores.values, scores.design)
+    return separation_z(signatures @ scores.values, scores.design)
+
+
+def separation_z(scores: np.ndarray, design: Design) -> np.ndarray:
+    """Student's t between the classes, as a z-score, for each row of the (signature, sample) scores."""
+    fit = fit_contrast(scores, design)
     squares = np.where(fit.estimate != 0, fit.residual_squares.clip(1e-12 * fit.estimate**2), np.nan)
-    return t_to_z(fit.estimate / np.sqrt(squares / fit.degrees * fit.unscaled_variance), fit.degrees)
+    degrees = np.where(fit.degrees > 0, fit.degrees, np.nan)
+    return t_to_z(fit.estimate / np.sqrt(squares / degrees * fit.unscaled_variance), degrees)

@@ -10,7 +10,7 @@ from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from crossde.errors import InputError
+from crossde.errors import InputError, require_count
 from crossde.output.plotting import (
     BLUE,
     FAINT,
@@ -110,8 +110,7 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
-        raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
+    require_count("top", top)
     groups, index = grouped(fit)
     standing = index.map({number: abs(group.direction) + group.replicable for number, group in enumerate(groups)})
     marks = (" (not called)", " (called only)" if has_forecast(fit) else "", "")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from crossde.errors import InputError
+from crossde.errors import InputError, require_count
 from crossde.models.frequentist.agreement import NOMINAL_Z
 from crossde.output.plotting import FAINT, GREY, INK, SIGNED, literal, single_axes
 from crossde.xde.results import verdict
@@ -30,8 +30,7 @@ def gene_sets(fit: Results, top: int = 20, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
-        raise InputError(f"top must be a whole number, 1 or more, not {top!r}.")
+    require_count("top", top)
     sets, studies = _shown(fit, top), list(fit.studies["study"])
     z = sets[[*(f"z_{study}" for study in studies), "z"]].to_numpy(float)
     ax, (rows, columns) = single_axes(ax, *size(fit, top)), np.nonzero(~np.isnan(z))
