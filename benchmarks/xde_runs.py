@@ -19,7 +19,7 @@ from crossde.inference.xde import convergence
 from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock
 from crossde.inference.xde.normal_layers import shift_evidence
-from crossde.xde.planning import prepare
+from crossde.xde.preflight import prepare
 
 BLADDER_LABELS = ("--label", "stage", "--case", "invasive")
 Rows = Iterator[tuple[str, str, str, str]]  # measure, figures, ratio, target

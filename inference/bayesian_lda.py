@@ -9,7 +9,7 @@ from jax import Array
 
 from crossde.inference import nuts
 from crossde.models.bayesian_lda import LdaStatistics, bayesian_lda
-from crossde.models.frequentist.padding import pad, padded_size
+from crossde.models.frequentist.fold_padding import pad, padded_size
 from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_moments, inverse_root
 from crossde.models.frequentist.shrinkage import shrink_variances
 

@@ -15,7 +15,7 @@ from crossde.models.frequentist import cross_study, single_study, tails
 from crossde.models.frequentist.moderated import moderated_t
 from crossde.studies.alignment import checked_studies
 from crossde.studies.study import AnyStudy, ResultTable, Study
-from crossde.studies.summaries import Ordered, centred, study_statistics
+from crossde.studies.summaries import SortedExpression, centred, study_statistics
 
 __all__ = [
     "centre_genes",
@@ -95,7 +95,7 @@ def linear_models(studies: Sequence[AnyStudy]) -> pd.DataFrame:
         if isinstance(study, ResultTable):
             table = study.genes[["estimate", "se"]].assign(df=study.degrees)
         else:
-            ordered = Ordered.of(study)
+            ordered = SortedExpression.of(study)
             fit = ordered.linear_fit()
             error, degrees = moderated_t(fit)
             table = pd.DataFrame({"estimate": fit.estimate, "se": error, "df": degrees}, ordered.genes)

@@ -7,7 +7,7 @@ import pandas as pd
 
 import crossde
 from benchmarks.planted.methods import Answer, short_run
-from crossde.models.frequentist.moderated import Unlabelled
+from crossde.models.frequentist.moderated import TwoSampleT
 from crossde.studies.alignment import align
 
 # U(0.6, 1.4) leaves the planted effects correlated so, in proportion to σ, and of one size in all studies.
@@ -18,7 +18,7 @@ _MOVES = {"r": "rAndC2"}
 def with_parts_frozen(studies: list[crossde.Study], genes: pd.Index) -> Iterator[Answer]:
     aligned = align(studies, crossde.Settings())
     variances = [
-        Unlabelled.of(study.expression.reindex(aligned.genes).to_numpy())
+        TwoSampleT.of(study.expression.reindex(aligned.genes).to_numpy())
         .contrast(study.is_case.to_numpy()[None])
         .variance[0]
         for study in studies

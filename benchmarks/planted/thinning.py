@@ -11,7 +11,7 @@ import pandas as pd
 import crossde
 from benchmarks.planted.planting import GENES, KINDS, LABELS, planted_effects
 from crossde.studies.alignment import align
-from crossde.studies.summaries import Ordered
+from crossde.studies.summaries import SortedExpression
 
 COUNT_DESIGNS = ("counts", "counts in pairs", "counts with a leaning batch")
 _CASES_BY_BATCH = (0.3, 0.7)
@@ -60,7 +60,7 @@ class Thinning:
             sheet.loc[table.columns, "label"] = self._labels(sheet.loc[table.columns], generator)
         tables = {}
         for study in self.read(Counts(self._true.tables, sheet)):
-            ordered, counts = Ordered.of(study), self._true.tables[study.name]
+            ordered, counts = SortedExpression.of(study), self._true.tables[study.name]
             fit = ordered.linear_fit()
             sd = pd.Series(np.sqrt(fit.residual_squares / fit.degrees), ordered.genes).reindex(counts.index)
             change = (effect[counts.index] * sd.fillna(sd.median())).to_numpy() * generator.uniform(0.6, 1.4, len(sd))

@@ -21,7 +21,7 @@ from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.inference.xde.starts import empirical_start
 from crossde.models import sparse_lda as sparse_model
 from crossde.models import two_group as two_group_model
-from crossde.models.frequentist.padding import pad
+from crossde.models.frequentist.fold_padding import pad
 
 RANK_BINS = 10
 

@@ -17,8 +17,8 @@ from crossde.inference.placement import Placement
 from crossde.inference.xde.block import BLOCK, Chain, batched, block_function
 from crossde.inference.xde.conditional_summaries import ConditionalTotals
 from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.dummy_genes import padded_sites
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, standard_deviation
-from crossde.inference.xde.padding import padded_sites
 from crossde.inference.xde.parameters import Parameters
 from crossde.inference.xde.starts import Sites
 from crossde.inference.xde.summaries import GeneTotals

@@ -76,7 +76,7 @@ def fit(
     """Fit the XDE model to two or more studies."""
     with shell.exit_status():
         from crossde.xde.devices import is_leader, join_processes
-        from crossde.xde.planning import claimed, prepare
+        from crossde.xde.preflight import claimed, prepare
         from crossde.xde.settings import Settings
 
         if distributed or (coordinator, processes, process_id) != (None, None, None):
@@ -101,7 +101,7 @@ def demo(
     with shell.exit_status():
         from crossde.studies.simulation import simulate_studies
         from crossde.xde.compile_cache import use_compile_cache
-        from crossde.xde.planning import claimed, prepare
+        from crossde.xde.preflight import claimed, prepare
 
         use_compile_cache()
         studies, truth = simulate_studies()
@@ -121,7 +121,7 @@ def print_config() -> None:
 
 
 def _run(plan: "Plan") -> "Fit":
-    from crossde.xde.planning import carry_out
+    from crossde.xde.preflight import carry_out
 
     _show_input(plan)
     advice = (

@@ -14,7 +14,7 @@ from crossde.errors import ConvergenceWarning, notify, require_choice
 from crossde.inference.bayesian_lda import HYPERPARAMETERS, basis_of, sample
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
 from crossde.inference.sparse_lda import ProjectedRule, fit_sparse
-from crossde.models.frequentist.padding import pad_training
+from crossde.models.frequentist.fold_padding import pad_training
 from crossde.output.arviz_groups import to_arviz
 
 PREDICTIVE_DRAWS = 1000

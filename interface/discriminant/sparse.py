@@ -11,8 +11,8 @@ from crossde.discriminant.parameters import require_between, require_whole
 from crossde.discriminant.training import Training
 from crossde.errors import ConvergenceWarning, notify
 from crossde.models.frequentist.elastic_net import Stop
+from crossde.models.frequentist.fold_padding import pad, padded_size
 from crossde.models.frequentist.optimal_scoring import sparse_directions
-from crossde.models.frequentist.padding import pad, padded_size
 from crossde.models.frequentist.scatter import class_moments
 
 DEFAULT_NONZERO = 20

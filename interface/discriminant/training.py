@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from crossde.errors import InputError, counted, notify, some
-from crossde.models.frequentist.padding import pad_training
+from crossde.models.frequentist.fold_padding import pad_training
 from crossde.models.frequentist.scatter import ClassMoments
 
 

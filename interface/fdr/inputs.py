@@ -8,7 +8,7 @@ from scipy import special
 
 from crossde.errors import InputError, counted, notify
 from crossde.models.frequentist.quantiles import sorted_quantile
-from crossde.models.frequentist.reported import has_ties_of_adjusting
+from crossde.models.frequentist.summary_statistics import has_ties_of_adjusting
 
 LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
 FAR_SDS = 10

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted
-from crossde.models.frequentist.reported import SMALLEST_P, decimal_step
+from crossde.models.frequentist.summary_statistics import SMALLEST_P, decimal_step
 from crossde.readers.cells import bare
 from crossde.readers.result_columns import LOG_OF_P
 from crossde.readers.table import Table

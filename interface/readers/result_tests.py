@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from crossde.errors import InputError
-from crossde.models.frequentist import reported
-from crossde.models.frequentist.reported import Degrees, degrees_from_p, error_from_statistic, z_of_p
+from crossde.models.frequentist import summary_statistics
+from crossde.models.frequentist.summary_statistics import Degrees, degrees_from_p, error_from_statistic, z_of_p
 from crossde.models.frequentist.tails import t_beyond, t_to_z
 from crossde.readers.cells import bare
 from crossde.readers.result_columns import ADJUSTED_P
@@ -51,7 +51,7 @@ class Tests:
         if self.p is not None:
             # The more cautious of the two, where a p-value comes from another test than the error does.
             most = self.p.value if self.source == "p" else self.p.least
-            size = np.minimum(size, np.where(most < reported.SMALLEST_P, np.inf, z_of_p(most)))
+            size = np.minimum(size, np.where(most < summary_statistics.SMALLEST_P, np.inf, z_of_p(most)))
         elif self.source == "se" and "t" in self.values and _gap(effect / error, self.values["t"]) > _LARGEST_MISFIT:
             size = np.minimum(size, np.abs(t_to_z(self.values["t"], np.minimum(degrees.value, 1e9))))
             degrees = degrees._replace(misfit=np.inf)
@@ -106,7 +106,7 @@ class Tests:
                 "Its p-values are from a likelihood ratio test. The weaker of that and the effect over its error "
                 "counts as evidence."
             )
-        elif reported.tests_several_effects(root, p):
+        elif summary_statistics.tests_several_effects(root, p):
             self._without_p(
                 f"{self.names['squared']!r} and its p-value test several effects at once",
                 "Test the contrast that you want alone, and export its table.",
@@ -131,7 +131,7 @@ class Tests:
         # Rows that are alike in everything, such as one probe's for several genes, tie without any adjusting.
         distinct = np.unique(np.stack([self.p.value, self.values["effect"]])[:, self.p.least > 0], axis=1)[0]
         is_mostly_one = len(distinct) >= 5 * _LEAST_ROWS and np.mean(distinct == 1) > 0.6
-        if not (is_known or is_mostly_one or reported.has_ties_of_adjusting(distinct)):
+        if not (is_known or is_mostly_one or summary_statistics.has_ties_of_adjusting(distinct)):
             return
         cause = f"the p-values in {column!r} " + ("are adjusted" if is_known else "look adjusted, by their many ties")
         if self.source == "p" and self.is_p_named:
@@ -151,7 +151,7 @@ class Tests:
                 f"{self.names['p']!r} gives some genes only a lower bound, such as >0.05",
                 "Export the exact p-values.",
             )
-        elif reported.crowd_near_one(self.p.value):
+        elif summary_statistics.crowd_near_one(self.p.value):
             self.warnings.append(
                 f"{self.table.origin}: far too many p-values are near 1, as after a test against a fold-change "
                 "threshold (glmTreat, topTreat) or an adjustment. The errors that they give are then too large. Export "
@@ -171,7 +171,7 @@ class Tests:
 
     def _from_adjusted(self, adjusted: np.ndarray) -> Degrees:
         effect, reading = self.values["effect"], self._readings()[0]
-        p = reported.p_before_adjusting(adjusted, np.abs(effect / reading(np.inf)))
+        p = summary_statistics.p_before_adjusting(adjusted, np.abs(effect / reading(np.inf)))
         return degrees_from_p(lambda df: effect / reading(df), p)
 
     def _errors(self) -> tuple[np.ndarray, Degrees]:

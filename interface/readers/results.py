@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted
-from crossde.models.frequentist.reported import prior_degrees, z_of_p
+from crossde.models.frequentist.summary_statistics import prior_degrees, z_of_p
 from crossde.readers import layout, result_rows
 from crossde.readers.id_columns import RowNames
 from crossde.readers.options import ReadOptions

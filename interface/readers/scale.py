@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.models.frequentist.counts import LEAST_READS, expressed, log_cpm, samples_needed, tmm_factors
+from crossde.models.frequentist.tmm import tmm_factors
+from crossde.models.frequentist.voom import LEAST_READS, filter_by_expr, log_cpm, samples_needed
 from crossde.readers.missing_codes import with_codes_missing, without_summary_rows
 from crossde.readers.options import ReadOptions
 from crossde.readers.value_kinds import apparent_kind
@@ -110,7 +111,9 @@ def on_log_scale(
 
 
 def _by_tmm(counts: pd.DataFrame, smallest_class: int, origin: str) -> Scaled:
-    kept = _checked_counts(counts[expressed(counts.to_numpy(), smallest_class)], f"{origin}, without its low counts")
+    kept = _checked_counts(
+        counts[filter_by_expr(counts.to_numpy(), smallest_class)], f"{origin}, without its low counts"
+    )
     sizes = kept.sum() * tmm_factors(kept.to_numpy())
     return Scaled(_like(kept, log_cpm(kept.to_numpy(), sizes.to_numpy())), Transform("tmm"), sizes)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from crossde.errors import counted
 from crossde.models.frequentist.hidden_factors import Factors, most_factors, without_factors
 from crossde.studies.study import AnyStudy, Study
-from crossde.studies.summaries import Ordered
+from crossde.studies.summaries import SortedExpression
 
 _TEST_LEVEL = 0.05
 
@@ -21,7 +21,7 @@ def without_hidden_factors(
         if not isinstance(study, Study):
             notices.append(f"{name}: Hidden factors need the samples' values, so this table was used as it is.")
             continue
-        ordered = Ordered.of(study)
+        ordered = SortedExpression.of(study)
         values, found[name] = without_factors(ordered.values, ordered.design, None if asked == "auto" else int(asked))
         expression = pd.DataFrame(values, ordered.genes, ordered.samples, copy=False)
         cleaned[name] = replace(study, expression=expression.reindex_like(study.expression))

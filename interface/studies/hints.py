@@ -14,7 +14,7 @@ from crossde.readers.table import Table, as_text
 _MOST_CLASSES, _MOST_COLUMNS, _MOST_ROWS = 8, 10, 120
 
 
-class Unlabelled(NamedTuple):
+class FileWithoutLabels(NamedTuple):
     """A file of samples that cannot be made a study yet."""
 
     name: str
@@ -23,7 +23,7 @@ class Unlabelled(NamedTuple):
     annotations: pd.DataFrame  # text: what the file or its sheet says of the samples
 
     @classmethod
-    def of(cls, name: str, table: Table, sheets: Iterable[pd.DataFrame], options: ReadOptions) -> "Unlabelled":
+    def of(cls, name: str, table: Table, sheets: Iterable[pd.DataFrame], options: ReadOptions) -> "FileWithoutLabels":
         own = pd.DataFrame() if table.annotations is None else table.annotations.astype(object).map(as_text)
         samples = [table.names[index] for index in layout.sample_columns(table, options)]
         listed = (sheet[sheet.isin(samples).any(axis=1)] for sheet in sheets)
@@ -39,7 +39,7 @@ class Unlabelled(NamedTuple):
         return found[:_MOST_COLUMNS]
 
 
-def labels_needed(files: Sequence[Unlabelled], label: str | None) -> InputError:
+def labels_needed(files: Sequence[FileWithoutLabels], label: str | None) -> InputError:
     """It shows the labels that were found, and one sheet to write for the files that have none."""
     first = files[0]
     lines = [

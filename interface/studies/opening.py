@@ -22,7 +22,7 @@ from crossde.readers.unit_names import NO_UNIT
 from crossde.studies.choosing import Choice
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
-from crossde.studies.hints import Unlabelled, case_needed, labels_needed
+from crossde.studies.hints import FileWithoutLabels, case_needed, labels_needed
 from crossde.studies.result_tables import require_named_columns
 
 
@@ -47,7 +47,7 @@ class Opening:
         design = (*DesignOptions.columns_named(self.covariates, self.pair, self.unit), *choice.columns)
         sheets: dict[str | None, tuple[list[Any], list[Sheet]]] = {None: ([], [])}
 
-        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results | Unlabelled]:
+        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results | FileWithoutLabels]:
             if label is not None and label not in sheets:
                 sheets[label] = self._sheets(label)
             given, nearby = sheets[label]
@@ -57,9 +57,9 @@ class Opening:
                     where = choice.conditions(own_name, [*names, own_name])
                     yield read_results(table, own_name, replace(options, where=where))
                 elif label is None:
-                    yield Unlabelled.of(own_name, table, self._possible_sheets(source), options)
+                    yield FileWithoutLabels.of(own_name, table, self._possible_sheets(source), options)
                 elif sheet is None and not has_label(table, label) and table.annotations is None:
-                    yield Unlabelled.of(own_name, table, (), options)
+                    yield FileWithoutLabels.of(own_name, table, (), options)
                 else:
                     yield labelled(table, own_name, label, sheet, options)
 
@@ -74,18 +74,20 @@ class Opening:
                     errors.append(error)
             if not readings:
                 raise errors[0]
-            readings = {key: own for key, own in readings.items() if not isinstance(own[0], Unlabelled)} or readings
+            readings = {
+                key: own for key, own in readings.items() if not isinstance(own[0], FileWithoutLabels)
+            } or readings
             first = next(iter(readings.values()))
-            if errors and isinstance(first[0], Unlabelled):
+            if errors and isinstance(first[0], FileWithoutLabels):
                 raise errors[0]
             if len(readings) > 1 and isinstance(first[0], Labelled):
                 raise InputError(
                     f"Study {name!r} has the columns {some(readings)}. Name one with --label {name}=COLUMN."
                 )
             found += first
-        if unlabelled := [one for one in found if isinstance(one, Unlabelled)]:
+        if unlabelled := [one for one in found if isinstance(one, FileWithoutLabels)]:
             raise labels_needed(unlabelled, next(iter(labels.values(unlabelled[0].name)), None))
-        chosen = choice.applied([one for one in found if not isinstance(one, Unlabelled)], names)
+        chosen = choice.applied([one for one in found if not isinstance(one, FileWithoutLabels)], names)
         require_named_columns([one for one in chosen if isinstance(one, Results)], self.options)
         if self.case is None and (sampled := {one.name: one.labels for one in chosen if isinstance(one, Labelled)}):
             raise case_needed(sampled)

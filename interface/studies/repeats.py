@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import counted, some
-from crossde.models.frequentist.counts import log_cpm
+from crossde.models.frequentist.voom import log_cpm
 from crossde.studies.design import is_levels
 
 _MOST_IN_NAME = 3

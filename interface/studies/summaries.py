@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from crossde.models.frequentist.counts import precision_weights
 from crossde.models.frequentist.linear_model import Design, LinearFit, fit_contrast, fit_of_classes
 from crossde.models.frequentist.moderated import moderated_t
-from crossde.models.frequentist.pooled_test import Reported, Samples
+from crossde.models.frequentist.pooled_test import Samples, ZScoreTable
 from crossde.models.frequentist.tails import t_to_z
+from crossde.models.frequentist.voom import voom_weights
 from crossde.models.statistics import ContrastStatistics, Statistics, StudyStatistics, general, summarise_study
 from crossde.studies.design import design_of
 from crossde.studies.study import AnyStudy, ResultTable, Study
@@ -18,7 +18,7 @@ NORMAL_DEGREES = 1000  # stand for a normal statistic, whose standard error is t
 TYPICAL_SD = 0.7  # of log2 expression within a class, for a table that gives no hint of its size
 
 
-class Ordered(NamedTuple):
+class SortedExpression(NamedTuple):
     """A study with its genes and samples sorted, so that not even rounding depends on the layout of its file."""
 
     genes: pd.Index
@@ -28,7 +28,7 @@ class Ordered(NamedTuple):
     library_sizes: np.ndarray | None
 
     @classmethod
-    def of(cls, study: Study) -> "Ordered":
+    def of(cls, study: Study) -> "SortedExpression":
         genes, samples = study.expression.index, study.expression.columns
         rows, columns = genes.argsort(), samples.argsort()
         values = np.ascontiguousarray(study.expression.to_numpy()[np.ix_(rows, columns)])
@@ -41,7 +41,7 @@ class Ordered(NamedTuple):
     def weights(self, with_class: bool = True) -> np.ndarray | None:
         if self.library_sizes is None:
             return None
-        return precision_weights(self.values, self.library_sizes, self.design, with_class)
+        return voom_weights(self.values, self.library_sizes, self.design, with_class)
 
     def linear_fit(self) -> LinearFit:
         return fit_contrast(self.values, self.design, self.weights())
@@ -92,7 +92,7 @@ def summary_of(study: AnyStudy, centre: str = "none") -> Summary:
         squares = degrees * error**2 / variance
         statistics = ContrastStatistics.from_linear_models(estimate, variance, squares, np.full(error.shape, degrees))
         return Summary(study.genes.index, statistics, None)
-    ordered = Ordered.of(study)
+    ordered = SortedExpression.of(study)
     expression = pd.DataFrame(ordered.values, copy=False)
     if is_plain(study):
         classes = summarise_study(centred(expression, centre).to_numpy(), ordered.design.is_case)
@@ -129,11 +129,11 @@ def _finite_degrees(table: ResultTable) -> float:
     return min(table.degrees, NORMAL_DEGREES)
 
 
-def for_pooled_test(study: AnyStudy, genes: pd.Index) -> Samples | Reported:
+def for_pooled_test(study: AnyStudy, genes: pd.Index) -> Samples | ZScoreTable:
     if isinstance(study, ResultTable):
         z = study.genes["z"].reindex(genes).to_numpy()
-        return Reported(np.nan_to_num(z), ~np.isnan(z) / unscaled_variance(study), _finite_degrees(study))
-    ordered = Ordered.of(study)
+        return ZScoreTable(np.nan_to_num(z), ~np.isnan(z) / unscaled_variance(study), _finite_degrees(study))
+    ordered = SortedExpression.of(study)
     rows = ordered.genes.get_indexer(genes)
     values = ordered.values[rows]
     values[rows < 0] = np.nan

@@ -14,12 +14,13 @@ import numpy as np
 from crossde.errors import InputError, notify
 from crossde.inference.cores import thread_pool
 from crossde.inference.xde.driver import Run, SamplingError
+from crossde.inference.xde.dummy_genes import padded
 from crossde.inference.xde.gene_summary import GeneSummary
-from crossde.inference.xde.padding import padded
 from crossde.models.correlation import to_matrix
 from crossde.output.progress import progress_bar
 from crossde.studies.alignment import Aligned
 from crossde.xde import devices
+from crossde.xde.chain_setup import LEAST_EIGENVALUE_IN_SINGLE, SamplingPlan
 from crossde.xde.permutations import calls_when_shuffled
 from crossde.xde.results import calls
 from crossde.xde.results.assembly import Posterior, assembled
@@ -27,7 +28,6 @@ from crossde.xde.results.files import write_results
 from crossde.xde.results.fit import Fit, as_fit
 from crossde.xde.results.forecasting import BetweenStudies
 from crossde.xde.sampling import sample
-from crossde.xde.sampling_plan import LEAST_EIGENVALUE_IN_SINGLE, SamplingPlan
 from crossde.xde.settings import Settings
 from crossde.xde.start_values import chain_starts
 from crossde.xde.store.checkpoints import Checkpoint

@@ -11,7 +11,7 @@ from crossde.inference.cores import one_blas_thread
 from crossde.inference.xde.config import Tuning, Updates
 from crossde.models.priors import Priors
 from crossde.studies.study import AnyStudy
-from crossde.xde.planning import carry_out, claimed, prepare
+from crossde.xde.preflight import carry_out, claimed, prepare
 from crossde.xde.results import verdict
 from crossde.xde.results.fit import Fit
 from crossde.xde.settings import Settings

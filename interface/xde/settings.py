@@ -12,7 +12,8 @@ from crossde.inference.xde.config import KernelConfig, Tuning, Updates, document
 from crossde.inference.xde.gene_summary import Thresholds
 from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.models.priors import Priors
-from crossde.xde.setting_values import (
+from crossde.xde.settings_toml import read_values, settings_text
+from crossde.xde.settings_validation import (
     GENE_CHAINS,
     SECTIONS,
     START_METHODS,
@@ -23,7 +24,6 @@ from crossde.xde.setting_values import (
     thawed,
     updated_section,
 )
-from crossde.xde.settings_file import read_values, settings_text
 
 _DEFAULT_WARMUP = {"fast": 400, "documented": 5_000}
 _DEFAULT_MAX_DRAWS = {"fast": 20_000, "documented": 50_000}

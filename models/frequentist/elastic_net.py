@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from crossde.models.frequentist.padding import pad, padded_size
+from crossde.models.frequentist.fold_padding import pad, padded_size
 
 _WORKING_SET = 512
 _STEPS_PER_SLOT = 50

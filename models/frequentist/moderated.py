@@ -29,7 +29,7 @@ class Contrast(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Unlabelled:
+class TwoSampleT:
     """All that the statistic needs of a study before the labels are known."""
 
     centred: np.ndarray  # (gene, sample), with 0 for missing
@@ -40,7 +40,7 @@ class Unlabelled:
     level: np.ndarray  # the gene's rank by mean, between 0 and 1
 
     @classmethod
-    def of(cls, values: np.ndarray, as_scores: bool = False) -> "Unlabelled":
+    def of(cls, values: np.ndarray, as_scores: bool = False) -> "TwoSampleT":
         """With ``as_scores``, each gene's values give way to their normal scores, scaled to the same variance."""
         observed = ~np.isnan(values)
         count = observed.sum(axis=1)
@@ -79,7 +79,7 @@ class Unlabelled:
 
 
 @dataclass(frozen=True)
-class Adjusted:
+class LinearModelT:
     """The same for a study with covariates, blocks or precision weights: the residuals of a model without the class.
 
     The class's score is exact. Its variance is exact for weights alone and for pairs, and otherwise a little large.
@@ -95,7 +95,9 @@ class Adjusted:
     level: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, design: Design, weights: np.ndarray | None, as_scores: bool = False) -> "Adjusted":
+    def of(
+        cls, values: np.ndarray, design: Design, weights: np.ndarray | None, as_scores: bool = False
+    ) -> "LinearModelT":
         (scores, of_samples, kept), per_gene = np.empty((3, *values.shape)), np.empty((4, len(values)))
         block_size = np.bincount(design.block)[design.block]
         for rows in chunks(values):
@@ -147,7 +149,7 @@ def _of_unit_norm(rows: np.ndarray) -> np.ndarray:
     return rows / np.where(norm > 0, norm, 1)
 
 
-def in_single_precision(study: Unlabelled | Adjusted) -> Unlabelled | Adjusted:
+def in_single_precision(study: TwoSampleT | LinearModelT) -> TwoSampleT | LinearModelT:
     """Twice as fast, and far more exact than a few hundred shuffles are."""
     arrays: dict[str, Any] = {
         name: x.astype(np.float32) for name, x in vars(study).items() if isinstance(x, np.ndarray)

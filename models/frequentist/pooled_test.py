@@ -14,7 +14,7 @@ from scipy import special
 from crossde.models.frequentist import agreement
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.linear_model import Design
-from crossde.models.frequentist.moderated import Adjusted, Unlabelled, in_single_precision
+from crossde.models.frequentist.moderated import LinearModelT, TwoSampleT, in_single_precision
 from crossde.models.frequentist.shuffling import Shuffles
 from crossde.models.frequentist.tails import t_to_z, z_to_t
 from crossde.models.frequentist.unequal_spread import equalised
@@ -55,13 +55,13 @@ class Samples(NamedTuple):
     weights: np.ndarray | None = None  # they must not depend on the labels
     may_rank: bool = True
 
-    def unlabelled(self, shift: np.ndarray | float = 0.0) -> Unlabelled | Adjusted:
+    def t_test(self, shift: np.ndarray | float = 0.0) -> TwoSampleT | LinearModelT:
         values = self.values + shift if np.ndim(shift) else self.values
         if as_scores := self.is_ranked:
             values = equalised(values, self.full_design, self.weights)
         if self.design is None:
-            return Unlabelled.of(values, as_scores)
-        return Adjusted.of(values, self.design, self.weights, as_scores)
+            return TwoSampleT.of(values, as_scores)
+        return LinearModelT.of(values, self.design, self.weights, as_scores)
 
     @property
     def is_ranked(self) -> bool:
@@ -74,7 +74,7 @@ class Samples(NamedTuple):
         return self.design or Design.plain(self.is_case)
 
 
-class Reported(NamedTuple):
+class ZScoreTable(NamedTuple):
     """A table of results, per gene. Where it lacks one, ``z`` and ``weight`` are 0."""
 
     z: np.ndarray
@@ -86,21 +86,21 @@ Evidence = tuple[np.ndarray, np.ndarray]  # z, as (labelling, gene); and its wei
 
 
 def pooled_test(
-    studies: Iterable[Samples | Reported], min_effect: float, generator: np.random.Generator, each: Callable = map
+    studies: Iterable[Samples | ZScoreTable], min_effect: float, generator: np.random.Generator, each: Callable = map
 ) -> PooledTest:
     """The studies have the same genes, in one order. ``each`` may spread the shuffles over threads."""
     observed: list[Evidence] = []
     scores: list[agreement.Scores | None] = []
     beyond_least, nulls = [], []
     for study in studies:
-        if isinstance(study, Reported):
+        if isinstance(study, ZScoreTable):
             observed.append((study.z[None], study.weight))
             scores.append(None)
             nulls.append(partial(_independent_null, study, int(generator.integers(2**63))))
         else:
-            unlabelled, design = study.unlabelled(), study.full_design
-            observed.append(unlabelled.contrast(study.is_case[None], design.is_lopsided)[:2])
-            single = in_single_precision(unlabelled)
+            t_test, design = study.t_test(), study.full_design
+            observed.append(t_test.contrast(study.is_case[None], design.is_lopsided)[:2])
+            single = in_single_precision(t_test)
             scores.append(agreement.Scores(single.of_unit_norm(), design))
             # A ranked study's classes have nearly one spread by now, so its shuffles need no correction.
             nulls.append(partial(_shuffled_null, single, design.is_lopsided and not study.is_ranked))
@@ -152,17 +152,17 @@ def _carriers(evidence: list[Evidence], z: np.ndarray, p: np.ndarray) -> np.ndar
     return np.where((without.max(axis=0) > _NOMINAL_LEVEL) & (p <= _NOMINAL_LEVEL), without.argmax(axis=0), -1)
 
 
-def _beyond(min_effect: float, study: Samples | Reported) -> Evidence:
+def _beyond(min_effect: float, study: Samples | ZScoreTable) -> Evidence:
     """The z of the cases lowered by the least effect, and of the cases raised by it."""
-    if isinstance(study, Reported):
+    if isinstance(study, ZScoreTable):
         weight, degrees = study.weight, np.asarray(study.degrees)
         t = z_to_t(study.z, study.degrees)
         z = [t_to_z(t + sign * min_effect * _overstatement(degrees) * np.sqrt(weight), degrees) for sign in (-1, 1)]
     else:
         labels = study.is_case[None]
-        _, weight, variance, degrees = study._replace(may_rank=False).unlabelled().contrast(labels)
+        _, weight, variance, degrees = study._replace(may_rank=False).t_test().contrast(labels)
         shift = (min_effect * _overstatement(degrees) * np.sqrt(variance)).T * study.is_case
-        z = [study.unlabelled(sign * shift).contrast(labels, study.full_design.is_lopsided).z[0] for sign in (-1, 1)]
+        z = [study.t_test(sign * shift).contrast(labels, study.full_design.is_lopsided).z[0] for sign in (-1, 1)]
     # The shift is in estimated sds, whose error adds to the variance.
     return np.stack(z) / np.sqrt(1 + min_effect**2 * weight / (2 * degrees)), weight
 
@@ -172,7 +172,7 @@ def _overstatement(degrees: np.ndarray) -> np.ndarray:
     return 1 / (1 - 3 / (4 * degrees.clip(2) - 1))
 
 
-def _shuffled_null(study: Unlabelled | Adjusted, by_welch: bool, labels: np.ndarray, batch: range) -> Evidence:
+def _shuffled_null(study: TwoSampleT | LinearModelT, by_welch: bool, labels: np.ndarray, batch: range) -> Evidence:
     """A shuffle moves all genes of a sample together, which keeps their correlation."""
     chosen = labels[batch.start : batch.stop]
     _, distinct, places = np.unique([row.tobytes().hex() for row in chosen], return_index=True, return_inverse=True)
@@ -182,7 +182,7 @@ def _shuffled_null(study: Unlabelled | Adjusted, by_welch: bool, labels: np.ndar
     return z[places], weight[places] if len(weight) > 1 else weight
 
 
-def _independent_null(table: Reported, seed: int, _: object, batch: range) -> Evidence:
+def _independent_null(table: ZScoreTable, seed: int, _: object, batch: range) -> Evidence:
     """A table does not show how its genes move together."""
     return np.random.default_rng([seed, batch.start]).standard_normal((len(batch), len(table.z))), table.weight
 

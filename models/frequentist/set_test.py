@@ -13,7 +13,7 @@ from scipy import sparse, special
 from crossde.models.frequentist.agreement import NOMINAL_Z, Scores, pooled_without_each
 from crossde.models.frequentist.correlated_fdr import step_up
 from crossde.models.frequentist.linear_model import fit_contrast
-from crossde.models.frequentist.pooled_test import PooledTest, Reported, Samples, pooled_test
+from crossde.models.frequentist.pooled_test import PooledTest, Samples, ZScoreTable, pooled_test
 from crossde.models.frequentist.tails import t_to_z
 
 ASSUMED_CORRELATION = 0.05  # of two genes of a set, where no study has samples to show it
@@ -52,7 +52,7 @@ def set_test(
     if scored and (tables := len(genes.scores) - len(scored)):  # they share the error of one estimate
         as_tables = t_to_z(as_tables, (degrees / tables).clip(1, 1e6))
     studies = [
-        scored[study].samples if study in scored else Reported(z, weight.max() * ~np.isnan(size), np.inf)
+        scored[study].samples if study in scored else ZScoreTable(z, weight.max() * ~np.isnan(size), np.inf)
         for study, (z, weight, size) in enumerate(zip(as_tables, genes.weight, sizes, strict=True))
     ]
     test = pooled_test(studies, 0.0, generator, each)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from crossde.errors import InputError, some
 from crossde.output.storage import require_writable_folder, write_text
-from crossde.xde.setting_values import GENE_CHAINS
 from crossde.xde.settings import Settings
+from crossde.xde.settings_validation import GENE_CHAINS
 from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.gene_chains import chain_path
 

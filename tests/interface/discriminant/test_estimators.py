@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 from crossde import ConvergenceWarning, InputError
 from crossde import discriminant as da
 from crossde.models.frequentist import fisher, shrinkage
-from crossde.models.frequentist.padding import pad_training
+from crossde.models.frequentist.fold_padding import pad_training
 from tests.interface.discriminant.helpers import classes
 
 LINEAR = [

@@ -11,7 +11,7 @@ from scipy import stats
 
 import crossde
 from crossde import InputError
-from crossde.models.frequentist.reported import has_ties_of_adjusting
+from crossde.models.frequentist.summary_statistics import has_ties_of_adjusting
 from crossde.readers.options import ReadOptions
 from crossde.readers.results import read_results
 from crossde.readers.sources import read_tables

@@ -14,7 +14,7 @@ from crossde import InputError, Settings
 from crossde.inference.xde.names import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
 from crossde.models import xde
 from crossde.studies.alignment import align
-from crossde.xde.planning import prepare
+from crossde.xde.preflight import prepare
 from crossde.xde.results.fit import last_states
 from crossde.xde.start_values import chain_starts
 from tests.helpers import SMALL_GENES, has_r_package, short_fit, small_studies, standard_errors_apart

@@ -18,7 +18,7 @@ from crossde.inference.placement import Placement
 from crossde.inference.xde.block import batched, block_function
 from crossde.models.bayesian_lda import LdaStatistics
 from crossde.xde.compile_cache import TracedPrograms
-from crossde.xde.planning import prepare
+from crossde.xde.preflight import prepare
 from crossde.xde.store.checkpoints import Checkpoint
 from tests.helpers import command, short_fit, small_studies, standard_errors_apart, with_expression, write_studies
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crossde
-from crossde.inference.xde.padding import padded_size
+from crossde.inference.xde.dummy_genes import padded_size
 from crossde.inference.xde.quick import optimiser
 from tests.helpers import (
     SHARED,
@@ -124,7 +124,7 @@ def test_padding_leaves_the_posterior_alone_and_a_padded_run_resumes(quick, simu
     assert (padded.settings.warmup, padded.settings.precision) == (150, "double")
     assert padded.genes["z"].corr(quick.genes["z"]) > 0.995
 
-    monkeypatch.setattr("crossde.xde.sampling_plan.padded_size", lambda genes: genes)
+    monkeypatch.setattr("crossde.xde.chain_setup.padded_size", lambda genes: genes)
     plain = crossde.fit(studies, seed=1, **options)
     assert standard_errors_apart(padded.hyperparameters, plain.hyperparameters).max() < 4
 

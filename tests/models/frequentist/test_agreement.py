@@ -4,7 +4,7 @@ from scipy import stats
 
 from crossde.models.frequentist.agreement import Scores, corroboration_p
 from crossde.models.frequentist.linear_model import Design
-from crossde.models.frequentist.moderated import Unlabelled
+from crossde.models.frequentist.moderated import TwoSampleT
 
 
 def corroboration(generator, with_effect, studies=3, half=3):
@@ -13,9 +13,9 @@ def corroboration(generator, with_effect, studies=3, half=3):
     z, scores = [], []
     for study in range(studies):
         values = programme * (generator.normal(size=2 * half) + 10 * (study < with_effect) * is_case)
-        unlabelled = Unlabelled.of(values + generator.normal(size=values.shape))
-        z.append(unlabelled.contrast(is_case[None]).z[0])
-        scores.append(Scores(unlabelled.of_unit_norm(), Design.plain(is_case)))
+        t_test = TwoSampleT.of(values + generator.normal(size=values.shape))
+        z.append(t_test.contrast(is_case[None]).z[0])
+        scores.append(Scores(t_test.of_unit_norm(), Design.plain(is_case)))
     return corroboration_p(np.array(z), np.ones(np.shape(z)), scores)
 
 

@@ -5,12 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from crossde.models.frequentist.counts import log_cpm, precision_weights, tmm_factors
 from crossde.models.frequentist.hidden_factors import without_factors
 from crossde.models.frequentist.linear_model import Design, fit_contrast
 from crossde.models.frequentist.lowess import lowess
 from crossde.models.frequentist.moderated import moderated_t
-from crossde.models.frequentist.pooled_test import Reported, Samples, pooled_test
+from crossde.models.frequentist.pooled_test import Samples, ZScoreTable, pooled_test
+from crossde.models.frequentist.tmm import tmm_factors
+from crossde.models.frequentist.voom import log_cpm, voom_weights
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -65,12 +66,12 @@ def test_tmm_sees_through_depth_and_composition(seed):
     assert sizes.max() / sizes.min() < 1.04 < 1.4 < (counts.sum(axis=0) / depth)[0] / (counts.sum(axis=0) / depth)[3]
 
 
-def test_precision_weights_follow_the_variance_of_a_log_count():
+def test_voom_weights_follow_the_variance_of_a_log_count():
     generator = np.random.default_rng(0)
     mean = np.geomspace(20, 20_000, 2000)[:, None] * np.tile([0.5, 2], 10)
     counts = generator.poisson(mean).astype(float)
     sizes = counts.sum(axis=0)
-    weights = precision_weights(log_cpm(counts, sizes), sizes, Design.plain(np.arange(20) < 10))
+    weights = voom_weights(log_cpm(counts, sizes), sizes, Design.plain(np.arange(20) < 10))
     # A Poisson count's precision on the log scale is in proportion to its mean, across genes and across samples.
     slope = np.polyfit(np.log(mean).ravel(), np.log(weights).ravel(), 1)[0]
     assert slope == pytest.approx(1, abs=0.1) and np.median(weights[:, 1] / weights[:, 0]) == pytest.approx(4, rel=0.1)
@@ -115,7 +116,7 @@ def test_the_pooled_test_is_uniform_under_pairs_weights_a_leaning_covariate_and_
     studies = [
         Samples(generator.normal(0, 5, (genes, 8))[:, pairs.block] + noise[0] / weights**0.5, is_case, pairs, weights),
         Samples(generator.normal(0, 3, (genes, 1)) * leaning.covariates.T + noise[1], is_case, leaning),
-        Reported(generator.normal(size=genes), np.full(genes, 4.0), 20),
+        ZScoreTable(generator.normal(size=genes), np.full(genes, 4.0), 20),
     ]
     test = pooled_test(studies, 0.0, generator)
     assert stats.kstest(test.p, "uniform").pvalue > 0.001

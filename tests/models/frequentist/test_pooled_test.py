@@ -11,7 +11,7 @@ from scipy import stats
 from crossde.models.frequentist import pooled_test as module
 from crossde.models.frequentist.correlated_fdr import q_values
 from crossde.models.frequentist.linear_model import Design
-from crossde.models.frequentist.moderated import Unlabelled
+from crossde.models.frequentist.moderated import TwoSampleT
 from crossde.models.frequentist.pooled_test import Samples, pooled_test
 from crossde.models.frequentist.shuffling import Shuffles
 from crossde.models.frequentist.tails import quick_t_to_z, t_to_z
@@ -41,7 +41,7 @@ def test_the_variance_prior_is_recovered_with_its_trend():
     level = np.linspace(0, 1, genes)
     variance = np.exp(-2 * level) * 6 / generator.chisquare(6, genes)
     values = 1000 * level[:, None] + np.sqrt(variance[:, None]) * generator.normal(size=(genes, 6))
-    found = Unlabelled.of(values).contrast(labels(3)[None])
+    found = TwoSampleT.of(values).contrast(labels(3)[None])
     assert found.degrees[0, 0] == pytest.approx(4 + 6, abs=0.6)
     for part in np.array_split(found.z[0], 4):  # without the trend, each quarter would have another width
         assert stats.kstest(part, "norm").pvalue > 0.001
@@ -51,7 +51,7 @@ def test_the_variance_prior_is_recovered_with_its_trend():
 def test_the_moderated_t_is_limmas(tmp_path):
     values = noise(np.random.default_rng(0), 500, 4, studies=1)[0][0]
     values[::7, 0] = np.nan
-    study = Unlabelled.of(values)
+    study = TwoSampleT.of(values)
     np.savetxt(tmp_path / "x", np.column_stack([study.level, values]))
     script = """
     suppressMessages(library(limma)); x <- as.matrix(read.table("x"))
@@ -151,7 +151,7 @@ def test_null_p_values_keep_their_level_when_the_smaller_class_has_another_sprea
         Samples(x + 100 * generator.random((genes, 1)), is_case, design if kind in ("covariate", "blocks") else None)
         for x in values
     ]
-    z = sum(study.unlabelled().contrast(is_case[None], design.is_lopsided).z[0] for study in studies) / 3**0.5
+    z = sum(study.t_test().contrast(is_case[None], design.is_lopsided).z[0] for study in studies) / 3**0.5
     # Scaling the classes about an estimated mean leaves z this variance, which is never above 1.
     scale = 1 / np.geomspace(*ratios, genes)
     variance = 1 if kind == "values" else (0.8 + 0.2 * scale) ** 2 / (0.8 + 0.2 * scale**2)

@@ -8,8 +8,8 @@ import numpy as np
 
 from crossde.errors import InputError
 from crossde.inference.xde.driver import Driver, Run
+from crossde.inference.xde.dummy_genes import padded, padded_size
 from crossde.inference.xde.names import PARAMETERS
-from crossde.inference.xde.padding import padded, padded_size
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
 from crossde.studies import origins
 from crossde.studies.alignment import Aligned
@@ -20,8 +20,8 @@ from crossde.xde.checking import aligned_for_fit
 from crossde.xde.compile_cache import TracedPrograms
 from crossde.xde.plan import Plan
 from crossde.xde.results.fit import Fit, last_states
-from crossde.xde.setting_values import START_METHODS
 from crossde.xde.settings import Settings, gene_chains, kernel_config, thresholds, with_defaults_filled
+from crossde.xde.settings_validation import START_METHODS
 from crossde.xde.start_values import chain_starts
 from crossde.xde.store.checkpoints import Checkpoint
 from crossde.xde.store.earlier_states import EarlierStates

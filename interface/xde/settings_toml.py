@@ -12,7 +12,7 @@ from crossde.errors import InputError, notify
 from crossde.models.priors import Priors
 from crossde.output.storage import require_version
 from crossde.readers.files import File, Text
-from crossde.xde.setting_values import SECTIONS, thawed
+from crossde.xde.settings_validation import SECTIONS, thawed
 
 FORMAT_VERSION = 2
 _LARGEST_FILE = 10**8  # start values can have a number per gene and study

@@ -62,7 +62,7 @@ def prepare(
             f"folder, with --start {folder.path}."
         )
     if not settings.quick:
-        from crossde.xde.sampling_plan import plan_sampling
+        from crossde.xde.chain_setup import plan_sampling
 
         plan: Plan = plan_sampling(studies, settings, earlier_fit, folder, resume, device, shard_genes)
     elif earlier_fit or shard_genes or device == "gpu" or devices.process_count() > 1:
@@ -94,8 +94,8 @@ def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: Run
 def carry_out(plan: Plan, progress: bool) -> Fit:
     if plan.settings.quick:
         return fit_quickly(plan)
+    from crossde.xde.chain_setup import SamplingPlan
     from crossde.xde.execution import execute
-    from crossde.xde.sampling_plan import SamplingPlan
 
     assert isinstance(plan, SamplingPlan)
     return execute(plan, progress)
