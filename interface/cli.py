@@ -10,11 +10,26 @@ import typer
 from typer import Option
 from typer.core import TyperCommand
 
-from crossde.commands import check, classify, fdr, fit
+from crossde.commands import check, classify, fdr, fit, shell
 from crossde.version import __version__
 
 
 class _Command(TyperCommand):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        """Only a command's help is drawn by Rich. Errors stay plain text, and ``crossde --help`` does not import it."""
+        from typer.rich_utils import rich_format_help
+
+        for option in self.get_params(ctx):
+            if getattr(option, "is_flag", False):
+                option.metavar = ""  # Typer would print <bool>, as if the flag took a value
+        rich_format_help(obj=self, ctx=ctx, markup_mode="rich")
+
+    def get_help_option(self, ctx: Any) -> Any:
+        """Without a panel, --help would get one of its own, above the everyday options."""
+        found: Any = super().get_help_option(ctx)
+        found.rich_help_panel = shell.EVERYDAY
+        return found
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Click keeps only the last value of a repeated option, and says nothing."""
         values, _, order = self.make_parser(ctx).parse_args(list(args))
@@ -47,7 +62,9 @@ def crossde(
 ) -> None:
     """Find the genes that differ across studies, the tests that can be trusted, and the genes that tell classes apart.
 
-    Exit status: 0 done, 2 bad input, 3 results written but not converged.
+    To try it, run `crossde demo`. For a command's options and an example, run `crossde COMMAND --help`.
+
+    The exit status is 0 when done, 2 for bad input, and 3 if results were written but have not converged.
     """
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Context, Option
+from typer import Context
 
 from crossde.commands import fit, fit_flags, reading, shell
 from crossde.commands.shell import say
@@ -11,7 +11,9 @@ from crossde.commands.shell import say
 if TYPE_CHECKING:
     import pandas as pd
 
-UnusedOut = Annotated[Path | None, Option(metavar="DIR", help="Accepted, so that a fit command works as it is.")]
+UnusedOut = Annotated[
+    Path | None, shell.option(shell.EVERYDAY, "DIR", "This is ignored, so that a fit command can be checked as it is.")
+]
 
 
 def check(
@@ -22,53 +24,62 @@ def check(
     case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
-    annotation: fit_flags.Annotation = None,
-    exact_ids: fit_flags.ExactIds = False,
-    id_map: fit_flags.IdMap = None,
+    quick: fit_flags.Quick = None,
+    gene_sets: fit_flags.GeneSets = None,
+    overwrite: shell.Overwrite = False,
+    resume: fit_flags.Resume = False,
     where: fit_flags.Where = None,
     split: fit_flags.Split = None,
-    covariates: fit_flags.Covariates = None,
     pair: fit_flags.Pair = None,
+    covariates: fit_flags.Covariates = None,
     unit: fit_flags.Unit = None,
     hidden_factors: fit_flags.HiddenFactors = None,
+    id_map: fit_flags.IdMap = None,
+    id_column: reading.IdColumn = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    annotation: fit_flags.Annotation = None,
+    exact_ids: fit_flags.ExactIds = False,
+    alpha: fit_flags.Alpha = None,
+    min_effect: fit_flags.MinEffect = None,
+    min_studies: fit_flags.MinStudies = None,
+    permutations: fit_flags.Permutations = None,
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,
     table_columns: fit_flags.TableColumns = None,
-    gene_sets: fit_flags.GeneSets = None,
-    quick: fit_flags.Quick = None,
+    transform: reading.Transform = None,
+    missing: reading.Missing = None,
+    part: reading.Part = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    config: fit_flags.Config = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
-    min_studies: fit_flags.MinStudies = None,
-    alpha: fit_flags.Alpha = None,
-    min_effect: fit_flags.MinEffect = None,
-    permutations: fit_flags.Permutations = None,
     chains: fit_flags.Chains = None,
     warmup: fit_flags.Warmup = None,
     draws: fit_flags.Draws = None,
     seed: fit_flags.Seed = None,
     start: fit_flags.Start = None,
-    config: fit_flags.Config = None,
-    precision: fit_flags.Precision = None,
     device: fit_flags.Device = "auto",
+    precision: fit_flags.Precision = None,
     shard_genes: fit_flags.ShardGenes = False,
     distributed: fit_flags.Distributed = False,
     coordinator: fit_flags.Coordinator = None,
     processes: fit_flags.Processes = None,
     process_id: fit_flags.ProcessId = None,
-    resume: fit_flags.Resume = False,
-    overwrite: shell.Overwrite = False,
-    id_column: reading.IdColumn = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    part: reading.Part = None,
 ) -> None:
-    """Audit the input of `fit` in seconds. It takes the same arguments, and writes nothing."""
+    """Show how the studies are read and agree, without fitting them.
+
+    For example, with a file for each study in the folder bladder/:
+
+      crossde check bladder/ --label stage --case invasive
+
+    It takes the arguments of `crossde fit`, and writes nothing. Without --label, it prints a sample sheet to fill in.
+
+    Where an option shows [STUDY=], that prefix applies it to one study alone.
+    """
     with shell.exit_status():
         from crossde.studies.audit import audit as audited
         from crossde.studies.set_matching import matched_sets
@@ -93,7 +104,7 @@ def check(
     shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
     _show_pairs("Genes in common:", audit.overlap, ",")
     _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
-    shell.show_notes([*audit.notices, *of_sets])
+    shell.show_notes([*audit.notices, *of_sets], list(audit.studies["study"]))
     shell.show_warnings(audit.warnings)
     say("\n".join(audit.all_clear))
 

@@ -3,46 +3,65 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 from crossde.commands import reading, shell
+from crossde.commands.shell import BAYESIAN_FDR, EVERYDAY, TESTS, option
 
 
 def fdr(
     context: Context,
-    path: Annotated[Path, Argument(metavar="FILE", help="A table with a row per test.")],
-    column: Annotated[str, Option(metavar="NAME", help="The column that holds the statistic.")],
-    statistic: Annotated[str, Option(metavar="z|t|p", help="What that column is; p-values are two-sided.")],
+    path: Annotated[Path, Argument(metavar="FILE", help="Give a table with a row for each test.")],
+    column: Annotated[str, option(EVERYDAY, "NAME", "Take the statistic from this column.")],
+    statistic: Annotated[
+        str, option(EVERYDAY, "z|t|p", "Say what that column holds. P-values must be two-sided and not adjusted.")
+    ],
     out: shell.Out,
-    df: Annotated[float | None, Option(metavar="N", help="The degrees of freedom of a t statistic.")] = None,
+    df: Annotated[float | None, option(EVERYDAY, "N", "Give the degrees of freedom of a t statistic.")] = None,
+    alpha: Annotated[float, option(EVERYDAY, "RATE", "Count discoveries at this FWER or FDR.")] = 0.05,
+    overwrite: shell.Overwrite = False,
     null: Annotated[
-        str | None, Option(metavar="NAME", help="theoretical, mle (the default), central-matching or split-normal.")
+        str | None,
+        option(
+            TESTS,
+            "NAME",
+            "Choose the null of the local fdr: theoretical, mle, central-matching or split-normal. Default: mle.",
+        ),
     ] = None,
-    bayes: Annotated[bool, Option("--bayes", help="Add the Bayesian fdr, with credible intervals.")] = False,
-    alpha: Annotated[
-        float, Option(metavar="RATE", help="The FWER or FDR at which the report counts discoveries.")
-    ] = 0.05,
     tests: Annotated[
-        int | None, Option(metavar="N", help="The true number of tests, if the file has only some.")
+        int | None, option(TESTS, "N", "Give the true number of tests, if the file has only some.")
     ] = None,
-    sign: Annotated[str | None, Option(metavar="NAME", help="A column whose sign gives p-values a direction.")] = None,
+    sign: Annotated[
+        str | None, option(TESTS, "NAME", "Give p-values the direction of this column, such as a log fold change.")
+    ] = None,
     coordinates: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Two or three columns, for a map of the voxels.")
+        str | None, option(TESTS, "X,Y,Z", "Draw a map of the voxels from these two or three columns.")
     ] = None,
-    seed: Annotated[int, Option(metavar="N", help="For --bayes.")] = 0,
+    bayes: Annotated[
+        bool, option(BAYESIAN_FDR, None, "Add the Bayesian local fdr, with credible intervals.", "--bayes")
+    ] = False,
     correlation: Annotated[
-        float | None, Option(metavar="MEAN_SQUARE", help="For --bayes: the tests' mean squared correlation.")
+        float | None,
+        option(BAYESIAN_FDR, "MEAN_SQUARE", "Widen the intervals for tests with this mean squared correlation."),
     ] = None,
     data: Annotated[
-        Path | None, Option(metavar="FILE", help="For --bayes: the values that were tested, to estimate that from.")
+        Path | None,
+        option(BAYESIAN_FDR, "FILE", "Estimate that correlation from these tested values, a row for each test."),
     ] = None,
-    overwrite: shell.Overwrite = False,
+    seed: Annotated[int, option(BAYESIAN_FDR, "N", "Seed the chains.")] = 0,
+    part: reading.Part = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.Decimal = None,
-    part: reading.Part = None,
 ) -> None:
-    """Say which of many tests can be trusted: FWER, FDR and local fdr."""
+    """Say which of many tests can be trusted: FWER, FDR and local fdr.
+
+    For example, with a p-value for each gene in the column pvalue:
+
+      crossde fdr results.csv --column pvalue --statistic p --out run
+
+    Then open run/report.html. The adjusted values are in run/tests.csv.
+    """
     with shell.exit_status():
         from crossde.fdr.analysis import FILES, analyse
         from crossde.fdr.verdict import paragraphs

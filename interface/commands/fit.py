@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Context, Option
+from typer import Context
 
 from crossde.commands import fit_flags, reading, shell
 from crossde.commands.shell import say
@@ -27,53 +27,62 @@ def fit(
     case: fit_flags.Case = None,
     control: fit_flags.Control = None,
     samples: fit_flags.Samples = None,
-    annotation: fit_flags.Annotation = None,
-    exact_ids: fit_flags.ExactIds = False,
-    id_map: fit_flags.IdMap = None,
+    quick: fit_flags.Quick = None,
+    gene_sets: fit_flags.GeneSets = None,
+    overwrite: shell.Overwrite = False,
+    resume: fit_flags.Resume = False,
     where: fit_flags.Where = None,
     split: fit_flags.Split = None,
-    covariates: fit_flags.Covariates = None,
     pair: fit_flags.Pair = None,
+    covariates: fit_flags.Covariates = None,
     unit: fit_flags.Unit = None,
     hidden_factors: fit_flags.HiddenFactors = None,
+    id_map: fit_flags.IdMap = None,
+    id_column: reading.IdColumn = None,
+    probe_map: reading.ProbeMap = None,
+    gene_column: reading.GeneColumn = None,
+    annotation: fit_flags.Annotation = None,
+    exact_ids: fit_flags.ExactIds = False,
+    alpha: fit_flags.Alpha = None,
+    min_effect: fit_flags.MinEffect = None,
+    min_studies: fit_flags.MinStudies = None,
+    permutations: fit_flags.Permutations = None,
     flip: fit_flags.Flip = None,
     sample_sizes: fit_flags.SampleSizes = None,
     table_columns: fit_flags.TableColumns = None,
-    gene_sets: fit_flags.GeneSets = None,
-    quick: fit_flags.Quick = None,
+    transform: reading.Transform = None,
+    missing: reading.Missing = None,
+    part: reading.Part = None,
+    ignore_columns: reading.IgnoreColumns = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.Decimal = None,
+    config: fit_flags.Config = None,
     model: fit_flags.Model = None,
     moves: fit_flags.Moves = None,
-    min_studies: fit_flags.MinStudies = None,
-    alpha: fit_flags.Alpha = None,
-    min_effect: fit_flags.MinEffect = None,
-    permutations: fit_flags.Permutations = None,
     chains: fit_flags.Chains = None,
     warmup: fit_flags.Warmup = None,
     draws: fit_flags.Draws = None,
     seed: fit_flags.Seed = None,
     start: fit_flags.Start = None,
-    config: fit_flags.Config = None,
-    precision: fit_flags.Precision = None,
     device: fit_flags.Device = "auto",
+    precision: fit_flags.Precision = None,
     shard_genes: fit_flags.ShardGenes = False,
     distributed: fit_flags.Distributed = False,
     coordinator: fit_flags.Coordinator = None,
     processes: fit_flags.Processes = None,
     process_id: fit_flags.ProcessId = None,
-    resume: fit_flags.Resume = False,
-    overwrite: shell.Overwrite = False,
-    id_column: reading.IdColumn = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    part: reading.Part = None,
 ) -> None:
-    """Fit the XDE model to two or more studies."""
+    """Find the genes that differ between two classes, across studies.
+
+    For example, with a file for each study in the folder bladder/:
+
+      crossde fit bladder/ --label stage --case invasive --quick --out run
+
+    Then open run/report.html. To see first how the files are read, write check in place of fit.
+
+    Where an option shows [STUDY=], that prefix applies it to one study alone.
+    """
     with shell.exit_status():
         from crossde.xde.devices import is_leader, join_processes
         from crossde.xde.preflight import claimed, prepare
@@ -94,10 +103,10 @@ def fit(
 
 
 def demo(
-    out: Annotated[Path | None, Option(metavar="DIR", help="Also write the results to this folder.")] = None,
+    out: Annotated[Path | None, shell.option(shell.EVERYDAY, "DIR", "Also write the results to this folder.")] = None,
     overwrite: shell.Overwrite = False,
 ) -> None:
-    """Simulate studies with a known truth, fit them, and count the right calls."""
+    """Fit simulated studies, and count the calls that are right."""
     with shell.exit_status():
         from crossde.studies.simulation import simulate_studies
         from crossde.xde.compile_cache import use_compile_cache
@@ -114,7 +123,7 @@ def demo(
 
 
 def print_config() -> None:
-    """Print the default settings as a commented TOML file, for `fit --config`."""
+    """Print the default settings as a TOML file for `fit --config`."""
     from crossde.xde.settings import Settings
 
     typer.echo(Settings().to_toml(), nl=False)
@@ -170,7 +179,7 @@ def _show_input(plan: "Plan") -> None:
     say(f"Contrast: {verdict.contrast(aligned.studies)}")
     left_out = f" The other {len(aligned.left_out):,} go to left_out.csv." if len(aligned.left_out) else ""
     say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
-    shell.show_notes(plan.notices)
+    shell.show_notes(plan.notices, list(plan.audit.studies["study"]))
     shell.show_warnings(plan.audit.warnings)
     say(f"{plan.method}\n")
 

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Context
 
+from crossde.commands.shell import FILES, GENE_IDS, SCALE, option
 from crossde.readers.options import KEYWORDS
 
 _OF_STUDIES = (
@@ -27,31 +28,44 @@ _OF_STUDIES = (
 )
 
 # For any table.
-Encoding = Annotated[str | None, Option(metavar="NAME", help="Of text that is not Unicode. Default: cp1252.")]
-Delimiter = Annotated[
-    str | None, Option(metavar="NAME", help="comma, tab, semicolon, pipe or space. Default: detected.")
+Encoding = Annotated[
+    str | None, option(FILES, "NAME", "Read text that is not Unicode in this encoding. Default: cp1252.")
 ]
-Decimal = Annotated[str | None, Option(metavar="point|comma", help="The decimal mark. Default: detected.")]
+Delimiter = Annotated[
+    str | None, option(FILES, "NAME", "Split columns at a comma, tab, semicolon, pipe or space. Default: detected.")
+]
+Decimal = Annotated[str | None, option(FILES, "point|comma", "Take this as the decimal mark. Default: detected.")]
 Part = Annotated[
     list[str] | None,
-    Option(metavar="NAME", help="The worksheet, R object, assay or AnnData layer. Repeat it for several studies."),
+    option(FILES, "NAME", "Read this worksheet, R object, assay or AnnData layer. Repeat it for several studies."),
 ]
 
 # For expression.
-IdColumn = Annotated[str | None, Option(metavar="NAME", help="The column of ids, if there are several.")]
+IdColumn = Annotated[str | None, option(GENE_IDS, "NAME", "Take the gene ids from this column. Default: detected.")]
 IgnoreColumns = Annotated[
     list[str] | None,
-    Option("--ignore-column", metavar="NAME", help="A column to leave out; * matches any text. Repeatable."),
+    option(
+        FILES,
+        "NAME",
+        "Leave out this column, which is not a sample; * matches any text. Repeatable.",
+        "--ignore-column",
+    ),
 ]
-ProbeMap = Annotated[list[Path] | None, Option(metavar="FILE", help="A table of probes and their genes. Repeatable.")]
-GeneColumn = Annotated[str | None, Option(metavar="NAME", help="The column of genes in a probe map.")]
+ProbeMap = Annotated[
+    list[Path] | None, option(GENE_IDS, "FILE", "Turn an array's probes into genes with this table. Repeatable.")
+]
+GeneColumn = Annotated[str | None, option(GENE_IDS, "NAME", "Take the genes from this column of the probe map.")]
 Transform = Annotated[
     list[str] | None,
-    Option(metavar="[STUDY=]NAME", help="auto, none, log2, log-cpm or tmm, for all or for one study. Repeatable."),
+    option(
+        SCALE,
+        "[STUDY=]NAME",
+        "Transform the values by none, log2, log-cpm or tmm. Default: auto, which judges by the values. Repeatable.",
+    ),
 ]
 Missing = Annotated[
     list[str] | None,
-    Option(metavar="NUMBER|none", help="A number that stands for missing, such as -999 or 0. Default: detected."),
+    option(SCALE, "NUMBER|none", "Read this number, such as -999 or 0, as a missing value. Default: detected."),
 ]
 
 
@@ -61,7 +75,7 @@ def keywords(context: Context) -> dict[str, Any]:
 
 
 def studies(context: Context) -> list[Any]:
-    """Those that the arguments of ``fit`` or ``check`` name."""
+    """Read the studies that the arguments of ``fit`` or ``check`` name."""
     from crossde.studies.reading import read_studies
 
     return read_studies(

@@ -1,10 +1,10 @@
-"""What the commands share: exit statuses, and printing."""
+"""What the commands share: exit statuses, the panels of their help, and printing."""
 
 import errno
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,8 +24,29 @@ _FIXES = {
     errno.EFBIG: " Raise the limit on a file's size (ulimit -f), or choose another disk.",
 }
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that are there.")]
+# The panels of --help. A command shows them in the order in which its parameters first name them.
+EVERYDAY = "Everyday options"
+DESIGN = "Choosing samples, and the design"
+GENE_IDS = "Gene ids"
+CALLS = "Which genes are listed"
+RESULT_TABLES = "Tables of results, such as DESeq2's or limma's"
+SCALE = "The scale of the values"
+FILES = "Reading files"
+SAMPLER = "The model and the sampler"
+DEVICES = "Devices and clusters"
+TESTS = "The tests and their null"
+BAYESIAN_FDR = "The Bayesian fdr"
+
+MOST_NAMES = 3  # A notice that more studies share, and most of all, says "Every study" and names the exceptions.
+
+
+def option(panel: str, metavar: str | None, help: str, *flags: str) -> Any:
+    """An option that --help shows in that panel. Without ``flags`` it is named after its parameter."""
+    return typer.Option(*flags, metavar=metavar, help=help, rich_help_panel=panel)
+
+
+Out = Annotated[Path, option(EVERYDAY, "DIR", "Write the results to this folder.")]
+Overwrite = Annotated[bool, option(EVERYDAY, None, "Replace the results that the folder holds.", "--overwrite")]
 
 
 @contextmanager
@@ -80,9 +101,39 @@ def say(text: str = "", style: str | None = None) -> None:
     _console().print(_printable(text), style=style, soft_wrap=True)
 
 
-def show_notes(notices: Iterable[str]) -> None:
+def show_notes(notices: Iterable[str], studies: Sequence[str] = ()) -> None:
+    """Print every notice. What several of the ``studies`` have in common is said once, with their names."""
+    for line in _grouped(notices, studies):
+        say(line, "yellow")
+
+
+def _grouped(notices: Iterable[str], studies: Sequence[str]) -> Iterator[str]:
+    """Notices of the form "study: text" are grouped by their first sentence, and their other sentences go under it."""
+    groups: dict[tuple[bool, str], list[tuple[str, str]]] = {}
     for notice in notices:
-        say(f"Note: {notice}", "yellow")
+        study = max((name for name in studies if notice.startswith(f"{name}: ")), key=len, default="")
+        first, *rest = re.split(r"(?<=\.) (?=[A-Z])", notice.removeprefix(f"{study}: "), maxsplit=1)
+        groups.setdefault((True, first) if study else (False, notice), []).append((study, "".join(rest)))
+    for (is_of_studies, opening), members in groups.items():
+        if not is_of_studies:
+            yield f"Note: {opening}"
+            continue
+        endings: dict[str, list[str]] = {}
+        for study, ending in members:
+            endings.setdefault(ending, []).append(study)
+        heading = f"Note: {_named([study for study, _ in members], studies)}: {opening}"
+        if len(endings) == 1:
+            yield f"{heading} {next(iter(endings))}".rstrip()
+        else:
+            yield heading
+            yield from (f"  {_named(names, studies)}: {ending}" for ending, names in endings.items() if ending)
+
+
+def _named(some: list[str], studies: Sequence[str]) -> str:
+    some, others = list(dict.fromkeys(some)), [name for name in studies if name not in some]
+    if len(some) <= max(MOST_NAMES, len(others)):
+        return ", ".join(some)
+    return f"Every study but {', '.join(others)}" if others else "Every study"
 
 
 def show_warnings(texts: Iterable[str]) -> None:
