@@ -120,24 +120,26 @@ def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notice
 
 
 def one_row_per_gene(
-    expression: pd.DataFrame,
-    notices: list[str],
-    *,
-    average: bool = False,
-    by: str | None = None,
-    as_released: bool = False,
+    expression: pd.DataFrame, notices: list[str], *, average: bool = False, by: str | None = None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """And the ids that were merged: to the row with the highest mean, or their ``average``. Neither sees the labels.
-
-    With ``by``, the row that is highest in that column is kept.
-    """
+    """The table without unnamed rows and with repeated ids merged, as by ``merged_repeats``; and the merged ids."""
     # One NA can be a gene's name, but not several.
     is_unnamed = expression.index.duplicated(keep=False) & expression.index.isin(
         ["NA", "NaN", "nan", "N/A", "#N/A", "---"]
     )
-    if (blank := (expression.index == "") | (is_unnamed & (not as_released))).any():
+    if (blank := (expression.index == "") | is_unnamed).any():
         notices.append(f"Left out {counted(blank.sum(), 'row')} without a gene id.")
         expression = expression[~blank]
+    return merged_repeats(expression, notices, average=average, by=by)
+
+
+def merged_repeats(
+    expression: pd.DataFrame, notices: list[str], *, average: bool = False, by: str | None = None
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The table with one row for each id, and the ids that had several. No rule sees the labels.
+
+    The row with the highest mean is kept, or the highest in the column ``by``, or the rows' ``average``.
+    """
     if damaged := [gene for gene in expression.index.unique() if _DAMAGED.fullmatch(gene)]:
         notices.append(
             f"Found {counted(len(damaged), 'gene id')} that a spreadsheet seems to have turned into dates or numbers: "

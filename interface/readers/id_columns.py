@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -97,18 +97,13 @@ _RULES: tuple[Rule, ...] = (
     _has_usual_id_name,
     _lacks_annotation_name,
 )
-_RELEASED_RULES: tuple[Rule, ...] = (
-    lambda column, _: not column.counts_up,
-    lambda column, _: has_id_name(column.name, column.position),
-    _lacks_annotation_name,
-)
 
 
-def likeliest(columns: list[Column], as_released: bool = False) -> Column | None:
-    candidates = [column for column in columns if (column.cells != "").any()]
-    if not as_released:
-        candidates = [column for column in candidates if not _PLACE.fullmatch(bare(column.name))]
-    for rule in _RELEASED_RULES if as_released else _RULES:
+def likeliest(columns: list[Column]) -> Column | None:
+    candidates = [
+        column for column in columns if (column.cells != "").any() and not _PLACE.fullmatch(bare(column.name))
+    ]
+    for rule in _RULES:
         candidates = [column for column in candidates if rule(column, candidates)] or candidates
     return candidates[0] if candidates else None
 
@@ -120,6 +115,7 @@ class RowNames:
     columns: list[Column]
     ids: Column | None
     is_settled: bool = True  # by the user or the format, so that other files have no say
+    is_guessed: bool = False  # neither the user nor the format names the column of ids
 
     @property
     def candidates(self) -> list[Column]:
@@ -132,4 +128,4 @@ class RowNames:
 
     def of_rows(self, kept: np.ndarray) -> "RowNames":
         columns = [Column(column.name, column.position, column.cells[kept]) for column in self.columns]
-        return RowNames(columns, self.ids and columns[self.columns.index(self.ids)], self.is_settled)
+        return replace(self, columns=columns, ids=self.ids and columns[self.columns.index(self.ids)])

@@ -66,7 +66,7 @@ def sample_columns(table: Table, options: ReadOptions, known: Collection[str] = 
     columns = value_columns(table, options, known)
     if _starts_with_numeric_ids(table, columns, known):
         columns = columns[1:]
-    if table.annotations is not None or options.as_released:
+    if table.annotations is not None:
         return columns
     keys = {index: bare(table.names[index]) for index in columns}
     listed = {index for index in columns if table.names[index] in known}
@@ -85,15 +85,14 @@ def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int
     return found[0] if found else table.position(options.id_column) if len(others) > 1 else None
 
 
-def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int | None, as_released: bool) -> RowNames:
+def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int | None) -> RowNames:
     """The ids are in the column that the user or the format names, or else in the likeliest."""
     columns = [Column(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
-    is_settled = ids is not None or as_released
+    is_settled = ids is not None
     if ids is None and table.annotations is not None and positions[:1] == [0] and columns[0].distinct:
         ids = 0
-    return RowNames(
-        columns, likeliest(columns, as_released) if ids is None else columns[positions.index(ids)], is_settled
-    )
+    chosen = likeliest(columns) if ids is None else columns[positions.index(ids)]
+    return RowNames(columns, chosen, is_settled, is_guessed=ids is None)
 
 
 def _describes(table: Table, index: int) -> bool:
@@ -122,7 +121,7 @@ def as_written(
         if len(table.names) == 1:
             fix += " If it has those, name their separator with --delimiter."
         raise InputError(f"{table.origin} holds no values. {fix}")
-    names = _row_names(table, text, positions, ids, options.as_released)
+    names = _row_names(table, text, positions, ids)
     kept = _rows_of_values(table, names, len(values), options)
     if not kept.all():
         values, names = values[kept], names.of_rows(kept)
@@ -146,7 +145,7 @@ def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptio
     if rows > 1 and names.ids and is_total(last := names.ids.cells.iloc[-1]):
         table.notices.append(f"Left out the last row, {last!r}.")
         kept[-1] = False
-    if not options.as_released:
+    if not options.keeps_non_genes:
         texts = ((column.name, column.cells) for column in names.columns)
         kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
     return kept
@@ -192,7 +191,7 @@ def samples_in_rows(
     columns = [index for index in value_columns(table, options, known) if index not in (ids, label)]
     values = as_written(table, columns, options, ids, label).values
     numbering = _numbering(values) & ~values.columns.isin(list(known))
-    if numbering.any() and not numbering.all() and not options.as_released:
+    if numbering.any() and not numbering.all() and not options.keeps_non_genes:
         table.notices.append(
             f"Left out {some(values.columns[numbering])}, which counts up row by row and is no measurement."
         )

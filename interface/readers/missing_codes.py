@@ -81,18 +81,12 @@ def codes_among_few(values: np.ndarray) -> list[float]:
     return [float(value) for value in distinct[is_suspect] if is_code(value)]
 
 
-def without_summary_rows(counts: pd.DataFrame, notices: list[str], as_released: bool = False) -> pd.DataFrame:
+def without_summary_rows(counts: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
     """HTSeq, STAR and featureCounts put the reads that they could not assign among the genes."""
-    if as_released:
-        found = counts.index.str.match(r"__(no|ambig|too|not|align)|N_(unmapped|multimapping|noFeature|ambiguous)$")
-    else:
-        found = np.array(
-            [
-                len(name) > 7 and not name[-1].isdigit() and bool(_SUMMARY.fullmatch(bare(name)))
-                for name in counts.index
-            ],
-            bool,
-        )
+    found = np.array(
+        [len(name) > 7 and not name[-1].isdigit() and bool(_SUMMARY.fullmatch(bare(name))) for name in counts.index],
+        bool,
+    )
     if not found.any():
         return counts
     notices.append(f"Left out the counter's summary: {some(counts.index[found], 10)}.")

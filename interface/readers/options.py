@@ -53,7 +53,7 @@ class ReadOptions:
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
     cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
     keeps_decoys: bool = False  # for new samples of a classifier, which may have been trained on them
-    as_released: bool = False  # by the rules of format version 1, for its runs to go on
+    keeps_non_genes: bool = False  # takes all decoys, and columns that number the samples, for genes
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":

@@ -72,14 +72,25 @@ def on_log_scale(
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )
-    reason, as_released = "", options.as_released
-    if not as_released:
-        expression = with_codes_missing(expression, options.missing, asked not in COUNT_TRANSFORMS, notices)
-        expression = without_summary_rows(expression, notices)
+    expression = with_codes_missing(expression, options.missing, asked not in COUNT_TRANSFORMS, notices)
+    expression, looks_like = without_summary_rows(expression, notices), None
     if asked == "auto":
-        kind = apparent_kind(expression.to_numpy(), as_released)
-        asked = for_counts if kind.transform == "log-cpm" else kind.transform
-        reason = f", since the values look like {kind.looks_like}; --transform overrides that"
+        asked, looks_like = apparent_kind(expression.to_numpy())
+        asked = for_counts if asked == "log-cpm" else asked
+    return transformed(expression, asked, looks_like, smallest_class, origin, notices, summed)
+
+
+def transformed(
+    expression: pd.DataFrame,
+    asked: str,
+    looks_like: str | None,
+    smallest_class: int,
+    origin: str,
+    notices: list[str],
+    summed: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
+) -> Scaled:
+    """The values after the transform ``asked``. ``looks_like`` is the reason for it, unless the user chose it."""
+    reason = f", since the values look like {looks_like}; --transform overrides that" if looks_like else ""
     transform = Transform.choose(expression, asked)
     if transform.kind == "none":
         return Scaled(expression, transform)
@@ -95,7 +106,7 @@ def on_log_scale(
                 "--transform tmm or log-cpm; otherwise normalise them first."
             )
         return Scaled(transform.apply(expression, origin), transform)
-    counts = _checked_counts(without_summary_rows(expression, notices, True) if as_released else expression, origin)
+    counts = _checked_counts(expression, origin)
     counts = summed(counts) if summed else counts
     if transform.kind == "tmm":
         scaled, needed = _by_tmm(counts, smallest_class, origin), samples_needed(smallest_class)

@@ -23,22 +23,27 @@ RAW_COUNTS = Kind("log-cpm", "raw counts")
 ESTIMATED_COUNTS = Kind("log-cpm", "estimated counts")
 
 
-def apparent_kind(values: np.ndarray, as_released: bool = False) -> Kind:
+def judged_values(values: np.ndarray) -> np.ndarray:
+    """The finite values of a (gene, sample) array, or of evenly spaced rows if it is large."""
     rows = values[:: max(1, values.size // _JUDGED_VALUES)]
-    judged = rows[np.isfinite(rows)]
+    return rows[np.isfinite(rows)]
+
+
+def apparent_kind(values: np.ndarray) -> Kind:
+    judged = judged_values(values)
     if not judged.size:
         return LOGARITHMS
     is_positive = not (values < 0).any()
     if is_positive and judged.max() > _LEAST_TOP_COUNT:
         low, median, high, top = np.quantile(judged[judged > 0], [0.01, 0.5, 0.99, 0.999])
-        if not as_released and low > _LEAST_PROTEIN_INTENSITY and median > 100 * _LEAST_PROTEIN_INTENSITY:
+        if low > _LEAST_PROTEIN_INTENSITY and median > 100 * _LEAST_PROTEIN_INTENSITY:
             return INTENSITIES
         if not (np.floor(values) < values).any():
             return RAW_COUNTS
-        if not as_released and _are_estimated_counts(judged, values):
+        if _are_estimated_counts(judged, values):
             return ESTIMATED_COUNTS
         # FPKM and TPM can be 0 or small for nearly all genes, but no logarithms are so skewed.
-        if not as_released and (high > LARGEST_LOGARITHM or top > max(_LEAST_TOP_COUNT, 10 * median)):
+        if high > LARGEST_LOGARITHM or top > max(_LEAST_TOP_COUNT, 10 * median):
             return INTENSITIES
     # Large values on both sides of 0 are differences, which have no logarithm.
     return INTENSITIES if np.quantile(judged, 0.99) > LARGEST_LOGARITHM and (judged < 0).mean() < 0.4 else LOGARITHMS

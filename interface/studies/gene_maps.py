@@ -90,13 +90,12 @@ class GeneMaps:
     def __init__(self, id_maps: Sequence[Source], options: ReadOptions) -> None:
         self.probe_maps = [ProbeMap.read(path, options) for path in options.probe_maps]
         self.id_map = IdMap(id_maps, options) if id_maps else None
-        self._as_released = options.as_released
-        self._used: set[str] = set()
+        self.used: set[str] = set()  # the maps' origins
 
     def genes_of(self, ids: pd.Index, read_as: str) -> RowGenes:
         if not self.probe_maps and not self.id_map:
             return RowGenes()
-        rows = RowGenes(are_transcripts=not self._as_released and ("transcripts" in read_as or are_transcripts(ids)))
+        rows = RowGenes(are_transcripts="transcripts" in read_as or are_transcripts(ids))
         if self.probe_maps:
             self._by_probe_map(ids, rows)
         if self.id_map:
@@ -106,7 +105,7 @@ class GeneMaps:
     def _by_probe_map(self, ids: pd.Index, rows: RowGenes) -> None:
         keys, found = ids, map_for(ids, self.probe_maps)
         is_versioned = any(one != without_version(one) for one in ids[:200])
-        if not self._as_released and (is_versioned or not found):
+        if is_versioned or not found:
             bare_ids = ids.map(without_version)
             loosely = map_for(bare_ids, [one.without_versions() for one in self.probe_maps])
             if loosely and bare_ids.isin(loosely[1].index).sum() > (ids.isin(found[1].index).sum() if found else 0):
@@ -114,7 +113,7 @@ class GeneMaps:
         genes = genes_for_probes(keys, found, rows.notices, "transcript" if rows.are_transcripts else "probe")
         if found and genes is not None:
             rows.genes, rows.sums_counts = dict(zip(ids.tolist(), genes, strict=True)), rows.are_transcripts
-            self._used.add(found[0].origin)
+            self.used.add(found[0].origin)
 
     def _by_id_map(self, id_map: IdMap, ids: pd.Index, rows: RowGenes) -> None:
         so_far = rows.genes or {one: one for one in ids.tolist() if one}
@@ -126,7 +125,7 @@ class GeneMaps:
         rows.sums_counts = rows.sums_counts or (not rows.genes and kind_of(given) != "probes")
         rows.genes = {one: gene and translation.named[gene].symbol for one, gene in so_far.items()}
         rows.notices.append(_account(translation, kind_of(given)))
-        self._used.update(table.origin for table in translation.tables)
+        self.used.update(table.origin for table in translation.tables)
 
     @property
     def warnings(self) -> list[str]:
@@ -137,7 +136,7 @@ class GeneMaps:
             f"No study was read through {origin}, which {option} names: it lists too few of their ids, or another map "
             "lists more. Check its species and its kind of id, or leave it out."
             for origin, option in dict.fromkeys(given)
-            if origin not in self._used
+            if origin not in self.used
         ]
 
 

@@ -3,31 +3,45 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from crossde.studies.request import Request
 from crossde.studies.study import AnyStudy
 
+
+class _Origin(NamedTuple):
+    request: Request
+    digest: str | None
+
+
 # By identity, so that a study that a program changed after reading has no origin.
-_DIGESTS: WeakKeyDictionary[AnyStudy, str | None] = WeakKeyDictionary()
+_ORIGINS: WeakKeyDictionary[AnyStudy, _Origin] = WeakKeyDictionary()
 
 
-def remember(studies: Iterable[AnyStudy], files: Iterable[Path] | None, options: Mapping[str, Any]) -> None:
+def remember(
+    studies: Iterable[AnyStudy], request: Request, files: Iterable[Path] | None, options: Mapping[str, Any]
+) -> None:
     """``files`` is None if some of the input was in memory. Their names and places do not count."""
     digest = None
     if files is not None:
         given = sorted((name, str(value)) for name, value in options.items() if value)
         digest = hashlib.sha256(repr((sorted(map(_digest_of, files)), given)).encode()).hexdigest()
-    _DIGESTS.update(dict.fromkeys(studies, digest))
+    _ORIGINS.update(dict.fromkeys(studies, _Origin(request, digest)))
 
 
 def are_as_read(studies: Iterable[AnyStudy]) -> bool:
-    return all(study in _DIGESTS for study in studies)
+    return all(study in _ORIGINS for study in studies)
+
+
+def request_of(study: AnyStudy) -> Request | None:
+    """The arguments with which ``read_studies`` read the study, or None if it did not."""
+    return _ORIGINS[study].request if study in _ORIGINS else None
 
 
 def digests(studies: Iterable[AnyStudy]) -> list[str | None]:
-    """Of the files and the options that each study came from, where those are known."""
-    return [_DIGESTS.get(study) for study in studies]
+    """For each study, a digest of the files and options that it came from, or None if those are unknown."""
+    return [_ORIGINS[study].digest if study in _ORIGINS else None for study in studies]
 
 
 def _digest_of(path: Path) -> str:

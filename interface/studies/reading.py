@@ -114,7 +114,7 @@ def read_studies(
     with recorded() as files:
         inputs = Inputs(labels, side_files, options).add(paths)
         limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
-        studies = Request(
+        request = Request(
             inputs=inputs,
             label=label,
             case=case,
@@ -131,10 +131,11 @@ def read_studies(
             where=where,
             split=split,
             options=options,
-        ).studies()
+        )
+        studies = request.studies()
     sources = [*(source for _, source in inputs.studies), *sheets, *id_maps]
     is_on_disk = all(is_path(source) or isinstance(source, Table) for source in sources)
-    origins.remember(studies, files if is_on_disk else None, choices)
+    origins.remember(studies, request, files if is_on_disk else None, choices)
     return studies
 
 

@@ -52,16 +52,19 @@ class Request:
     options: ReadOptions
 
     def studies(self) -> list[AnyStudy]:
-        self.inputs.name_samples(self.samples)
-        read = Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
+        read = self._opened()
         names = [one.name for one in read]
         if unknown := [name for name, _ in self.options.transforms if name not in (None, *names)]:
             raise InputError(f"--transform names the study {some(unknown)}, but the studies are {some(names, 12)}.")
         read[0].notices.extend(self.inputs.notices)
         studies = self._built(read)
-        if len(studies) > 1 and not self.exact_ids and not self.options.as_released:
+        if len(studies) > 1 and not self.exact_ids:
             studies = list(map(_renamed, studies, respelled(list(map(gene_ids, studies)))))
         return self._annotated(studies)
+
+    def _opened(self) -> list[Labelled | Results]:
+        self.inputs.name_samples(self.samples)
+        return Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
 
     def _built(self, read: list[Labelled | Results]) -> list[AnyStudy]:
         names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, Labelled)]
@@ -76,7 +79,6 @@ class Request:
         maps = GeneMaps(self.id_maps, self.options)
         columns = self._id_columns(read, maps)
         read[0].notices.extend(maps.id_map.notices if maps.id_map else ())
-        as_released = replace(self, options=replace(self.options, as_released=True)).studies
 
         built: list[Any] = []
         partner = "the id map" if maps.id_map else "the other studies"
@@ -88,7 +90,6 @@ class Request:
                 one.read_as,
                 ids_from=(ids.name or "row names") if one.row_names else "header",
                 annotations=gene_names.of_columns(one.row_names, ids),
-                as_released=as_released,
                 id_map=maps.id_map,
             )
             index = pd.Index(ids.cells.to_numpy(), dtype=str)
@@ -115,7 +116,7 @@ class Request:
                 studies.append(one.expression.index if isinstance(one, Labelled) else one.genes.index)
             elif maps.probe_maps:
                 studies.append(replace(one.row_names, is_settled=True))
-            elif isinstance(one, Results) and not (self.options.id_column or self.options.as_released):
+            elif isinstance(one, Results) and not self.options.id_column:
                 studies.append(replace(one.row_names, is_settled=False))  # a tool's usual column is only a first choice
             else:
                 studies.append(one.row_names)
@@ -138,7 +139,7 @@ class Request:
             int(min(is_case.sum(), (~is_case).sum())),
             read.origin,
             notices,
-            for_counts="log-cpm" if options.as_released else "tmm",
+            for_counts="tmm",
             options=options,
             summed=lambda counts: rows.summed(repeats.summed(counts) if repeats else counts),
         )
@@ -148,9 +149,9 @@ class Request:
             expression = repeats.averaged(expression) if counts is None else expression
         expression = rows.renamed(expression)
         notices += rows.notices
-        expression, merged = one_row_per_gene(expression, notices, as_released=options.as_released)
+        expression, merged = one_row_per_gene(expression, notices)
         unexpressed = ()
-        if transform.offset and not options.as_released:
+        if transform.offset:
             unexpressed = tuple(expression.index[~(expression > 0).any(axis=1)])
         if unexpressed:
             notices.append(f"{len(unexpressed):,} of the genes are 0 in every sample, and count as not measured here.")

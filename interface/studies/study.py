@@ -1,6 +1,5 @@
 """One study: its expression values, and which of its samples are cases."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -28,7 +27,6 @@ class History(NamedTuple):
     zero_is_unmeasured: bool = False  # a gene that is 0 in every sample has no variance to learn from
     are_independent: bool = False  # the user said so, even of the samples of one pair and class
     warnings: tuple[str, ...] = ()  # about the design
-    as_released: Callable[[], list[Any]] | None = None  # reads all the studies again, as format version 1 did
     id_map: IdMap | None = None  # that of --id-map, through which other lists of ids can be matched to this study
     is_read_anew: bool = False  # by a rule that an earlier release lacked, and that no new option asked for
 

@@ -47,14 +47,12 @@ def prepare(
     require_choice("device", device, devices.DEVICES)
     changes = {name: value for name, value in changes.items() if value is not None}
     folder = None if out is None else RunFolder(Path(out))
-    if resume:
-        folder = _resumable(folder, overwrite)
-        settings = settings or Settings.from_toml(folder.settings)
+    stored = _settings_to_resume(folder, overwrite) if resume else None
     if folder is not None:
         folder.require_usable(overwrite or resume)
     earlier_fit = changes.pop("start") if isinstance(changes.get("start"), Fit) else None
-    settings = (settings or Settings()).replace(**changes)
-    if folder is not None and resume and settings.quick != Settings.from_toml(folder.settings).quick:
+    settings = (settings or stored or Settings()).replace(**changes)
+    if folder is not None and stored is not None and settings.quick != stored.quick:
         raise InputError(
             f"{folder.path} holds a full fit, which --quick cannot resume. Leave out --quick."
             if settings.quick
@@ -101,13 +99,14 @@ def carry_out(plan: Plan, progress: bool) -> Fit:
     return execute(plan, progress)
 
 
-def _resumable(folder: RunFolder | None, overwrite: bool) -> RunFolder:
+def _settings_to_resume(folder: RunFolder | None, overwrite: bool) -> Settings:
     if folder is None or overwrite:
         raise InputError("resume continues the run in the folder out, so it needs out and excludes overwrite.")
     if not folder.settings.exists():
         raise InputError(f"{folder.path} holds no run to resume. Check the folder's name, or leave out --resume.")
-    if not folder.checkpoint.exists() and folder.record.exists() and not Settings.from_toml(folder.settings).quick:
+    stored = Settings.from_toml(folder.settings)
+    if not folder.checkpoint.exists() and folder.record.exists() and not stored.quick:
         raise InputError(
             f"{folder.checkpoint} is missing, so that run cannot go on. Restore it, or use another folder."
         )
-    return folder
+    return stored

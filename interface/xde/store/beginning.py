@@ -44,14 +44,17 @@ class Beginning:
                 if difference:
                     yield f"the data changed: {counted(len(difference), 'gene')} {verb} ({some(sorted(difference))})"
         else:
-            # Another machine may round the sums differently.
-            fields = zip(general(aligned.statistics), general(self.statistics), strict=True)
-            same = [
-                np.isclose(*pair, rtol=1e-9, atol=1e-9).reshape(-1, *aligned.zero_variance.shape) for pair in fields
-            ]
-            for index, study in enumerate(studies):
-                if not all(field[:, index].all() for field in same):
-                    yield f"the data of study {study!r} changed (its values, samples, labels or design)"
+            for index in differing_studies(aligned.statistics, self.statistics):
+                yield f"the data of study {studies[index]!r} changed (its values, samples, labels or design)"
+
+
+def differing_studies(now: Statistics, stored: Statistics) -> list[int]:
+    """The positions of the studies whose statistics differ by more than another machine's rounding would explain."""
+    same = [
+        np.isclose(*pair, rtol=1e-9, atol=1e-9).reshape(-1, stored.n_studies, stored.n_genes)
+        for pair in zip(general(now), general(stored), strict=True)
+    ]
+    return np.flatnonzero(~np.concatenate(same).all(axis=(0, 2))).tolist()
 
 
 def _setting_changes(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

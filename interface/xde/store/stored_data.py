@@ -14,6 +14,8 @@ from crossde.studies.alignment import Aligned
 from crossde.studies.study import AnyStudy, ResultTable
 from crossde.xde.checking import aligned_for_fit
 from crossde.xde.settings import Settings
+from crossde.xde.store import version_1
+from crossde.xde.store.beginning import differing_studies
 from crossde.xde.store.checkpoints import Checkpoint
 
 
@@ -24,13 +26,8 @@ def as_stored(aligned: Aligned, settings: Settings, checkpoint: Checkpoint) -> A
 
 def _by_rules_of_version_1(aligned: Aligned, settings: Settings, checkpoint: Checkpoint) -> Aligned | None:
     with suppress(InputError):
-        readers = [study._history.as_released for study in aligned.as_given.values()]
-        read = {reader: {study.name: study for study in reader()} for reader in set(readers) if reader}
-        studies = [
-            read.get(reader, {}).get(study.name, study) if reader else study
-            for reader, study in zip(readers, aligned.as_given.values(), strict=True)
-        ]
-        if read and checkpoint.beginning.has_data_of(earlier := aligned_for_fit(studies, settings)):
+        studies = version_1.read_again(list(aligned.as_given.values()))
+        if studies and checkpoint.beginning.has_data_of(earlier := aligned_for_fit(studies, settings)):
             notice = (
                 "This run is from an earlier version, so its files were read as they were then. A new run may differ."
             )
@@ -45,10 +42,7 @@ def _from_statistics(aligned: Aligned, settings: Settings, checkpoint: Checkpoin
         return None
     stored, places = general(checkpoint.statistics), aligned.genes.get_indexer(genes)
     now = ContrastStatistics._make(field[..., places] * (places >= 0) for field in general(aligned.statistics))
-    same = [
-        np.isclose(*pair, 1e-9, 1e-9).reshape(-1, len(studies), len(genes)) for pair in zip(now, stored, strict=True)
-    ]
-    differing = np.flatnonzero(~np.concatenate(same).all(axis=(0, 2))).tolist()
+    differing = differing_studies(now, stored)
     if checkpoint.origins is None:  # format version 2 recorded nothing of its files
         is_unchanged = all(_may_read_differently(studies[index], index, now, stored) for index in differing)
     else:
