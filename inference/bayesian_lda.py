@@ -28,7 +28,7 @@ class Basis(NamedTuple):
 
     @property
     def statistics(self) -> LdaStatistics:
-        """Padded, so that most data sets share one compiled sampler."""
+        """The sufficient statistics, padded so that most data sets share one compiled sampler."""
         features = int(np.count_nonzero(self.scale))
         classes = padded_size(len(self.counts), 4)
         axes = padded_size(max(len(self.axes), min(features, int(self.counts.sum()))), 128)
@@ -48,7 +48,10 @@ def _principal_axes(x: Array, membership: Array) -> tuple[ClassMoments, Array, A
 
 
 def basis_of(x: np.ndarray, membership: np.ndarray, features: int) -> tuple[ClassMoments, Basis]:
-    """``x`` and ``membership`` are padded; ``features`` is the true number of columns."""
+    """The features' moments, and the basis.
+
+    ``x`` and ``membership`` are padded; ``features`` is the true number of columns.
+    """
     with jax.enable_x64(True):
         moments, scale, values, axes = jax.device_get(_principal_axes(x, membership))
     counts, means, scale = moments.counts, moments.means[:, :features], scale[:features]

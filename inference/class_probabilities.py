@@ -14,7 +14,7 @@ from crossde.models.bayesian_lda import mean_precision
 
 
 class Hyperparameters(NamedTuple):
-    """Each is (draw,)."""
+    """Posterior draws of the hyperparameters, each as (draw,)."""
 
     dof: np.ndarray
     scale: np.ndarray
@@ -31,20 +31,23 @@ class Predictor:
         self.wishart_dof = draws.dof + self.features + basis.counts.sum() - 2
 
     def restricted_to(self, kept: np.ndarray) -> "Predictor":
-        """Without features that have no weight."""
+        """The predictor on the ``kept`` features alone. The others must have no weight."""
         centre, scale, axes = (array[..., kept] for array in self.basis[:3])
         return Predictor(self.basis._replace(centre=centre, scale=scale, axes=axes), self.draws)
 
     def linear_weights(self) -> np.ndarray:
-        """(class, feature), of a linear rule that comes close to this one; for plots."""
+        """The (class, feature) weights of a linear rule that comes close to this one; for plots."""
         return (self.basis.means * self.metric.mean(axis=0)) @ self.basis.axes * self.basis.scale
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        """(sample, class), averaged over the draws."""
+        """The (sample, class) probabilities, averaged over the draws."""
         return np.array([self._given_hyperparameters(self._inner_products(row)).mean(axis=0) for row in x])
 
     def intervals(self, x: np.ndarray, level: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Central, but widened to hold the prediction, which can lie outside when the draws are very skewed."""
+        """Central credible intervals of the probabilities.
+
+        They are widened to hold the prediction, which can lie outside when the draws are very skewed.
+        """
         ends = np.array(
             [np.quantile(self.probability_draws(row, seed), [0.5 - level / 2, 0.5 + level / 2], axis=0) for row in x]
         )
@@ -52,7 +55,7 @@ class Predictor:
         return np.minimum(ends[:, 0], prediction), np.maximum(ends[:, 1], prediction)
 
     def probability_draws(self, row: np.ndarray, seed: int) -> np.ndarray:
-        """(draw, class): what the probabilities would be if the class shares, means and Σ were known.
+        """What the probabilities would be if the class shares, means and Σ were known, as (draw, class).
 
         The new sample informs those too, so each draw first adds it to a class drawn from the prediction.
         The mean of these draws is then the prediction itself.
@@ -75,7 +78,7 @@ class Predictor:
         return special.softmax(np.log(shares) - squares / 2, axis=1)
 
     def _inner_products(self, row: np.ndarray) -> np.ndarray:
-        """(draw, K + 1, K + 1), with the new sample last."""
+        """The inner products of the K class means and, last, the new sample, as (draw, K + 1, K + 1)."""
         standard = (row - self.basis.centre) * self.basis.scale
         inside = self.basis.axes @ standard
         gram = np.pad(self.between, ((0, 0), (0, 1), (0, 1)))
@@ -96,7 +99,7 @@ class Predictor:
         return covariance, offsets @ gram @ np.linalg.solve(identity + scatter @ gram, offsets.mT)
 
     def _given_hyperparameters(self, gram: np.ndarray) -> np.ndarray:
-        """(draw, class), from each class's multivariate t density."""
+        """The (draw, class) probabilities, from each class's multivariate t density."""
         covariance, distances = self._posterior(gram, np.zeros((len(gram), len(self.basis.counts))))
         widening = 1 + np.einsum("dkk->dk", covariance)
         decay = (self.wishart_dof[:, None] + 1) / 2 * np.log1p(np.einsum("dkk->dk", distances) / widening)

@@ -18,7 +18,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 @cache
 def _cpu_options() -> dict[str, Any]:
-    """Those that this JAX knows: they affect speed alone, and come and go between releases."""
+    """The compiler's options that this JAX knows. They affect speed alone, and come and go between releases."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         probe = jax.jit(lambda x: x).lower(0.0)
     known = {}

@@ -16,14 +16,17 @@ _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def available_cores() -> int:
-    """The least of those that the process is bound to, that a scheduler granted, and that a container's quota buys."""
+    """The number of cores: the least that the process's affinity, a scheduler or a container's quota allows."""
     bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     granted = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdecimal()]
     return min(cores for cores in (bound, *granted, _cores_of_quota()) if cores > 0)
 
 
 def _cores_of_quota() -> int:
-    """0 if there is no quota. The files are those of version 2 of Linux's control groups, then of version 1."""
+    """The cores that a container's quota buys, or 0 if there is none.
+
+    The files are those of version 2 of Linux's control groups, then of version 1.
+    """
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         try:
             quota, period = " ".join((_CONTROL_GROUP / name).read_text() for name in names).split()
@@ -34,7 +37,10 @@ def _cores_of_quota() -> int:
 
 
 class _BlasCap:
-    """The limit is the whole process's, so of overlapping users the first sets it and the last restores it."""
+    """Limits BLAS to one thread.
+
+    The limit is the whole process's, so of overlapping users the first sets it and the last restores it.
+    """
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0

@@ -19,7 +19,7 @@ MAX_SPIKE_MCSE = 0.005
 
 @cache
 def import_arviz() -> ModuleType:
-    """It takes seconds, so it waits until it is needed."""
+    """The ArviZ module. Importing it takes seconds, so that waits until it is needed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         try:
@@ -44,7 +44,7 @@ def _scratch_cache_folder() -> Iterator[None]:
 
 
 class Diagnosis(NamedTuple):
-    """Of one scalar hyperparameter."""
+    """The convergence diagnostics of one scalar hyperparameter."""
 
     mcse: float
     ess_bulk: float
@@ -54,7 +54,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(draws: np.ndarray, frozen: bool = False, has_spikes: bool = False) -> Diagnosis:
-    """From (chain, draw). A statistic that cannot be computed is NaN, which passes no threshold."""
+    """The diagnostics of (chain, draw) values. One that cannot be computed is NaN, which passes no threshold."""
     if frozen:
         return Diagnosis(0.0, np.nan, np.nan, np.nan, "frozen")
     mcse = bulk = tail = r_hat = np.nan

@@ -12,7 +12,7 @@ from crossde.inference.cores import available_cores
 
 @dataclass(frozen=True)
 class Placement:
-    """``layout`` is one of three.
+    """The devices of a run, and which of three layouts spreads the work over them.
 
     - "threads": a chain per core, which suits a CPU.
     - "chains": each device gets a share of the chains, and runs them as one batch.
@@ -24,7 +24,7 @@ class Placement:
 
     @classmethod
     def on(cls, platform: str | None = None, shard_genes: bool = False) -> "Placement":
-        """By default JAX's own choice, which is a GPU if there is one."""
+        """The placement on a platform: by default JAX's own choice, which is a GPU if there is one."""
         devices = tuple(jax.devices(platform))
         if shard_genes:
             return cls(devices, "genes")

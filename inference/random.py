@@ -36,7 +36,7 @@ def split(seed: Seed, count: int = 2) -> Array:
 
 
 def _bits(seed: Seed, shape: tuple[int, ...]) -> Array:
-    """Counted without a reshape, so that a device computes only its own genes' numbers."""
+    """Random bits, counted without a reshape so that a device computes only its own genes' numbers."""
     index = jnp.zeros(shape, jnp.uint64)
     for axis, size in enumerate(shape):
         index = index * size + lax.broadcasted_iota(jnp.uint64, shape, axis)
@@ -44,7 +44,7 @@ def _bits(seed: Seed, shape: tuple[int, ...]) -> Array:
 
 
 def uniform_like(seed: Seed, genes: Array) -> Array:
-    """In the shape and precision of ``genes``, and never at either end."""
+    """Uniform draws on (0, 1) in the shape and precision of ``genes``, never at either end."""
     if genes.dtype == jnp.float64:
         return uniform(seed, genes.shape)
     return ((_bits(seed, genes.shape) >> 40).astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-24

@@ -12,7 +12,7 @@ COMPETING_LOG_DENSITY = 6.0
 
 
 def _steps(counts: Array | np.ndarray, null: NullPrior) -> tuple[Array, Array, Array]:
-    """NUTS moves in units of a rough posterior sd, so that its first steps suit any number of tests."""
+    """Rough posterior sds, in units of which NUTS moves, so that its first steps suit any number of tests."""
     error = 2 / counts.sum() ** 0.5
     return (error**-2 + null.delta_sd**-2) ** -0.5, (error**-2 + null.log_sigma_sd**-2) ** -0.5, error
 

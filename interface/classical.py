@@ -238,7 +238,7 @@ def random_effects(studies: Sequence[AnyStudy]) -> pd.DataFrame:
 
 
 def _summary(genes: pd.Index, per_study: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A gene that no study could assess keeps its row, with 0 studies and NaN."""
+    """The table of genes. A gene that no study could assess keeps its row, with 0 studies and NaN."""
     studies = np.sum(~np.isnan(per_study), axis=0)
     columns = {name: np.where(studies > 0, values, np.nan) for name, values in columns.items()}
     return pd.DataFrame({"studies": studies, **columns}, genes.rename("gene"))

@@ -18,7 +18,10 @@ from jax.scipy.special import gammaln
 
 
 class LdaStatistics(NamedTuple):
-    """Zeros may pad the axes and the classes; a class without samples changes nothing."""
+    """The sufficient statistics of the Bayesian LDA.
+
+    Zeros may pad the axes and the classes; a class without samples changes nothing.
+    """
 
     counts: Any  # (class,)
     features: Any  # p
@@ -27,14 +30,14 @@ class LdaStatistics(NamedTuple):
 
 
 def mean_precision(counts: Any, tau: Any) -> Any:
-    """Of the class means, given the data and in units of Σ⁻¹. Leading axes of ``tau`` are kept."""
+    """The (class, class) posterior precision of the class means, in units of Σ⁻¹. Leading axes of ``tau`` are kept."""
     xp = tau.__array_namespace__()
     identity = xp.eye(len(counts))
     return counts * identity + (identity - 1 / len(counts)) / tau[..., None, None] ** 2
 
 
 def log_marginal_likelihood(statistics: LdaStatistics, dof: Array, scale: Array, tau: Array) -> Array:
-    """With μ, δ and Σ integrated out, up to a constant."""
+    """The log likelihood with μ, δ and Σ integrated out, up to a constant."""
     counts, features, eigenvalues, means = statistics
     ridge, contrasts = dof * scale, counts.sum() - 1
     # Given Σ, class mean k is N(μ, Σ / weights[k]), and μ is their weighted mean.

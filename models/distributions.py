@@ -13,7 +13,7 @@ from crossde.models.priors import LOG_TAU2_BOUND, PowerPrior
 
 
 def _cannot_draw(parameter: str) -> NotImplementedError:
-    """Of this type, since NumPyro and ArviZ catch it to find another initial value."""
+    """The error for drawing from a flat prior. NumPyro and ArviZ catch this type, and find another initial value."""
     return NotImplementedError(
         f"The prior of {parameter} is flat, so it cannot be drawn from. For prior draws, pass "
         "`priors=Priors().with_stand_ins()`, which puts a proper prior in place of each flat one. "
@@ -101,7 +101,10 @@ def zero_sum_basis(size: int) -> np.ndarray:
 
 
 def log_tau2_log_density(log_tau2: Array, sd: float | None) -> Array:
-    """Up to a constant, on the plane Σ log τ² = 0. Flat within the bound unless ``sd`` is given."""
+    """The log prior of log τ² on the plane Σ log τ² = 0, up to a constant.
+
+    Flat within the bound unless ``sd`` is given.
+    """
     inside = jnp.all(jnp.abs(log_tau2) <= LOG_TAU2_BOUND, axis=-1)
     return jnp.where(inside, 0.0 if sd is None else -0.5 * jnp.sum((log_tau2 / sd) ** 2, axis=-1), -jnp.inf)
 

@@ -58,7 +58,7 @@ class EffectGrid(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, bins: Bins) -> "EffectGrid":
-        """``z`` is (study, gene), with NaN where a study lacks the gene."""
+        """The grid for (study, gene) z-scores, with NaN where a study lacks the gene."""
         scale = _scales(z)
         largest = np.sort(np.max(np.abs(np.nan_to_num(z)), axis=1) / scale)[-2]  # one study alone shares nothing
         means = _either_side(_LEAST_MEAN, largest)

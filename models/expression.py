@@ -28,11 +28,11 @@ class Expression(Distribution):
         super().__init__(batch_shape=(genes,), event_shape=(2, classes, studies))
 
     def draw_effects(self, key: Array) -> tuple[Array, Array]:
-        """(gene, study) each: ν and δΔ."""
+        """A draw of ν and of δΔ, each as (gene, study)."""
         raise NotImplementedError
 
     def log_likelihood(self, statistics: Statistics) -> Array:
-        """(gene,)."""
+        """The log likelihood of each gene, as (gene,)."""
         raise NotImplementedError
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:

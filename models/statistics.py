@@ -55,17 +55,17 @@ class StudyStatistics(NamedTuple):
 
     @property
     def present(self) -> Any:
-        """(study, gene): the study has at least one value for the gene."""
+        """Whether the study has at least one value for the gene, as (study, gene)."""
         return self.count[0] + self.count[1] > 0
 
     @property
     def measured(self) -> Any:
-        """(study, gene): the study has values in both classes, so it says something of their difference."""
+        """Whether the study has values in both classes, and so says something of their difference, as (study, gene)."""
         return self.count[0] * self.count[1] > 0
 
     @property
     def contrast_weight(self) -> Any:
-        """(study, gene): n₀n₁/(n₀ + n₁), the precision of a standardised difference of class means."""
+        """The precision n₀n₁/(n₀ + n₁) of a standardised difference of class means, as (study, gene)."""
         return self.count[0] * self.count[1] / (self.count[0] + self.count[1]).clip(1)
 
 
@@ -150,17 +150,17 @@ class ContrastStatistics(NamedTuple):
 
     @property
     def present(self) -> Any:
-        """(study, gene): the study says something of the gene."""
+        """Whether the study says something of the gene, as (study, gene)."""
         return self.count[0] + self.count[1] > 0
 
     @property
     def measured(self) -> Any:
-        """(study, gene): the study says something of the difference of the classes."""
+        """Whether the study says something of the difference of the classes, as (study, gene)."""
         return self.count[0] * self.count[1] > 0
 
     @property
     def contrast_weight(self) -> Any:
-        """(study, gene): 1/v, the precision of a standardised difference."""
+        """The precision 1/v of a standardised difference, as (study, gene)."""
         total = self.count[0] + self.count[1]
         return self.count[0] * self.count[1] / (total + (total == 0))
 
@@ -169,24 +169,24 @@ Statistics = StudyStatistics | ContrastStatistics
 
 
 def general(data: Statistics) -> ContrastStatistics:
-    """Plain classes in the form that any design has."""
+    """The statistics as ``ContrastStatistics``, the form that any design has."""
     if isinstance(data, ContrastStatistics):
         return data
     return ContrastStatistics(*data, (data.count - 1).clip(0).sum(axis=0), 1.0 * data.present, data.present)
 
 
 def phi_cells(data: Statistics) -> Any:
-    """(study, gene): where φ is a parameter. Elsewhere it is 1."""
+    """Where φ is a parameter, as (study, gene). Elsewhere it is 1."""
     return data.has_phi if isinstance(data, ContrastStatistics) else data.present
 
 
 def lacks_levels(data: Statistics) -> Any:
-    """Some study has no level for any gene."""
+    """Whether some study has no level for any gene."""
     return isinstance(data, ContrastStatistics) and ~(data.level_weight > 0).any(axis=1).all()
 
 
 def observations(data: Statistics) -> Any:
-    """(study, gene): how many normal values the likelihood stands for, which is the power of 1/σ in it."""
+    """How many normal values the likelihood stands for, as (study, gene). That is the power of 1/σ in it."""
     if isinstance(data, StudyStatistics):
         return data.count[0] + data.count[1]
     lacks_level = data.present & (data.level_weight == 0)
@@ -194,7 +194,7 @@ def observations(data: Statistics) -> Any:
 
 
 def class_degrees(data: Statistics) -> Any:
-    """(class, study, gene): those of each sum of squares."""
+    """The degrees of freedom of each sum of squares, as (class, study, gene)."""
     data = general(data)
     return data.has_phi * (data.count - 1).clip(0) + ~data.has_phi * data.degrees / 2
 
@@ -205,7 +205,7 @@ def level_weighted(data: Statistics, evidence: Any) -> Any:
 
 
 def effective_nu(data: Statistics, nu: Any) -> Any:
-    """(study, gene): the ν at which the two classes have the residuals that the level's true weight gives."""
+    """The (study, gene) ν at which the two classes have the residuals that the level's true weight gives."""
     if isinstance(data, StudyStatistics):
         return nu
     level = (data.mean[0] + data.mean[1]) / 2
@@ -225,7 +225,7 @@ def summarise_study(values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
 
 
 def statistics_named(arrays: Any) -> Statistics:
-    """From stored arrays, by the names of the fields."""
+    """The statistics in stored arrays, which are named after their fields."""
     kind = ContrastStatistics if "degrees" in arrays else StudyStatistics
     return kind._make(np.asarray(arrays[name]) for name in kind._fields)
 

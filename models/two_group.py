@@ -35,12 +35,12 @@ PEAK_BEYOND_LEAST = 1.6
 
 
 def split(weights: Any) -> Any:
-    """From a weight for each of MEANS to one for each normal, of which the null has two."""
+    """The weight of each normal, from a weight for each of MEANS. The null has two normals."""
     return weights[..., _OWNERS] * np.concatenate([[1 - _SHOULDER, _SHOULDER], np.ones(len(MEANS) - 1)])
 
 
 def normals(narrowing: Any, skew: Any) -> tuple[Any, Any]:
-    """Their means and sds, in null sds. ``narrowing`` is 1 if a non-null is as noisy as a null.
+    """The means and sds of the mixture's normals, in null sds. ``narrowing`` is 1 if a non-null is as noisy as a null.
 
     ``skew`` is the distance between the null's two. Whatever it is, the null keeps a mean of 0 and an sd of 1.
     """
@@ -95,7 +95,7 @@ def two_group(midpoints: Array, counts: Array, null: NullPrior = EMPIRICAL) -> N
 
 
 def log_densities(z: np.ndarray, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, z) each: π0 times the null's density, and the rest of the mixture."""
+    """The logarithms of π0 times the null's density, and of the rest of the mixture, each as (draw, z)."""
     sigma = draws["sigma"][:, None]
     score, (means, sds) = (z - draws["delta"][:, None]) / sigma, normals(draws["narrowing"], draws["skew"])
     parts = split(np.stack([draws["null_weights"], draws["weights"] - draws["null_weights"]]))

@@ -30,7 +30,7 @@ class GenePriors(NamedTuple):
 
     @property
     def class_variance(self) -> Array:
-        """(class, gene, study): σ²φ in the controls and σ²/φ in the cases."""
+        """The (class, gene, study) variances: σ²φ in the controls and σ²/φ in the cases."""
         return jnp.stack([self.sigma2 * self.phi, self.sigma2 / self.phi])
 
 

@@ -8,7 +8,7 @@ from crossde.models.effect_grid import EffectGrid, normal_density
 
 
 class StudyDensities(NamedTuple):
-    """Of one study's z-score, each over its density under the study's own effects. Rows are the bins' centres."""
+    """Densities of one study's z-score, each over that under the study's own effects. Rows are the bins' centres."""
 
     with_effect: np.ndarray  # (bin, node), times the chance that the effect is present
     without_effect: np.ndarray  # (bin, node), times the chance that it is not
@@ -29,14 +29,17 @@ class StudyDensities(NamedTuple):
         )
 
     def ratio(self, stray: float) -> np.ndarray:
-        """(bin, node): the likelihood. An unshared gene's is 1."""
+        """The likelihood ratio, as (bin, node). An unshared gene's is 1."""
         ratio = (1 - stray) * (self.with_effect + self.without_effect) + stray
         ratio[:, -1] = 1
         return ratio
 
 
 def with_row_for_absent(table: np.ndarray) -> np.ndarray:
-    """A last row of zeros, which the genes that a study lacks look up. Single precision halves the time."""
+    """The table with a last row of zeros, which the genes that a study lacks look up.
+
+    Single precision halves the time.
+    """
     return np.concatenate([table, np.zeros((1, *table.shape[1:]))], dtype=np.float32)
 
 
@@ -45,7 +48,7 @@ def log_tables(densities: list[StudyDensities], stray: np.ndarray) -> list[np.nd
 
 
 def likelihood(tables: list[np.ndarray], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(gene, node), scaled to at most 1 in each row; and the logarithm of what each row was divided by."""
+    """The (gene, node) likelihood, scaled to at most 1 in each row; and the logarithm of each row's divisor."""
     total = tables[0].take(index[0], axis=0)
     for table, bins in zip(tables[1:], index[1:], strict=True):
         total += table.take(bins, axis=0)

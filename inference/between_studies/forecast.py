@@ -17,7 +17,7 @@ _IMAGINED_AGREEING, _IMAGINED_UNRELATED = 1.0, 0.5
 
 
 class Estimates(NamedTuple):
-    """Each study's own, as (study, gene), with NaN where it has none."""
+    """Each study's own estimates, as (study, gene), with NaN where it has none."""
 
     estimate: np.ndarray
     se: np.ndarray
@@ -26,19 +26,19 @@ class Estimates(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """Per gene."""
+    """What the between-study model expects of each gene."""
 
     up: np.ndarray  # the chance that the mean effect over studies is positive, and that no lone study makes it so
     down: np.ndarray
     next_up: np.ndarray  # the chance that a further study's estimate is positive
-    log_fold_change: np.ndarray  # of these studies, averaged with the given weights
+    log_fold_change: np.ndarray  # of the fitted studies, averaged with the given weights
     log_fold_change_sd: np.ndarray
     lower: np.ndarray  # of a 95% interval for a further study's true log fold change
     upper: np.ndarray
 
 
 class _Expectations(NamedTuple):
-    """Under each gene's posterior over the nodes. The first four are per gene, and the rest (study, gene)."""
+    """Means under each gene's posterior over the nodes. The first four are (gene,), and the rest (study, gene)."""
 
     up: np.ndarray
     down: np.ndarray
@@ -51,7 +51,10 @@ class _Expectations(NamedTuple):
 
 
 def forecast(mode: Mode, own: Estimates, weight: np.ndarray) -> Forecast:
-    """``weight`` is (study, gene): the precision of the study's estimate, in units of the gene's variance."""
+    """Each gene's forecast for a further study.
+
+    ``weight`` is (study, gene): the precision of the study's estimate, in units of the gene's variance.
+    """
     measured = ~np.isnan(own.z)
     studies, weight = measured.sum(axis=0).clip(1), weight * measured
     share, error = weight / weight.sum(axis=0).clip(1e-300), np.where(measured, own.se, 0)
@@ -113,7 +116,7 @@ def _expectations(mode: Mode, weighted_error: np.ndarray) -> _Expectations:
 
 
 def _true_z_moments(mode: Mode, study: int) -> tuple[np.ndarray, np.ndarray]:
-    """(bin, node): the mean and variance of the study's true z-score, given the observed one."""
+    """The mean and variance of the study's true z-score given the observed one, each as (bin, node)."""
     grid, densities, stray = mode.grid, mode.densities[study], mode.stray[study]
     prior_mean, prior_variance = grid.scale[study] * grid.mean, grid.scale[study] ** 2 * grid.variance
     pull, ratio = prior_variance / (1 + prior_variance), densities.ratio(stray)
@@ -126,7 +129,7 @@ def _true_z_moments(mode: Mode, study: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _further_study(mode: Mode, study: int) -> np.ndarray:
-    """(3, node), for a study like this one: the chance of a positive z, and the mean and mean square of its true z."""
+    """For a study like this one, the chance of a positive z, and its true z's mean and mean square, as (3, node)."""
     grid, scale, own = mode.grid, mode.grid.scale[study], mode.grid.own
     has_own = np.where(grid.is_unshared, 1, mode.stray[study])
 
@@ -151,7 +154,7 @@ def _up_in_agreeing_study(z: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 
 def _in_one_study_at_most(mode: Mode, log_density: np.ndarray) -> np.ndarray:
-    """(2, gene): the chance that a gene is patchy, up or down, with an effect that no two of these studies have."""
+    """The (2, gene) chance that a gene is patchy, up or down, with an effect that no two of these studies have."""
     grid, is_patchy = mode.grid, mode.grid.presence == PATCHY_CHANCE
     prior = mode.node_prior * is_patchy * np.stack([grid.mean > 0, grid.mean < 0])
     log_in_none, odds = np.zeros(len(log_density)), np.zeros((2, len(log_density)))

@@ -29,7 +29,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(z: np.ndarray, gain_per_study: float = _GAIN_PER_STUDY) -> Mode:
-    """``z`` is (study, gene), with NaN where a study lacks the gene."""
+    """The posterior mode, from (study, gene) z-scores with NaN where a study lacks the gene."""
     bins = Bins.of(z)
     grid = EffectGrid.of(z, bins)
     densities = [StudyDensities.of(grid, bins.centres, study) for study in range(len(z))]
@@ -70,7 +70,10 @@ def _representatives(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best_stray(expected: np.ndarray, densities: StudyDensities, stray: float) -> float:
-    """Given the (bin, node) numbers of genes, by Newton's method. The Beta(2, 2) prior keeps it off 0 and 1."""
+    """The likeliest ``stray`` given the (bin, node) numbers of genes, by Newton's method.
+
+    The Beta(2, 2) prior keeps it off 0 and 1.
+    """
     matters = expected > 1e-6
     genes, ratio = expected[matters], (densities.with_effect + densities.without_effect)[:, :-1][matters]
     for _ in range(3):

@@ -13,7 +13,7 @@ _LOG_CONSTANTS = {"float64": (jnp.int64, 52, 0x3FE6A09E667F3BCD, 19), "float32":
 
 
 def like(genes: Array, value: Array | float) -> Array:
-    """Hyperparameters are always double. Where they meet the genes they take those arrays' precision."""
+    """A hyperparameter in the precision of the genes' arrays. Until it meets those, it is always double."""
     return jnp.asarray(value, genes.dtype)
 
 
@@ -40,7 +40,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def inverse_sqrt(x: Array) -> Array:
-    """Written so that XLA keeps its vectorised square root; its own rsqrt is 4 times slower on a CPU."""
+    """1/√x, written so that XLA keeps its vectorised square root; its own rsqrt is 4 times slower on a CPU."""
     return jnp.sqrt(1 / x)
 
 
@@ -61,7 +61,7 @@ def outer(vector: Array) -> Array:
 
 
 def diagonal(vector: Array) -> Array:
-    """(study, gene) to (study, study, gene)."""
+    """The diagonal (study, study, gene) matrices of a (study, gene) array."""
     return jnp.eye(len(vector), dtype=vector.dtype)[:, :, None] * vector
 
 

@@ -101,7 +101,7 @@ def block_function(
 
 
 def batched(block: Callable[..., Any]) -> Callable[..., Any]:
-    """For chains stacked on a first axis. They share one clock, or both sides of every branch would run."""
+    """The block for chains stacked on a first axis. They share one clock, or both sides of every branch would run."""
 
     def run(chains: Chain, *constants: Any) -> Any:
         clock = {"iteration": chains.state.iteration[0], "warmup": chains.state.warmup[0]}

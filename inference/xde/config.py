@@ -166,7 +166,7 @@ class GammaSpec(NamedTuple):
     variance_prior: tuple[float, float] | None
 
     def cells(self, data: Statistics) -> Any:
-        """(study, gene): where the layer has a value."""
+        """Where the layer has a value, as (study, gene)."""
         return phi_cells(data) if self.name == "phi" else data.present
 
 
@@ -197,11 +197,14 @@ class KernelConfig:
         return getattr(self.updates, _field_name(parameter))
 
     def free(self, *parameters: str) -> bool:
-        """None of these parameters is frozen."""
+        """Whether none of these parameters is frozen."""
         return all(self.count(parameter) > 0 for parameter in parameters)
 
     def for_data(self, data: Statistics) -> "KernelConfig":
-        """With the parameters frozen of which these data say nothing, since their flat priors would let them drift."""
+        """The configuration with those parameters frozen of which the data say nothing.
+
+        Their flat priors would let them drift.
+        """
         unused: tuple[str, ...] = () if phi_cells(data).any() else ("phi", "lambda", "theta")
         unused += tuple(FLAT_NU) if lacks_levels(data) else ()
         return replace(self, updates=replace(self.updates, **dict.fromkeys(map(_field_name, unused), 0)))

@@ -37,7 +37,7 @@ class Convergence:
 
     @property
     def lowest_ess(self) -> float:
-        """Among the hyperparameters that the ESS rule applies to."""
+        """The least effective sample size among the hyperparameters that the ESS rule applies to."""
         judged = [
             (one.ess_bulk, one.ess_tail)
             for each in self.hyperparameters.values()
@@ -62,7 +62,7 @@ def check(run: "Run", config: KernelConfig, data: Statistics) -> Convergence:
 
 
 def r_hat_from_moments(mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:
-    """Gelman and Rubin's ratio, from (chain, gene) moments. A value that is the same in every draw gets 1."""
+    """Gelman and Rubin's R-hat, from (chain, gene) moments. A value that is the same in every draw gets 1."""
     if len(mean) < 2:
         return np.full(mean.shape[1:], np.nan)
     within, between = np.maximum(mean_square - mean**2, 0).mean(axis=0), mean.var(axis=0, ddof=1)

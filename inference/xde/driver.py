@@ -60,7 +60,7 @@ class Run:
         return jax.tree.map(lambda *totals: np.stack(totals) / self.n_draws, *(c.totals for c in self.chains))
 
     def summary(self, genes: int) -> GeneSummary:
-        """Of the first ``genes``. Any others are padding."""
+        """The posterior summary of the first ``genes`` genes. Any others are padding."""
         mean = GeneTotals._make(by_chain.mean(axis=0)[..., :genes] for by_chain in self.gene_means)
         totals = self.conditional_totals
         given = ConditionalTotals._make((total / totals.states)[:genes] for total in totals)
@@ -80,7 +80,7 @@ class Run:
 
     @property
     def conditional_totals(self) -> ConditionalTotals:
-        """Of all chains together."""
+        """The conditional totals, summed over all chains."""
         return jax.tree.map(lambda *totals: np.sum(totals, axis=0), *(chain.conditional for chain in self.chains))
 
 
@@ -108,7 +108,7 @@ class Driver:
 
     @staticmethod
     def whole_blocks(iterations: int) -> int:
-        """Rounded down to save calls, unless that would leave nothing."""
+        """The iterations rounded down to whole blocks, which saves calls, unless that would leave none."""
         return iterations // BLOCK * BLOCK or max(iterations, 1)
 
     def compile(self, run: Run) -> list[Callable[..., Any]]:
@@ -154,7 +154,7 @@ class Driver:
                 yield run, of_genes
 
     def finish(self, run: Run, until: int) -> Run:
-        """Like ``advance``, for when nothing is wanted on the way."""
+        """The run at iteration ``until``, without the draws that ``advance`` yields on the way."""
         for advanced, _ in self.advance(run, until):
             run = advanced
         return run

@@ -26,6 +26,6 @@ def padded(data: Statistics, size: int) -> Statistics:
 
 
 def padded_sites(sites: dict[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
-    """The new genes start as copies of others."""
+    """Starting values for ``size`` genes, in which the dummy genes are copies of others."""
     rows = np.arange(size) % len(sites["nu"])
     return sites | {name: sites[name][rows] for name in GENE_PARAMETERS}

@@ -32,7 +32,10 @@ class ScaledPrior(NamedTuple):
 
 
 class CellLikelihood(NamedTuple):
-    """All but its own prior, as a function of x = log σ² or log φ: order·x − rate·eˣ − inverse_rate·e⁻ˣ + priors."""
+    """A cell's log density without its own prior, as a function of x = log σ² or log φ.
+
+    It is order·x − rate·eˣ − inverse_rate·e⁻ˣ + priors.
+    """
 
     order: Array
     rate: Array
@@ -45,7 +48,7 @@ class CellLikelihood(NamedTuple):
         return self._at(x, value) + like(x, shape) * x - like(x, rate) * value
 
     def centred_log_density(self, x: Array, mean: Array, variance: Array) -> Array:
-        """The same but for a constant, ``centred_log_constant``, in a form that a narrow prior cannot cancel away."""
+        """``log_density`` but for ``centred_log_constant``, in a form that a narrow prior cannot cancel away."""
         u = x - like(x, jnp.log(mean))
         ratio, series = jnp.exp(u), like(x, 0.0)
         for order in range(9 if x.dtype == jnp.float64 else 5, 1, -1):
@@ -59,7 +62,7 @@ class CellLikelihood(NamedTuple):
 
 
 def residual_squares(parameters: Parameters, data: Statistics) -> tuple[Array, Array]:
-    """(study, gene) each: the squared distance of the controls, and of the cases, from their model mean."""
+    """The squared distance of the controls, and of the cases, from their model mean, each as (study, gene)."""
     nu, shift = effective_nu(data, parameters.nu.values), parameters.shift
     control = data.sum_squares[0] + data.count[0] * (data.mean[0] - nu + shift) ** 2
     case = data.sum_squares[1] + data.count[1] * (data.mean[1] - nu - shift) ** 2
@@ -67,14 +70,14 @@ def residual_squares(parameters: Parameters, data: Statistics) -> tuple[Array, A
 
 
 def phi_likelihood(parameters: Parameters, data: Statistics) -> CellLikelihood:
-    """For all cells at once: given the rest, they are independent."""
+    """The likelihood of φ in all cells at once: given the rest, they are independent."""
     control, case = residual_squares(parameters, data)
     half_precision = 0.5 * jnp.exp(-parameters.sigma2.log_values)
     return CellLikelihood(0.5 * (data.count[1] - data.count[0]), case * half_precision, control * half_precision)
 
 
 class Sigma2Likelihood(NamedTuple):
-    """The σ² of a gene's studies are tied by the priors of ν and Δ, so they are taken one study at a time."""
+    """The likelihood of σ², one study at a time, since the priors of ν and Δ tie a gene's studies."""
 
     order: Array  # (study, gene)
     inverse_rate: Array  # (study, gene)
@@ -108,7 +111,7 @@ class Sigma2Likelihood(NamedTuple):
         return CellLikelihood(self.order[study], like(self.order, 0.0), self.inverse_rate[study], priors)
 
     def moved(self, study: Array, log_sigma2: Array) -> "Sigma2Likelihood":
-        """After one study's σ² has changed."""
+        """The likelihood after one study's σ² has changed."""
         rows = [prior.standardised(log_sigma2) for prior in self.in_study(study).priors]
         pairs = zip(self.standardised, rows, strict=True)
         return self._replace(standardised=tuple(array.at[study].set(row) for array, row in pairs))
@@ -132,7 +135,10 @@ class CellTotals(NamedTuple):
 
 
 def where_used(cells: Array, new: Any, old: Any) -> Any:
-    """Of trees whose first axis is the study. One without cells, such as one without φ, keeps what it had."""
+    """``new`` for the studies that have cells, and ``old`` for the others, such as one without φ.
+
+    Both are trees whose first axis is the study.
+    """
     used = cells.any(axis=1)
     return jax.tree.map(lambda a, b: jnp.where(used.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
 
@@ -155,7 +161,7 @@ def centred_log_constant(mean: Array, variance: Array) -> Array:
 
 
 def moments_log_prior(mean: Array, variance: Array, spec: GammaSpec) -> Array:
-    """Of (l, t) or (λ, θ), per study and up to a constant."""
+    """The log prior of (l, t) or (λ, θ), per study and up to a constant."""
     return moment_log_prior(mean, spec.mean_prior) + moment_log_prior(variance, spec.variance_prior)
 
 

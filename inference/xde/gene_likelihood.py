@@ -33,7 +33,7 @@ Draw = Mapping[str, np.ndarray]
 
 
 def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: Statistics) -> np.ndarray:
-    """(draw, gene), from hyperparameters with a leading axis of draws."""
+    """The (draw, gene) log marginal likelihood, from hyperparameters with a leading axis of draws."""
     centre = {name: values.mean(axis=0) for name, values in draws.items()}
     mode, factor = _laplace(centre, data)
     genes = np.arange(data.n_genes)
@@ -73,7 +73,10 @@ def _laplace(draw: Draw, data: Statistics) -> tuple[np.ndarray, np.ndarray]:
 def _propose(
     generator: np.random.Generator, mode: np.ndarray, factor: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(candidate, 2, study, gene), and each gene's log density under the proposal. ``present`` is for σ² and φ."""
+    """The (candidate, 2, study, gene) log σ² and log φ, and each gene's log density under the proposal.
+
+    ``present`` says where σ² and φ exist.
+    """
     degrees = _PROPOSAL_DEGREES
     spread = np.sqrt(degrees / generator.chisquare(degrees, (CANDIDATES, 1, *present.shape[1:])))
     t = generator.standard_normal((CANDIDATES, *mode.shape)) * spread
@@ -86,7 +89,7 @@ def _propose(
 
 @jax.jit
 def _log_joint(draw: Draw, points: Array, data: Statistics) -> Array:
-    """(point, gene): the density of a gene's values, log σ² and log φ."""
+    """The log joint density of a gene's values, log σ² and log φ, as (point, gene)."""
     cells = jnp.ones((data.n_genes, data.n_studies))
     sites = {"nu": cells, "Delta": cells, "delta": 0 * cells, "sigma2": cells, "phi": cells}
     base = Parameters.from_sites({**draw, **sites}, data)
@@ -108,7 +111,7 @@ def _log_gamma_density(layer: GammaLayer) -> Array:
 
 
 def _log_likelihood(parameters: Parameters, data: Statistics) -> Array:
-    """(gene,): that of means of 0, times the Bayes factor for ν, times the mean Bayes factor for δΔ."""
+    """Each gene's log likelihood: that of means of 0, with the Bayes factor for ν and the mean Bayes factor for δΔ."""
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
     log_variance = jnp.stack([log_sigma2 + log_phi, log_sigma2 - log_phi])
     residual = data.mean - effective_nu(data, 0.0)

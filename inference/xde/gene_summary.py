@@ -40,7 +40,7 @@ class GeneSummary(NamedTuple):
 
 
 def pooling_weights(data: Statistics) -> Any:
-    """(study, gene): each study's share in a gene's pooled effect."""
+    """Each study's share in a gene's pooled effect, as (study, gene)."""
     return data.contrast_weight / total_weight(data)
 
 

@@ -16,7 +16,7 @@ State = TypeVar("State")
 
 
 def acceptance_probability(log_ratio: Array) -> Array:
-    """A NaN ratio comes from a proposal outside the support, which is rejected."""
+    """The Metropolis acceptance probability. A NaN ratio comes from a proposal outside the support, and gives 0."""
     return jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
 
 

@@ -26,7 +26,10 @@ class Correlation(NamedTuple):
         return cls(*inverse_and_log_det(jnp.linalg.cholesky(layer.correlation)))
 
     def like(self, genes: Array) -> "Correlation":
-        """The determinant is that of the rounded inverse, or its error would count once for every gene."""
+        """The correlation in the genes' precision.
+
+        The determinant is that of the rounded inverse, or its error would count once for every gene.
+        """
         if genes.dtype == self.inverse.dtype:
             return self
         inverse = like(genes, self.inverse)
@@ -59,7 +62,7 @@ def condition(correlation: Correlation, evidence: Evidence, prior_sd: Array) -> 
 
 
 def condition_nu(correlation: Correlation, evidence: Evidence, prior_sd: Array) -> Conditional:
-    """Like ``condition``, but with the marginal likelihood relative to a perfect fit of each study's mean.
+    """The conditional of ν, with the marginal likelihood relative to a perfect fit of each study's mean.
 
     Relative to ν = 0 it runs into the thousands, and single precision would lose the digits that matter.
     """
@@ -79,28 +82,28 @@ def _condition(correlation: Correlation, evidence: Evidence, prior_sd: Array) ->
 
 
 def class_precision(parameters: Parameters, data: Statistics) -> tuple[Array, Array]:
-    """(study, gene) each: the precision of the observed mean of the controls, and of the cases."""
+    """The precision of the observed mean of the controls, and of the cases, each as (study, gene)."""
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
     control, case = jnp.exp(-log_sigma2 - log_phi), jnp.exp(log_phi - log_sigma2)
     return lax.optimization_barrier((data.count[0] * control, data.count[1] * case))
 
 
 def nu_evidence(parameters: Parameters, data: Statistics) -> Evidence:
-    """About ν, given δΔ."""
+    """The data's evidence about ν, given δΔ."""
     control, case = class_precision(parameters, data)
     information = control * (data.mean[0] + parameters.shift) + case * (data.mean[1] - parameters.shift)
     return Evidence(diagonal(level_weighted(data, control + case)), level_weighted(data, information))
 
 
 def shift_evidence(parameters: Parameters, data: Statistics) -> Evidence:
-    """About δΔ, given ν."""
+    """The data's evidence about δΔ, given ν."""
     control, case = class_precision(parameters, data)
     nu = parameters.nu.values
     return Evidence(diagonal(control + case), case * (data.mean[1] - nu) - control * (data.mean[0] - nu))
 
 
 def marginal_shift_evidence(parameters: Parameters, data: Statistics, nu_covariance: Array) -> Evidence:
-    """About δΔ with ν integrated out, from the conditional covariance of the standardised ν."""
+    """The evidence about δΔ with ν integrated out, from the conditional covariance of the standardised ν."""
     control, case = class_precision(parameters, data)
     nu_sd = parameters.nu.sd(parameters.sigma2.log_values)
     coupling, information = lax.optimization_barrier(
@@ -126,7 +129,7 @@ def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter
 
 
 def scale_log_prior(layer: NormalLayer, spec: NormalSpec) -> Array:
-    """Of the variance and of log τ², up to a constant."""
+    """The log prior of a layer's variance and of its log τ², up to a constant."""
     return variance_log_prior(layer.variance, spec) + log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
 
 
@@ -140,5 +143,5 @@ def correlation_log_prior(correlation: Correlation, spec: NormalSpec) -> Array:
 
 
 def other_studies_pull(correlation: Correlation, standardised: Array, study: Array) -> Array:
-    """(gene,): Σ_{q≠p} C⁻¹_pq x_q. With it, study p's part of the log prior is −x_p (½ C⁻¹_pp x_p + pull)."""
+    """Σ_{q≠p} C⁻¹_pq x_q, as (gene,). With it, study p's part of the log prior is −x_p (½ C⁻¹_pp x_p + pull)."""
     return inner(like(standardised, correlation.inverse[study].at[study].set(0.0)), standardised)

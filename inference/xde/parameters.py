@@ -23,15 +23,15 @@ class NormalLayer(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """(study,): the prior sd of a value whose σ² is 1."""
+        """The prior sd of a value whose σ² is 1, as (study,)."""
         return jnp.sqrt(self.variance * self.tau2)
 
     def sigma_power(self, log_sigma2: Array) -> Array:
-        """(study, gene): σ^a or σ^b."""
+        """σ^a or σ^b, as (study, gene)."""
         return jnp.exp(like(log_sigma2, 0.5 * self.power[:, None]) * log_sigma2)
 
     def sd(self, log_sigma2: Array) -> Array:
-        """(study, gene): the prior sd of each value."""
+        """The prior sd of each value, as (study, gene)."""
         return like(log_sigma2, self.scale[:, None]) * self.sigma_power(log_sigma2)
 
 
@@ -53,14 +53,14 @@ class Parameters(NamedTuple):
 
     @property
     def shift(self) -> Array:
-        """(study, gene): δΔ, half the difference of the class means."""
+        """δΔ, half the difference of the class means, as (study, gene)."""
         return self.delta * self.Delta.values
 
     def with_layer(self, name: str, layer: Any) -> "Parameters":
         return self._replace(**{name: layer})
 
     def map_genes(self, change: Callable[[Array], Array]) -> "Parameters":
-        """With ``change`` applied to every array that has an axis of genes."""
+        """The parameters with ``change`` applied to every array that has an axis of genes."""
         return self._replace(
             nu=self.nu._replace(values=change(self.nu.values)),
             Delta=self.Delta._replace(values=change(self.Delta.values)),

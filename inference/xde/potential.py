@@ -23,7 +23,10 @@ from crossde.models.statistics import Statistics, observations
 
 
 def potential_terms(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:
-    """Of the likelihood, then of each parameter's prior. The priors of ξ and of scale parameters lack constants."""
+    """Minus the log likelihood, then minus each parameter's log prior.
+
+    The priors of ξ and of scale parameters lack constants.
+    """
     log_sigma2, count, log_2pi = parameters.sigma2.log_values, observations(data), math.log(2 * math.pi)
     likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, 0.0, 0.0)
     terms = {"expression": over_genes(likelihood - 0.5 * count * (log_sigma2 + log_2pi))}

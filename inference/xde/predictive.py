@@ -30,14 +30,17 @@ def predictive_check(
 
 
 def observed_statistics(data: Statistics) -> np.ndarray:
-    """(2, study, gene): t and the log pooled variance, or NaN where there are too few values."""
+    """The data's t and log pooled variance, as (2, study, gene), with NaN where there are too few values."""
     return _statistics(general(data), data.mean[1] - data.mean[0], data.sum_squares.sum(axis=0))
 
 
 def replicated_statistics(
     generator: np.random.Generator, draw: Mapping[str, np.ndarray], data: Statistics
 ) -> np.ndarray:
-    """The same of new genes. Both statistics are within a study and free of ν, so neither ν nor r is needed."""
+    """The t and log pooled variance of new genes drawn from the model, as (2, study, gene).
+
+    Both are within a study and free of ν, so neither ν nor r is needed.
+    """
     data = general(data)
     count, shape = data.count, data.count.shape[1:]
     z = {name: np.reshape(value, (-1, 1)) for name, value in draw.items()}

@@ -40,7 +40,7 @@ def prior_start(generator: np.random.Generator, data: Statistics, config: Kernel
 
 
 def with_unused_fixed(sites: Sites, data: Statistics) -> Sites:
-    """Parameters of which the data say nothing never move, so they get the same values in every chain."""
+    """The start with fixed values for parameters of which the data say nothing, since those never move."""
     has_phi = phi_cells(data).any(axis=1)
     fixed = {"lambda": np.where(has_phi, sites["lambda"], 1.0), "theta": np.where(has_phi, sites["theta"], 1.0)}
     if lacks_levels(data):
@@ -65,7 +65,7 @@ _Generator = np.random.Generator | _TracedGenerator
 
 
 def _empirical_start(xp: ModuleType, generator: _Generator, data: Statistics, config: KernelConfig) -> dict[str, Any]:
-    """``xp`` is NumPy, which compiles nothing, or ``jax.numpy``."""
+    """A start from moment estimates. ``xp`` is NumPy, which compiles nothing, or ``jax.numpy``."""
     scattered, central = (_scattered_estimates(xp, generator, data, config, spread) for spread in (1.0, 0.0))
     return {name: xp.asarray((scattered if config.free(name) else central)[name]) for name in PARAMETERS}
 

@@ -16,7 +16,10 @@ from crossde.models.statistics import Statistics
 
 
 class ChainState(NamedTuple):
-    """Iteration i draws its random numbers from (seed, i) alone, so a chain can stop and go on anywhere."""
+    """The state of one chain.
+
+    Iteration i draws its random numbers from (seed, i) alone, so a chain can stop and go on anywhere.
+    """
 
     parameters: Parameters
     adaptation: Adaptation | None  # the documented moves do not adapt

@@ -123,7 +123,7 @@ class BayesFdr:
 
 
 def curve_over_tests(result: BayesFdr) -> pd.DataFrame:
-    """The grid reaches far beyond the z-values; this is the part that spans them."""
+    """The part of the curve that spans the z-values. Its grid reaches far beyond them."""
     return result.curve[result.curve["z"].between(np.nanmin(result._z) - 0.1, np.nanmax(result._z) + 0.1)]
 
 
@@ -238,7 +238,10 @@ def _theoretical(moments: np.ndarray | None) -> NullPrior:
 
 
 def _why_unidentified(draws: dict[str, np.ndarray], ends: np.ndarray, prior: NullPrior) -> str | None:
-    """``ends`` holds the intervals of δ, σ and π0. Effects that hide in an empirical null widen or shift it."""
+    """Why the empirical null is not identified, or None.
+
+    ``ends`` holds the intervals of δ, σ and π0. Effects that hide in an empirical null widen or shift it.
+    """
     (least_delta, most_delta), least_sigma = ends[:, 0], ends[0, 1]
     if prior == EMPIRICAL and least_sigma < 1 and least_delta < 0 < most_delta:
         return None

@@ -43,7 +43,7 @@ def correlation_moments(correlation: Any, data: Any, groups: Any, tests: int) ->
 def count_shocks(
     draws: Mapping[str, np.ndarray], midpoints: np.ndarray, tests: float, moments: np.ndarray
 ) -> np.ndarray:
-    """(draw, order): how the draw's log likelihood changes if the counts move by one sd of each order.
+    """How each draw's log likelihood changes if the counts move by one sd of each order, as (draw, order).
 
     The covariance of any quantity with these is the change in its posterior mean (Efron 2015).
     """

@@ -279,7 +279,10 @@ def _notify_misfit(counts: np.ndarray, f: np.ndarray, df: int) -> None:
 def _interpolate(
     bins: pd.DataFrame, column: str, z: np.ndarray, delta: float, sigma: float, sigma_right: float
 ) -> np.ndarray:
-    """Linear between the midpoints, by arithmetic on the equal bins rather than a search."""
+    """A column of the bins at each z, linear between the midpoints.
+
+    Equal bins allow arithmetic in place of a search.
+    """
     x, values = bins["z"].to_numpy(), bins[column].to_numpy()
     width, slopes = (x[-1] - x[0]) / (len(x) - 1), np.append(np.diff(values), 0)
     # A bin's tail rate includes the whole bin, so it belongs to the bin's inner edge.

@@ -18,7 +18,7 @@ _RANGES = {"p": (0, 1), "correlation": (-1, 1)}
 
 
 def as_numbers(values: ArrayLike, kind: str) -> np.ndarray:
-    """``kind`` is "p", "z", "t" or "correlation"."""
+    """The values as a checked array. ``kind`` is "p", "z", "t" or "correlation"."""
     try:
         if hasattr(values, "to_numpy"):
             array = values.to_numpy(dtype=float, na_value=np.nan)
@@ -74,12 +74,15 @@ class Tests(NamedTuple):
 
 
 def is_filtered(tests: int, largest_p: float) -> bool:
-    """Even if only a tenth were nulls, one of them would almost surely be above the largest p-value."""
+    """Whether the large p-values were filtered out.
+
+    Even if only a tenth were nulls, one of them would almost surely be above the largest p-value.
+    """
     return bool(largest_p ** (0.1 * tests) < 0.005)
 
 
 def looks_filtered(tests: int, largest_p: float) -> bool:
-    """``is_filtered``, with a notice."""
+    """Whether the large p-values were filtered out, with a notice if so."""
     if filtered := is_filtered(tests, largest_p):
         notify(
             f"The list looks filtered: its largest p-value is {largest_p:.3g}. The share of nulls is taken as 1. "
@@ -130,13 +133,16 @@ class Centre(NamedTuple):
         return cls(ordered[first:last], median, spread)
 
     def counts(self, edges: np.ndarray) -> np.ndarray:
-        """In bins closed on the right. A value that rounding put just past an edge counts as on it."""
+        """The number of z-values in each bin, closed on the right.
+
+        One that rounding put just past an edge counts as on it.
+        """
         inner = self.ordered.searchsorted(edges[1:-1] + 1e-7 * (edges[1] - edges[0]), side="right")
         return np.diff(inner, prepend=0, append=len(self.ordered)).astype(float)
 
 
 def overshoots(expected_beyond: float, tests: int) -> bool:
-    """A null that expects many values beyond the most extreme one observed describes no real nulls."""
+    """Whether a null expects many values beyond the most extreme one observed, and so describes no real nulls."""
     return expected_beyond > 20 + 0.02 * tests
 
 
@@ -148,7 +154,7 @@ def no_null_majority(method: str) -> InputError:
 
 
 def is_spike(z: np.ndarray) -> np.ndarray:
-    """The rows of one central value that far too many share, as untested rows do with z = 0 or p = 1."""
+    """Which rows have one central value that far too many share, as untested rows do with z = 0 or p = 1."""
     judged = z[:: max(1, len(z) // 20_000)]
     values, counts = np.unique(judged[np.abs(judged) < 1], return_counts=True)
     order = np.argsort(counts)

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 class Column(NamedTuple):
-    """The tests, in both forms."""
+    """The tests, both as z-scores and as p-values."""
 
     z: np.ndarray
     p: np.ndarray
@@ -56,7 +56,7 @@ def apply_methods(
     fitted = kept_z if column.signed else _mirrored(kept_z)
 
     def for_all_rows(rates: np.ndarray) -> np.ndarray:
-        """A row that took no part in the fit gets the rate of those with its z."""
+        """The rates of all rows. A row that took no part in the fit gets the rate of those with its z."""
         if not aside.any():
             return rates
         order = np.argsort(kept_z)[: np.count_nonzero(~np.isnan(kept_z))]
@@ -109,7 +109,10 @@ def _default_local_fdr(z: np.ndarray) -> LocalFdr | None:
 
 
 def _fits_a_spike(local: LocalFdr, z: np.ndarray) -> bool:
-    """Such a null leaves the true nulls' shoulders unexplained, and calls tests whose p is above 0.05."""
+    """Whether the empirical null fits only a central spike.
+
+    Such a null leaves the true nulls' shoulders unexplained, and calls tests whose p is above 0.05.
+    """
     calls_too_much = bool(np.any((local.fdr < DISCOVERY_FDR) & (np.abs(z - local.delta) < 1.96)))
     return local.sigma < FAR_NARROWER or (local.sigma < NARROWER and (local.p0 < 0.9 or calls_too_much))
 

@@ -24,7 +24,7 @@ def _raw_p_column(columns: Iterable[object]) -> str:
 
 
 def is_adjusted(column: str, columns: Iterable[object]) -> bool:
-    """By the column's name."""
+    """Whether the column's name says that it holds adjusted p-values."""
     if ADJUSTED_P.fullmatch(bare(column)) or re.search("p(val(ue)?)?adj|adjp", bare(column)):
         notify(
             f"The column {column!r} is adjusted already, by its name. Adjusting it again is far too cautious, and a "
@@ -35,7 +35,10 @@ def is_adjusted(column: str, columns: Iterable[object]) -> bool:
 
 
 def notify_if_one_sided(p: np.ndarray) -> None:
-    """Exact 1s are left aside, since untested rows and discrete tests give those."""
+    """Warns of p-values that look one-sided.
+
+    Exact 1s are left aside, since untested rows and discrete tests give those.
+    """
     inner = p[p < 1]
     high, below = np.count_nonzero(inner > 0.99), np.count_nonzero((inner > 0.8) & (inner <= 0.99))
     expected = max(0.01 * len(inner), below / 19)

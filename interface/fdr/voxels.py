@@ -27,7 +27,10 @@ def voxel_grid(coordinates: pd.DataFrame) -> VoxelGrid:
 
 
 def _cells(values: np.ndarray) -> np.ndarray:
-    """In steps of the smallest spacing, so that gaps stay gaps; by rank if the values lie on no modest grid."""
+    """Each coordinate's cell, in steps of the smallest spacing, so that gaps stay gaps.
+
+    It is the rank if the values lie on no modest grid.
+    """
     levels, ranks = np.unique(values, return_inverse=True)
     step = np.diff(levels).min(initial=np.inf)
     return np.rint((values - levels[0]) / step).astype(int) if np.ptp(levels) / step < 2000 else ranks

@@ -33,7 +33,7 @@ def locked_folder(folder: Path, name: str = ".crossde.lock") -> Iterator[None]:
 
 @contextmanager
 def locked_file(path: Path) -> Iterator[None]:
-    """For a result that is one file. Others may be written beside it meanwhile."""
+    """Keeps other runs from writing one file. Others may be written beside it meanwhile."""
     with locked_folder(path.parent, f".{path.name}.lock"):
         yield
 

@@ -49,7 +49,10 @@ def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] =
 
 
 def _as_address(svg: str) -> str:
-    """Base64 would be a third longer. XML allows no control characters, which a user's names may hold."""
+    """The SVG as a data URL.
+
+    Base64 would be a third longer. XML allows no control characters, which a user's names may hold.
+    """
     svg = re.sub(r"[\x00-\x1f] *", " ", svg[svg.index("<svg") :])
     svg = re.sub(r"font-family: [^;\"]+", "font-family: 'DejaVu Sans', Arial, sans-serif", svg)
     for letter, escape in _ESCAPES.items():

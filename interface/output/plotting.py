@@ -43,7 +43,7 @@ def axes_grid(figure: Figure | None, panels: int, columns: int, width: float, he
 
 
 def literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
+    """The text escaped, since Matplotlib would read what is between dollar signs as mathematics."""
     return text.replace("$", r"\$")
 
 

@@ -67,7 +67,7 @@ def enclosing(path: Path) -> tuple[Path, list[str]] | None:
 
 
 def files_below(folder: Path) -> list[Path]:
-    """Those of a folder, or those at any depth of an archive."""
+    """The files of a folder, or those at any depth of an archive."""
     if found := enclosing(folder):
         return [inside(found[0], name) for name in found[1]]
     return [file for file in sorted(folder.glob("[!.~]*")) if file.is_file()]
@@ -78,7 +78,7 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def files_within(folder: Path, depth: int) -> list[Path]:
-    """Those of a folder, and those down to ``depth`` folders below it."""
+    """The files of a folder, and those down to ``depth`` folders below it."""
     deeper = [file for inner in subfolders(folder) for file in files_within(inner, depth - 1)] if depth else []
     return files_below(folder) + deeper
 

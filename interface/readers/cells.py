@@ -47,7 +47,7 @@ def loose(name: str) -> str:
 
 
 def bare(name: str) -> str:
-    """Its letters and digits alone, for telling what a column is by its name."""
+    """A name's letters and digits alone, for telling what a column is by its name."""
     return re.sub(r"[\W_]", "", loose(name))
 
 
@@ -60,17 +60,17 @@ def is_missing(cell: str) -> bool:
 
 
 def is_total(name: str) -> bool:
-    """The name of a spreadsheet's last row, which is no gene, sample or test."""
+    """Whether this names a spreadsheet's last row, which is no gene, sample or test."""
     return loose(name).rstrip(":") in ("total", "totals", "grand total", "sum", "summe", "gesamt")
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether the cell is a number, with either decimal mark."""
     return any(pattern.fullmatch(_plain(cell)) for pattern in _NUMBER_WITH.values())
 
 
 def decimal_mark(rows: Iterable[Row], delimiter: str | None, origin: str) -> str:
-    """By the first cell that is a number with one mark only. 1,234 is one with both."""
+    """The decimal mark of the first cell that is a number with one mark only. 1,234 is a number with both."""
     doubtful: dict[str, tuple[int, str]] = {}
     has_hundreds = False
     for line, cells in rows:

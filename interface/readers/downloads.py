@@ -21,7 +21,10 @@ _BROKEN_TRANSFERS = (
 
 
 def cached_copy(url: str, checksum: str | None, name: str, then: str = "set CROSSDE_DATA to its folder") -> Path:
-    """``checksum`` is the SHA-256 of a file that never changes. ``then`` says what to do with a copy got by hand."""
+    """The path of a download in the cache.
+
+    ``checksum`` is the SHA-256 of a file that never changes. ``then`` says what to do with a copy got by hand.
+    """
     cache = Path(os.environ.get("CROSSDE_CACHE") or pooch.os_cache("crossde"))
     by_hand = f"it from {url}, and {then}."
     if os.environ.get("CROSSDE_OFFLINE") and not _is_intact(cache / name, checksum):
@@ -49,7 +52,7 @@ def _is_intact(path: Path, checksum: str | None) -> bool:
 
 
 def _retrieve(url: str, checksum: str | None, name: str, cache: Path) -> Path:
-    """pooch's own retries would also repeat a lasting failure, such as a 404."""
+    """Downloads a file, retrying only failures that may pass. The retries of pooch itself would also repeat a 404."""
 
     def attempt() -> Path:
         return Path(pooch.retrieve(url, checksum, name, cache, downloader=pooch.HTTPDownloader(timeout=TIMEOUT)))

@@ -75,7 +75,10 @@ def studies_among(
 
 
 def _names(tables: list[Table], file_name: str) -> list[str]:
-    """The only study of an inner list goes by that list's name, and Sheet1 needs the file's to tell it apart."""
+    """The studies' names.
+
+    The only study of an inner list goes by that list's name, and Sheet1 needs the file's to tell it apart.
+    """
     in_group = Counter(table.group for table in tables)
     names = [table.group if table.group and in_group[table.group] == 1 else table.part for table in tables]
     return [f"{file_name}_{name}" if _DEFAULT_NAME.fullmatch(loose(name)) else name for name in names]
@@ -88,7 +91,7 @@ def _listed(table: Table, sheet: Sheet) -> set[str]:
 
 
 def _require_own_samples(tables: list[Table], sheets: list[Sheet]) -> None:
-    """Raw and normalised values of the same samples must not vouch for each other."""
+    """Refuses studies with the same samples: raw and normalised values must not vouch for each other."""
     if len(tables) == 1:
         return
 
@@ -111,13 +114,16 @@ def _require_own_samples(tables: list[Table], sheets: list[Sheet]) -> None:
 
 
 def _is_named_after(sheet: Sheet, study: str) -> bool:
-    """As the worksheet "north samples" is, or the R object north$samples."""
+    """Whether a sheet bears a study's name, as the worksheet "north samples" does, or the R object north$samples."""
     part = loose("".join(re.findall(r", (?:worksheet|object) ['\"](.*)['\"]$", sheet.origin)))
     return bool(re.search(rf"(?<![^\W_]){re.escape(loose(study))}(?![^\W_])", part))
 
 
 def _without_excerpts(tables: list[Table]) -> list[Table]:
-    """Supplements often repeat the significant genes on a worksheet of their own."""
+    """The tables less those that are excerpts of others.
+
+    Supplements often repeat the significant genes on a worksheet of their own.
+    """
     if len(tables) < 2:
         return tables
     cells = {table: table.text() for table in tables}

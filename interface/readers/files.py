@@ -72,7 +72,7 @@ class File:
 
     @property
     def packing(self) -> str:
-        """Empty for a file that a library can open by its path."""
+        """The file's compression and archive, in words; "" for a file that a library can open by its path."""
         archive = self.member and ("zip" if self.member[0].suffix.lower() == ".zip" else "archive")
         return ", ".join(filter(None, [self.compression, archive]))
 
@@ -115,7 +115,10 @@ class Text:
 
     @classmethod
     def of(cls, file: File, code_page: str | None = None) -> "Text":
-        """``code_page`` counts only if the file is not Unicode, so one option serves a folder of mixed files."""
+        """The file as text.
+
+        ``code_page`` counts only if the file is not Unicode, so one option serves a folder of mixed files.
+        """
         marked = _marked_encoding(file.start())
         is_utf8, line_count = _scan(file)
         if marked or is_utf8:

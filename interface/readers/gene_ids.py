@@ -58,7 +58,7 @@ class ProbeMap:
         return replace(self, cells=cells)
 
     def genes_of(self, ids: pd.Index) -> pd.Series:
-        """For those of ``ids`` that are listed, the set of their genes."""
+        """The set of genes of each of the ``ids`` that the map lists."""
         columns = [self.cells.iloc[:, index] for index in range(self.cells.shape[1]) if index != self.gene]
         probes = max(columns, key=lambda column: ids.isin(column).sum())
         listed = probes.isin(ids) & (probes != "")
@@ -114,7 +114,7 @@ def genes_for_probes(
 
 
 def with_genes_for_probes(expression: pd.DataFrame, maps: list[ProbeMap], notices: list[str]) -> pd.DataFrame | None:
-    """None if no map is for this platform."""
+    """The table with genes in place of probes, or None if no map is for this platform."""
     genes = genes_for_probes(expression.index, map_for(expression.index, maps), notices)
     return None if genes is None else expression[genes != ""].set_axis(pd.Index(genes[genes != ""], dtype=str))
 

@@ -26,7 +26,7 @@ class SetFile(NamedTuple):
 
 
 def read_gene_sets(source: Any) -> SetFile:
-    """From a path, a DataFrame, or a dict of each set's genes."""
+    """The gene sets in a file, a DataFrame, or a dict of each set's genes."""
     notices: list[str] = []
     if isinstance(source, Mapping):
         origin, pairs = "The dict of gene sets", _of_mapping(source)
@@ -50,7 +50,7 @@ def read_gene_sets(source: Any) -> SetFile:
 
 
 def _is_gmt(path: Path) -> bool:
-    """By its name, or else by lines of tab-separated cells that differ in number."""
+    """Whether the file is a GMT: by its name, or else by lines of tab-separated cells that differ in number."""
     if ".gmt" in path.name.lower():
         return True
     if suffix_of(path) not in ("", "txt", "tsv", "tab"):

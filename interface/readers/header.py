@@ -67,7 +67,10 @@ def under_header(
 
 
 def _names_for_bare_results(rows: list[Sequence[str]], origin: str) -> list[str] | None:
-    """For a table of results whose first row is a gene already. Only DESeq2's can be told by its numbers."""
+    """Column names for a table of results whose first row is a gene already.
+
+    Only DESeq2's can be told by its numbers.
+    """
     width = used_width(rows[0])
     if not 3 <= width <= _WIDEST_RESULTS or sum(map(_is_word, rows[0][1:width])) > 1:
         return None

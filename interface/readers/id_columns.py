@@ -17,7 +17,7 @@ _LARGEST_ROW_NUMBER = 100_000  # numeric ids, such as Entrez's, run far higher
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One that holds no values, as text."""
+    """A column that holds no values, as text."""
 
     name: str
     position: int
@@ -39,7 +39,10 @@ class Column:
 
     @cached_property
     def holds_row_numbers(self) -> bool:
-        """Filtering and sorting leave those with gaps and out of order, so their name and size count too."""
+        """Whether the cells are row numbers.
+
+        Filtering and sorting leave those with gaps and out of order, so their name and size count too.
+        """
         if self.counts_up:
             return True
         is_unnamed = column_names.ROW_NUMBER.fullmatch(bare(self.name)) or bare(self.name) == "id"
@@ -53,7 +56,7 @@ class Column:
 
 
 def has_id_name(name: str, position: int) -> bool:
-    """R and pandas write row names as a first column without a name."""
+    """Whether a column is named like one of ids. R and pandas write row names as a first column without a name."""
     return bool(column_names.ID.fullmatch(bare(name))) if bare(name) else position == 0
 
 
@@ -119,7 +122,7 @@ class RowNames:
 
     @property
     def candidates(self) -> list[Column]:
-        """Those that could serve as ids if they matched the other studies better, ``ids`` first."""
+        """The columns that could serve as ids if they matched the other studies better, ``ids`` first."""
         if self.ids is None:
             return []
         others = [column for column in self.columns if column is not self.ids and not self.is_settled]

@@ -146,7 +146,7 @@ def _role(name: str) -> str | None:
 
 
 def _roles(columns: Sequence[pd.Series]) -> dict[str, list[pd.Series]]:
-    """The cells settle what a vague name, such as 'gene', leaves open."""
+    """What each column holds. The cells settle what a vague name, such as 'gene', leaves open."""
     found = defaultdict(list)
     for column in columns:
         column = column.where(~column.str.lower().isin(_NO_ID), "")

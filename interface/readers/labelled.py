@@ -70,7 +70,10 @@ class Labelled:
 
 
 def read_labelled(source: Source, label: str, sheet: Sheet | ClassList | None, options: ReadOptions) -> list[Labelled]:
-    """One for each study in ``source``. Labels come from ``sheet``, a sheet beside the file, or the file itself."""
+    """The labelled values of each study in ``source``.
+
+    Labels come from ``sheet``, a sheet beside the file, or the file itself.
+    """
     with limits.within_memory(source if is_path(source) else "the table"):
         found = tables_of_studies(source, label, [] if sheet is None else [sheet], options)
         return [labelled(table, name, label, sheet, options) for name, table, sheet in found]
@@ -127,7 +130,7 @@ def tables_of_studies(
 
 
 def _sheet_of(name: str, table: Table, sheets: Sequence[Sheet]) -> Sheet | None:
-    """Of several, the one that lists most of the table's samples, and then the one that is named after it."""
+    """The sheet that lists most of the table's samples; in a tie, the one that is named after it."""
     if len(sheets) < 2:
         return sheets[0] if sheets else None
     listed = [
@@ -153,7 +156,10 @@ def _has_samples(table: Table, label: str | None, sheet: Sheet | ClassList | Non
 
 
 def holds_results(table: Table, label: str | None, sheet: Sheet | ClassList | None, options: ReadOptions) -> bool:
-    """An expression file may have its authors' statistics beside the samples, and then the samples count."""
+    """Whether the table is one of results.
+
+    An expression file may have its authors' statistics beside the samples, and then the samples count.
+    """
     if table.annotations is not None or not heads_results(table.names, options.table_columns):
         return False
     if isinstance(sheet, Sheet):

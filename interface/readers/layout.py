@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
 
 def _ignored(table: Table, options: ReadOptions) -> set[int]:
-    """A name that no column has may be a pattern, such as "Peptides *"."""
+    """The positions of the ignored columns. A name that no column has may be a pattern, such as "Peptides *"."""
     return {
         index
         for name in options.ignore_columns
@@ -86,7 +86,7 @@ def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int
 
 
 def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int | None) -> RowNames:
-    """The ids are in the column that the user or the format names, or else in the likeliest."""
+    """The columns that name the rows. The ids are in the one that the user or the format names, or the likeliest."""
     columns = [Column(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
     is_settled = ids is not None
     if ids is None and table.annotations is not None and positions[:1] == [0] and columns[0].distinct:
@@ -167,7 +167,10 @@ def genes_in_rows(table: Table, options: ReadOptions, known: Collection[str] = (
 
 
 def results_in_rows(table: Table, columns: Sequence[int], options: ReadOptions, genes: int | None = None) -> Rows:
-    """``genes`` is the tool's own column of genes. It is the first choice, but other studies may match another."""
+    """The ``columns`` of a table of results, by gene.
+
+    ``genes`` is the tool's own column of genes. It is the first choice, but other studies may match another.
+    """
     if genes is None and "Gene.symbol" in table.names:  # GEO's annotation, on any tool's table
         genes = table.names.index("Gene.symbol")
     if options.id_column or (genes is not None and all(map(is_missing, table.preview[genes]))):
@@ -187,7 +190,7 @@ def _with_gene_ids(rows: Rows, table: Table) -> Rows:
 def samples_in_rows(
     table: Table, options: ReadOptions, ids: int | None = None, label: int | None = None, known: Collection[str] = ()
 ) -> pd.DataFrame:
-    """Genes × samples."""
+    """The values of a table whose samples lie in rows, as genes × samples."""
     columns = [index for index in value_columns(table, options, known) if index not in (ids, label)]
     values = as_written(table, columns, options, ids, label).values
     numbering = _numbering(values) & ~values.columns.isin(list(known))
@@ -200,7 +203,7 @@ def samples_in_rows(
 
 
 def _numbering(values: pd.DataFrame) -> np.ndarray:
-    """Columns such as a patient's number. In a table sorted by class they would give the class away."""
+    """Which columns count up, such as a patient's number. In a table sorted by class they would give the class away."""
     x = values.to_numpy()
     if len(x) < _LEAST_NUMBERED_ROWS:
         return np.zeros(x.shape[1], bool)
@@ -213,7 +216,7 @@ def _numbering(values: pd.DataFrame) -> np.ndarray:
 
 
 def _starts_with_numeric_ids(table: Table, columns: Sequence[int], known: Collection[str]) -> bool:
-    """If every column passes for values, a first one of whole numbers holds the ids, such as Entrez's."""
+    """Whether every column passes for values and the first has whole numbers, which are then ids, such as Entrez's."""
     first_is_sample = table.names[0] in known or table.annotations is not None
     return len(columns) == len(table.names) and not first_is_sample and _are_whole(table.preview[0])
 

@@ -18,7 +18,10 @@ _JUDGED_VALUES = 10**6
 def with_codes_missing(
     expression: pd.DataFrame, named: tuple[float, ...] | None, may_be_zero: bool, notices: list[str]
 ) -> pd.DataFrame:
-    """Unless the user ``named`` them, a code is a value such as -999 or 0 that lies far outside all the others."""
+    """The values with NaN for their codes for missing.
+
+    Unless the user ``named`` them, a code is a value such as -999 or 0 that lies far outside all the others.
+    """
     values = expression.to_numpy()
     for code in _apparent_codes(values, may_be_zero) if named is None else named:
         if found := np.count_nonzero(values == code):
@@ -42,7 +45,7 @@ def _apparent_codes(values: np.ndarray, may_be_zero: bool) -> list[float]:
 
 
 def _is_code(value: float, others: np.ndarray, may_be_zero: bool) -> bool:
-    """``others`` are the distinct values, in order from the nearest."""
+    """Whether a value is a code for missing. ``others`` are the distinct values, in order from the nearest."""
     nearest, (low, median, high) = others[0], np.quantile(others, [0.01, 0.5, 0.99])
     are_whole = not (others % 1).any()
     if value == 0:
@@ -64,7 +67,10 @@ def _is_code(value: float, others: np.ndarray, may_be_zero: bool) -> bool:
 
 
 def codes_among_few(values: np.ndarray) -> list[float]:
-    """For a column of a sample sheet, where 99 may be an age and -1 a day, and there are few values to judge by."""
+    """The codes for missing in a column of a sample sheet.
+
+    There 99 may be an age and -1 a day, and there are few values to judge by.
+    """
     distinct = np.unique(values[np.isfinite(values)])
     is_suspect = np.array([value == -1 or bool(_CODE.fullmatch(f"{value:.12g}")) for value in distinct], bool)
     others = distinct[~is_suspect]
@@ -82,7 +88,7 @@ def codes_among_few(values: np.ndarray) -> list[float]:
 
 
 def without_summary_rows(counts: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
-    """HTSeq, STAR and featureCounts put the reads that they could not assign among the genes."""
+    """The counts without the rows in which HTSeq, STAR and featureCounts put the reads that they could not assign."""
     found = np.array(
         [len(name) > 7 and not name[-1].isdigit() and bool(_SUMMARY.fullmatch(bare(name))) for name in counts.index],
         bool,

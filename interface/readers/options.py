@@ -57,7 +57,7 @@ class ReadOptions:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
-        """From the keywords of a public function. None means not given."""
+        """The options in the keywords of a public function. None means not given."""
         for name in given.keys() - KEYWORDS:
             raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, KEYWORDS)!r}?")
         return cls(
@@ -75,7 +75,7 @@ class ReadOptions:
 
     @property
     def for_side_file(self) -> "ReadOptions":
-        """For a sample sheet or a probe map, which need not share the layout of the main file."""
+        """The options for a sample sheet or a probe map, which need not share the layout of the main file."""
         return ReadOptions(encoding=self.encoding)
 
     def transform_of(self, study: str, default: str = "auto") -> str:

@@ -15,7 +15,10 @@ class PerStudy:
 
     @classmethod
     def of(cls, option: str, given: Any, studies: Collection[str]) -> "PerStudy":
-        """From a value, a list of them or a dict by study. What precedes = must be a study, so a value may hold one."""
+        """Parses a value, a list of them or a dict by study.
+
+        What precedes = must be a study, so a value may hold one.
+        """
         names = {loose(name): name for name in studies}
         if not isinstance(given, Mapping):
             return cls(option, tuple(dict.fromkeys(_split(text, names) for text in texts(given))))
@@ -31,7 +34,7 @@ class PerStudy:
         return [value for name, value in self.entries if name == study]
 
     def values(self, study: str) -> list[str]:
-        """A study's own go before those for all."""
+        """The option's values for a study. Its own go before those for all."""
         return self.own(study) or self.general
 
     def one(self, study: str) -> str | None:

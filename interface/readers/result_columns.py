@@ -57,7 +57,7 @@ class Columns(NamedTuple):
 
 
 def named_columns(texts: Sequence[str]) -> tuple[tuple[str, str], ...]:
-    """From ROLE=NAME."""
+    """The role and the name in each ROLE=NAME."""
     pairs = tuple((text.partition("=")[0].strip().lower(), text.partition("=")[2]) for text in texts)
     for text, (role, name) in zip(texts, pairs, strict=True):
         if role not in NAMES or not name:

@@ -19,7 +19,10 @@ Values = dict[str, np.ndarray]
 
 
 def on_log2_scale(values: Values, names: Mapping[str, str], tool: Tool, table: Table) -> Values:
-    """``values`` and ``names`` are by role. An infinite effect becomes NaN."""
+    """The columns with effects and errors in log2.
+
+    ``values`` and ``names`` are by role. An infinite effect becomes NaN.
+    """
     key, values = bare(names["effect"]), dict(values)
     is_infinite = np.abs(values["effect"]) > _LARGEST
     effect = values["effect"] = np.where(is_infinite, np.nan, values["effect"])
@@ -41,7 +44,7 @@ def on_log2_scale(values: Values, names: Mapping[str, str], tool: Tool, table: T
 
 
 def _log2(change: np.ndarray) -> np.ndarray:
-    """Of a fold change, where -2 means a half."""
+    """The log2 of a fold change, where -2 means a half."""
     return np.sign(change) * np.log2(np.where(change == 0, np.nan, np.abs(change)))
 
 

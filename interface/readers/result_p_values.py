@@ -24,12 +24,12 @@ class PValues(NamedTuple):
 
     @property
     def exact(self) -> np.ndarray:
-        """NaN for bounds, and where rounding has left fewer than two digits."""
+        """The p-values, with NaN for bounds and where rounding has left fewer than two digits."""
         return np.where((self.least > 0.95 * self.value) & ~self.is_above, self.value, np.nan)
 
 
 def read_p_values(p: np.ndarray, cells: pd.Series, column: str, effect: np.ndarray, table: Table) -> PValues:
-    """``cells`` has the same column as it was written, under the genes' ids."""
+    """A table's p-values, made two-sided. ``cells`` has the same column as it was written, under the genes' ids."""
     is_below, is_above = (cells.str.contains(signs).to_numpy(bool) for signs in ("[<≤]", "[>≥]"))
     if found := re.match(rf"{LOG_OF_P}.*p", bare(column)) or re.search(rf"{LOG_OF_P}p(val|$)", bare(column)):
         if not (p < 0).any():

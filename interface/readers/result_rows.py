@@ -29,7 +29,7 @@ class Direction(NamedTuple):
 
 
 def describing_columns(table: Table, tool: Tool, options: ReadOptions, numeric: Collection[int]) -> list[int]:
-    """Those that may say which contrast a row is of, or whether it was tested."""
+    """The columns that may say which contrast a row is of, or whether it was tested."""
     asked = {at for column, _ in options.where for at in table.positions(column)}
     known = {position_of(one, table.names) for one in (*tool.contrasts, *(tool.tested or ())[:1])}
     repeating = {at for at, cells in enumerate(table.preview) if 2 * len(set(cells)) <= len(cells) + 1}
@@ -55,7 +55,7 @@ def chosen_rows(table: Table, text: pd.DataFrame, options: ReadOptions) -> tuple
 
 
 def _is_constant(cells: pd.Series) -> bool:
-    """As --where compares them, whatever their letter case."""
+    """Whether all cells are equal as --where compares them, whatever their letter case."""
     return len(set(map(loose, cells.unique()))) == 1
 
 
@@ -98,7 +98,7 @@ def tested_rows(table: Table, tool: Tool, text: pd.DataFrame) -> np.ndarray:
 
 
 def stated_direction(table: Table, tool: Tool, text: pd.DataFrame, effect: int, contrast: str) -> Direction | None:
-    """From the tool's own columns, or from a contrast's name such as sick_vs_healthy."""
+    """The direction that the tool's own columns state, or a contrast's name such as sick_vs_healthy."""
     constant = {at: text[at].iloc[0] for at in text if _is_constant(text[at]) and not is_missing(text[at].iloc[0])}
     columns = [at for one in tool.direction if (at := position_of(one, table.names)) is not None and at in constant]
     if columns and len(columns) == len(tool.direction):

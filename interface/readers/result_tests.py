@@ -41,7 +41,7 @@ class Tests:
         return next((role for role in _ERRORS if role in self.values), "p")
 
     def errors_and_z(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The third result is the degrees of freedom of their ratio."""
+        """The standard errors, the z-scores, and the degrees of freedom of an effect over its error."""
         self._check_threshold()
         self._check_statistic()
         self._check_adjustment()
@@ -71,7 +71,7 @@ class Tests:
         self.p = None
 
     def _check_threshold(self) -> None:
-        """Such a test leaves a statistic of 0 for every effect within the threshold."""
+        """Looks for a test against a fold-change threshold, whose statistic is 0 for every effect within it."""
         size, t = np.abs(self.values["effect"]), self.values.get("t", np.full(len(self.values["effect"]), np.nan))
         within, beyond = size[(t == 0) & (size > 0)], size[(np.abs(t) > 0) & (size > 0)]
         is_parted = len(within) >= _LEAST_ROWS and within.max() <= (
@@ -208,6 +208,6 @@ class Tests:
 
 
 def _gap(one: np.ndarray, other: np.ndarray) -> float:
-    """Their median relative difference in size, where rounding does not swamp it."""
+    """The median relative difference in size between two columns, where rounding does not swamp it."""
     rows = np.isfinite(one) & np.isfinite(other) & (np.abs(other) > 0.5)
     return float(np.median(np.abs(np.abs(one[rows] / other[rows]) - 1))) if rows.any() else np.nan

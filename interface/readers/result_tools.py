@@ -10,7 +10,10 @@ from crossde.readers.cells import bare
 
 @dataclass(frozen=True)
 class Tool:
-    """Columns are given as patterns for their names in lower case, without spaces and punctuation."""
+    """What one tool's columns mean.
+
+    Columns are given as patterns for their names in lower case, without spaces and punctuation.
+    """
 
     name: str
     marks: tuple[str, ...]  # the columns by which its table is recognised

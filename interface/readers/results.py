@@ -108,7 +108,7 @@ def _require_valid_errors(values: Values, genes: pd.Index, origin: str) -> None:
 
 
 def _residual_degrees(degrees: float, error: np.ndarray, level: np.ndarray | None, table: Table) -> float:
-    """Those that the samples give, which set the table's weight. Infinite if the table does not show them."""
+    """The degrees of freedom that the samples give, which set the table's weight. Infinite if it does not show them."""
     if np.isinf(degrees) or len(error) < _LEAST_ROWS_TO_JUDGE:
         return degrees
     prior = prior_degrees(error, degrees, level)

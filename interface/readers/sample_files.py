@@ -28,7 +28,7 @@ _BY_PRODUCT = re.compile(
 
 
 def of_known_pipeline(files: Sequence[Path]) -> list[Path]:
-    """Those of the kind that most samples have, or none if they are too few for a study."""
+    """The files of the kind that most samples have, or none if they are too few for a study."""
     found = max(([file for file in files if ending.search(file.name)] for ending in _COUNTS), key=len)
     return found if len(found) >= LEAST_FILES else []
 

@@ -23,7 +23,7 @@ class Match(NamedTuple):
 
 
 def as_r_name(name: str) -> str:
-    """R's read.csv turns 01-a into X01.a."""
+    """A name as R's read.csv spells it, which turns 01-a into X01.a."""
     return re.sub(r"^x(?=[\d._])", "", re.sub(r"[^\w]", ".", loose(name)))
 
 
@@ -32,7 +32,7 @@ def _as_file_name(name: str) -> str:
 
 
 def best_match(columns: list[pd.Series], names: Collection[str]) -> Match:
-    """By the column that holds most of ``names``: exactly, in another spelling, or as a part of each."""
+    """The match with the column that holds most of ``names``: exactly, in another spelling, or as a part of each."""
     distinct = set(names) - {""}
     found = [match for column in columns if (match := _by_spelling(column, distinct)).spelling]
     if len(distinct) <= _MOST_NAMES_SEARCHED and max((len(match.spelling) for match in found), default=0) < 2:
@@ -78,7 +78,10 @@ def _shortened(spelling: dict[str, str]) -> str:
 
 
 def _as_parts(column: pd.Series, names: set[str]) -> Match:
-    """For names such as "LFQ intensity n01" or "GSM1_liver". A mere number would be found in too many."""
+    """Matches ids inside names such as "LFQ intensity n01" or "GSM1_liver".
+
+    A mere number would be found in too many.
+    """
     ids = {loose(one): one for one in column if len(one) > 1 and not one.isdecimal()}
     if len(ids) < max(len(column) / 2 + 1, 2):
         return Match(column, {})

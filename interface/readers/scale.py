@@ -39,7 +39,7 @@ class Transform(NamedTuple):
         ]
 
     def apply(self, expression: pd.DataFrame, origin: str) -> pd.DataFrame:
-        """Each sample on its own, so that a new one is treated as those in training were."""
+        """Transforms each sample on its own, so that a new one is treated as those in training were."""
         if self.kind == "none":
             return expression
         if self.kind == "log-cpm":
@@ -68,7 +68,10 @@ def on_log_scale(
     options: ReadOptions,
     summed: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> Scaled:
-    """If the values are counts, ``summed`` merges their repeats before any is filtered or scaled."""
+    """The genes × samples values on a log scale.
+
+    If the values are counts, ``summed`` merges their repeats before any is filtered or scaled.
+    """
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )

@@ -29,7 +29,7 @@ class Sheet:
 
     @classmethod
     def of(cls, table: Table, label: str) -> "Sheet":
-        """From the table's own sample annotations if it has any, and else from its cells."""
+        """The sheet in the table's own sample annotations if it has any, and else in its cells."""
         if table.annotations is not None:
             table = FrameTable.of(table.annotations, origin=f"{table.origin} (its sample annotations)", read_as="")
         if isinstance(table, RowTable):
@@ -38,7 +38,7 @@ class Sheet:
         return cls(table.origin, table.text(), position, tuple(table.notices))
 
     def of_study(self, name: str) -> "Sheet":
-        """One sheet can serve studies that reuse sample ids, if it has a column "study"."""
+        """One study's rows. A sheet can serve studies that reuse sample ids, if it has a column "study"."""
         for index, column in enumerate(self.cells.columns):
             if loose(column) == "study" and (own := self.cells.iloc[:, index].map(loose) == loose(name)).any():
                 return Sheet(self.origin, self.cells[own], self.label, self.notices)
@@ -58,7 +58,7 @@ class Sheet:
         return best_match([self.cells.iloc[:, index] for index in positions], names)
 
     def labels(self, match: Match, samples: Sequence[str], origin: str) -> pd.Series:
-        """For ``samples``, under the sheet's spelling of their ids."""
+        """The labels of ``samples``, under the sheet's spelling of their ids."""
         if unlisted := [sample for sample in samples if sample not in match.spelling]:
             raise InputError(
                 f"{self.origin} lacks the samples {some(unlisted)} of {origin}. Add a row for each, where a blank "
@@ -133,6 +133,6 @@ def sheet_beside(path: Path) -> Path | None:
 
 
 def label_key(label: str) -> str:
-    """Equal for the labels of one class, and "" for a missing label."""
+    """A key that is equal for the labels of one class, and "" for a missing label."""
     key = loose(label)
     return "" if key in MISSING_LABELS else re.sub(r"^(-?\d+)[.,]0+$", r"\1", key)

@@ -35,7 +35,7 @@ Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Any  # the last is for 
 
 
 def suffix_of(path: Path) -> str:
-    """In lower case and whatever the compression; "" if it is none that crossde knows."""
+    """A file's suffix in lower case, whatever the compression; "" if it is none that crossde knows."""
     found = _SUFFIX.search(path.name)
     return (found[1] or found[4]).lower() if found else ""
 
@@ -81,7 +81,10 @@ def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | No
 
 
 def named_table(tables: list[Table], part: str | Sequence[str] | None) -> list[Table]:
-    """``part`` binds only files that have parts, and each takes those it has, so one option serves mixed files."""
+    """The table that ``part`` names.
+
+    ``part`` binds only files that have parts, and each takes those it has, so one option serves mixed files.
+    """
     names = {loose(name): name for name in texts(part)}
     if not names or not tables[0].part:
         return tables

@@ -45,7 +45,7 @@ def read_statistics(source: Source, names: Sequence[str], options: ReadOptions) 
 
 
 def _cells(table: Table, positions: list[int], values: np.ndarray) -> pd.DataFrame:
-    """As written, but for numbers that a CSV file with decimal points could not hold that way."""
+    """The cells as written, but for numbers that a CSV file with decimal points could not hold that way."""
     cells = table.text()
     for index in range(cells.shape[1]):
         column = cells.iloc[:, index]

@@ -37,7 +37,7 @@ class Table(ABC):
 
     @abstractmethod
     def rows(self, columns: Sequence[int]) -> Iterator[Row]:
-        """Those columns, as text."""
+        """Each row's cells in ``columns``, as text."""
 
     @cached_property
     def preview(self) -> list[tuple[str, ...]]:
@@ -47,12 +47,12 @@ class Table(ABC):
         return list(zip(*first, strict=True)) or [()] * len(self.names)
 
     def is_text(self, column: int) -> bool:
-        """Mostly so. A stray word leaves a column numeric, and is then refused with its place."""
+        """Whether a column is mostly text. A stray word leaves it numeric, and is then refused with its place."""
         cells = list(itertools.islice((cell for cell in self.preview[column] if not is_missing(cell)), 20))
         return bool(cells) and 2 * sum(map(is_number, cells)) < len(cells)
 
     def position(self, name: str) -> int:
-        """By the exact name, or else whatever its letter case and spaces."""
+        """A column's position, by its exact name or else whatever its letter case and spaces."""
         matching = self.positions(name)
         if len(matching) != 1:
             fix = f"Name one of its columns, which are {some(self.names, 12)}."
@@ -79,7 +79,7 @@ class Table(ABC):
         return self.numbers(columns, bounds), self.text(texts)
 
     def numbers(self, columns: Sequence[int], bounds: bool = False) -> np.ndarray:
-        """(row, column), with NaN for missing. With ``bounds``, a cell such as <0.001 is its number."""
+        """The (row, column) numbers, with NaN for missing. With ``bounds``, a cell such as <0.001 is its number."""
         return self._numbers(self.rows(columns), columns, bounds)
 
     def _numbers(self, rows: Iterator[Row], columns: Sequence[int], bounds: bool) -> np.ndarray:
@@ -99,7 +99,7 @@ class Table(ABC):
 
 @dataclass(kw_only=True, eq=False)
 class RowTable(Table):
-    """Read anew on each pass, so that only the result is ever in memory."""
+    """A table that is read anew on each pass, so that only the result is ever in memory."""
 
     body: Callable[[], Iterator[Row]]
     may_be_ragged: bool = False
@@ -116,7 +116,7 @@ class RowTable(Table):
     def numbers_and_text(
         self, columns: Sequence[int], texts: Sequence[int], bounds: bool
     ) -> tuple[np.ndarray, pd.DataFrame]:
-        """In one pass over the file."""
+        """The numbers of ``columns`` and the text of ``texts``, in one pass over the file."""
         kept = []
 
         def rows() -> Iterator[Row]:
@@ -141,13 +141,13 @@ class RowTable(Table):
 
 @dataclass(kw_only=True, eq=False)
 class FrameTable(Table):
-    """For formats whose columns have types."""
+    """A table from a format whose columns have types."""
 
     frame: pd.DataFrame
 
     @classmethod
     def of(cls, frame: pd.DataFrame, *, origin: str, **details: Any) -> "FrameTable":
-        """An index that is more than row numbers becomes the first column."""
+        """The table of a DataFrame. An index that is more than row numbers becomes the first column."""
         limits.require_shape(len(frame), len(frame.columns), origin)
         names = [trimmed(str(name)) for name in frame.columns]
         if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):

@@ -50,7 +50,10 @@ def apparent_kind(values: np.ndarray) -> Kind:
 
 
 def _are_estimated_counts(judged: np.ndarray, values: np.ndarray) -> bool:
-    """A gene whose reads all map to it alone gets a whole count. Rounding alone makes as many values end in .5."""
+    """Whether the values are estimated counts, such as Salmon's.
+
+    A gene whose reads all map to it alone gets a whole count. Rounding alone makes as many values end in .5.
+    """
     positive = judged[judged > 0]
     small = positive[positive < 100]  # large values of any kind are whole once rounded to a few digits
     fraction = (small if len(small) >= 50 else positive) % 1

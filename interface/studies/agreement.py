@@ -37,7 +37,10 @@ class Agreement(NamedTuple):
 
     @classmethod
     def of(cls, aligned: Aligned, are_dependent: np.ndarray) -> "Agreement":
-        """``are_dependent`` is (study, study). Two analyses of the same samples do not vouch for each other."""
+        """How far the studies agree.
+
+        ``are_dependent`` is (study, study). Two analyses of the same samples do not vouch for each other.
+        """
         t = _t_statistics(aligned.statistics)
         correlation, common = correlations(t.T, t.T, _LEAST_GENES)
         np.fill_diagonal(correlation, 1)
@@ -98,7 +101,10 @@ def _samples_z(study: Study, genes: pd.Index, signatures: np.ndarray) -> np.ndar
 
 
 def _standing(study: int, correlation: np.ndarray, pairs: np.ndarray, follows: float) -> str:
-    """``pairs`` is (signature, study), and ``follows`` is this study's z for the others' pooled signature."""
+    """How one study stands to the others, in a word.
+
+    ``pairs`` is (signature, study), and ``follows`` is this study's z for the others' pooled signature.
+    """
     others = np.flatnonzero(~np.isnan(pairs[study]))
     if not len(others):
         return "unknown"
@@ -120,7 +126,10 @@ def _standing(study: int, correlation: np.ndarray, pairs: np.ndarray, follows: f
 
 
 def _is_lone_opposite(table: int, correlation: np.ndarray) -> bool:
-    """For a table, which is easily flipped and cannot be tested: three or more others agree, and it opposes each."""
+    """Whether three or more other studies agree, and this table opposes each.
+
+    A table is easily flipped, and cannot be tested.
+    """
     others = np.flatnonzero(~np.isnan(correlation[table]) & (np.arange(len(correlation)) != table))
     own, among = correlation[table, others], correlation[np.ix_(others, others)][np.triu_indices(len(others), 1)]
     return len(others) >= 3 and own.max() < 0 < among.min() and min(-own.mean(), among.mean()) > _CLEAR_SIGN

@@ -40,7 +40,7 @@ class Aligned:
     named: dict[str, AnyStudy]  # without their hidden factors
     as_given: dict[str, AnyStudy]
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
-    genes_as_read: pd.Index  # the same genes, in the order they first appear
+    genes_as_read: pd.Index  # the fitted genes, in the order they first appear in the files
     summaries: list[Summary]  # of each study, with the genes that were left out too
     statistics: Statistics
     zero_variance: np.ndarray  # (study, gene)
@@ -52,7 +52,7 @@ class Aligned:
 def checked_studies(
     studies: Sequence[AnyStudy], names: Sequence[str] | None = None, least: int = 2
 ) -> dict[str, AnyStudy]:
-    """By name, which ``names`` replaces if given."""
+    """The studies by name, which ``names`` replaces if given."""
     studies = [studies] if isinstance(studies, AnyStudy) else list(studies)
     if not all(isinstance(study, AnyStudy) for study in studies):
         raise InputError("studies must be a list of crossde.Study, such as crossde.read_studies returns.")
@@ -127,7 +127,7 @@ def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
 
 
 def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Generator) -> Aligned:
-    """The same genes, with the labels shuffled within each study. Every study must have samples."""
+    """The aligned studies with the same genes, and the labels shuffled within each. Every study must have samples."""
     given: dict[str, AnyStudy] = {
         name: replace(study, is_case=shuffled_labels(study, generator))
         for name, study in with_samples(aligned.as_given).items()
@@ -142,7 +142,7 @@ def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Genera
 
 
 def shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
-    """Within pairs or batches. Covariates stay with their samples."""
+    """The labels shuffled within pairs or batches. Covariates stay with their samples."""
     labels = study.is_case.sort_index()
     if is_plain(study):
         return pd.Series(generator.permutation(labels.to_numpy()), labels.index)
@@ -178,7 +178,10 @@ def _cause(name: str, studies: dict[str, AnyStudy]) -> str | None:
 
 
 def _floor_variance(statistics: Statistics, names: list[str]) -> tuple[Statistics, np.ndarray]:
-    """A class whose values are all equal would let its variance fall to 0, and the posterior be improper."""
+    """The statistics with zero variances raised, and where that was done, as (study, gene).
+
+    A class whose values are all equal would let its variance fall to 0, and the posterior be improper.
+    """
     mean, sum_squares, degrees = statistics.mean, statistics.sum_squares.copy(), class_degrees(statistics)
     has_variance, degrees = degrees > 0, np.where(degrees > 0, degrees, 1)
     variance = sum_squares / degrees
@@ -212,7 +215,7 @@ def _describe(studies: dict[str, AnyStudy], statistics: Statistics) -> pd.DataFr
 
 
 def with_whole_sizes(studies: pd.DataFrame) -> pd.DataFrame:
-    """A table of results need not have sample sizes, and the other studies' stay whole numbers."""
+    """The table of studies with whole numbers for sample sizes, even if a table of results has none."""
     return studies.astype({"cases": "Int64", "controls": "Int64"}) if studies["cases"].hasnans else studies
 
 

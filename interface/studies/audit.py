@@ -60,7 +60,7 @@ class Audit:
 
 
 def audit_record(found: Audit) -> dict[str, Any]:
-    """As JSON holds it."""
+    """The audit as plain values, such as JSON holds."""
     tables = {name: getattr(found, name).astype(object) for name in _TABLES if getattr(found, name) is not None}
     record = {name: table.where(table.notna(), None).to_dict("split") for name, table in tables.items()}
     return record | {
@@ -139,6 +139,6 @@ def _all_clear(studies: dict[str, AnyStudy], agreement: Agreement, shared: Share
 
 
 def _quantiles(study: AnyStudy) -> np.ndarray:
-    """Of a study's values, or of a table's estimates."""
+    """The 1%, 50% and 99% quantiles of a study's values, or of a table's estimates."""
     values = study.expression if isinstance(study, Study) else study.genes["estimate"]
     return np.nanquantile(values.to_numpy(), [0.01, 0.5, 0.99])

@@ -32,12 +32,12 @@ class Choice:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """All that the options could mean, before the studies' names are known."""
+        """All the columns that the options could mean, before the studies' names are known."""
         of_where = [part for text in self.where for part in text.split("=")[:-1]]
         return (*of_where, *(part for text in self.split for part in text.split("=")))
 
     def conditions(self, study: str, studies: Collection[str]) -> tuple[tuple[str, str], ...]:
-        """The column and value of each. A study's own replace those for all on the same column."""
+        """The column and value of each condition on a study. Its own replace those for all on the same column."""
         given = PerStudy.of("--where", self.where, studies)
         # Without a second =, what looks like a study's name is a column's.
         plain = [text for text in self.where if text.count("=") == 1]
@@ -65,7 +65,10 @@ class Choice:
         return studies
 
     def _kept(self, study: Opened, names: Collection[str], done: str | None = None) -> Opened:
-        """``done`` is the file that the study was split from, whose conditions have been applied."""
+        """The study with the samples that --where keeps.
+
+        ``done`` is the file that the study was split from, whose conditions have been applied.
+        """
         if isinstance(study, Results):
             self.used.update((study.name, loose(column)) for column in study.used_where)
             return study
@@ -120,7 +123,7 @@ class Choice:
         return list(parts)
 
     def _require_used(self, names: Collection[str], opened: list[Opened]) -> None:
-        """An option that chose nothing is a typing error."""
+        """Refuses an option that chose nothing, which is a typing error."""
         columns = {str(name) for one in opened if isinstance(one, Labelled) for name in one.annotations if name}
         entries = [("--split", *entry) for entry in PerStudy.of("--split", self.split, names).entries]
         for text in self.where:

@@ -52,7 +52,7 @@ class ClassOptions:
         return Classes(labels[compared].isin(cases), " + ".join(cases), " + ".join(others))
 
     def _present(self, option: str, given: Any, study: Labelled) -> list[str]:
-        """Of the values for this study, those that it has. Each study may have its own word among several."""
+        """Those of the option's values that this study has. Each study may have its own word among several."""
         names = {label_key(name): name for name in study.labels.unique()}
         literal = (
             []
@@ -70,7 +70,7 @@ class ClassOptions:
         return found
 
     def require_used(self, studies: Collection[Labelled]) -> None:
-        """A value that no study has is a typing error, even if each has another."""
+        """Refuses a value that no study has. It is a typing error, even if each has another."""
         keys = {label_key(name) for study in studies for name in study.labels.unique()}
         for option, given in (("--case", self.case), ("--control", self.control)):
             general = PerStudy.of(option, given, self.studies).general

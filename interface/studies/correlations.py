@@ -4,7 +4,10 @@ import numpy as np
 
 
 def correlations(x: np.ndarray, y: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
-    """Between the columns of x and of y, over the rows that both have, and the number of those. NaN below ``least``."""
+    """The correlations of the columns of x with those of y, and the number of rows that each pair shares.
+
+    NaN for fewer than ``least`` rows.
+    """
     in_x, in_y = np.isfinite(x), np.isfinite(y)
     x, y = np.where(in_x, x, 0), np.where(in_y, y, 0)
     has_x, has_y = in_x.astype(float), in_y.astype(float)

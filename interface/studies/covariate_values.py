@@ -59,7 +59,7 @@ def is_batch_name(name: str) -> bool:
 
 
 def _are_few(cells: pd.Series) -> bool:
-    """Values that were set by design, such as doses, and not measured."""
+    """Whether the values seem set by design, such as doses, and not measured."""
     return cells.nunique() <= min(_MOST_LEVELS, len(cells) / 2)
 
 
@@ -180,7 +180,10 @@ class Covariate:
         return numbers
 
     def _decimal_mark(self, texts: list[str], notices: list[str]) -> str:
-        """A sheet need not share the marks of the expression file, so --decimal settles only what is in doubt."""
+        """The column's decimal mark.
+
+        A sheet need not share the marks of the expression file, so --decimal settles only what is in doubt.
+        """
         marked = [text for text in texts if "," in text or "." in text]
         if not marked or not all(map(_EITHER_MARK.fullmatch, marked)):
             return decimal_mark([(0, [text for text in marked if not _EITHER_MARK.fullmatch(text)])], None, self.origin)

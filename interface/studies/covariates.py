@@ -56,7 +56,7 @@ class DesignOptions:
 
     @staticmethod
     def columns_named(*options: Any) -> tuple[str, ...]:
-        """All that the options could mean, before the studies' names are known."""
+        """All the columns that the options could mean, before the studies' names are known."""
         given = [
             text
             for option in options
@@ -74,7 +74,10 @@ class DesignOptions:
         )
 
     def require_columns(self, studies: Sequence[Labelled], all_names: Sequence[str]) -> None:
-        """One study may lack a column that was named for all. If every study does, it is a typing error."""
+        """Refuses a column that every study lacks, which is a typing error.
+
+        One study may lack a column named for all.
+        """
         for option in (self.covariates, self.pair, self.unit):
             for name, text in option.entries:
                 if option is self.unit and text == NO_UNIT:
@@ -149,7 +152,7 @@ def _column_and_kind(text: str) -> tuple[str, str | None]:
 
 
 def _cells(study: Labelled, column: str) -> pd.Series | None:
-    """By sample, as written."""
+    """A column's cells as written, by sample."""
     positions = [index for index, name in enumerate(study.annotations.columns) if loose(name) == loose(column)]
     if not positions:
         return None
@@ -212,7 +215,7 @@ def _usable_pairs(study: Labelled, pair: pd.Series, is_case: pd.Series) -> pd.Se
 
 
 def _suggestions(sheet: pd.DataFrame, is_case: pd.Series, mentioned: set[str], is_paired: bool) -> Iterator[str]:
-    """For columns of the sheet that look like part of the design, and were not named."""
+    """Notices of the sheet's columns that look like part of the design, and were not named."""
     for name, cells in sheet.items():
         if not name or loose(name) in mentioned or (cells == "").mean() > 0.5 or cells.nunique() == len(cells):
             continue
@@ -236,7 +239,10 @@ def _suggestions(sheet: pd.DataFrame, is_case: pd.Series, mentioned: set[str], i
 
 
 def _leans(name: str, table: np.ndarray) -> bool:
-    """Other columns, such as a tumour's grade, go with the class by nature, so those need strong evidence."""
+    """Whether a column goes with the class.
+
+    One that is no batch, such as a tumour grade, may do so by nature and needs strong evidence.
+    """
     if 2 * len(table) > table.sum():
         return False
     if is_batch_name(name) or re.search("date|month|library", bare(name)):

@@ -12,7 +12,10 @@ def is_levels(covariate: pd.Series) -> bool:
 
 
 def design_of(is_case: pd.Series, covariates: pd.DataFrame | None, pair: pd.Series | None) -> Design:
-    """For the samples of ``is_case``, in that order. Without pairs, the covariate with most levels forms the blocks."""
+    """The design for the samples of ``is_case``, in that order.
+
+    Without pairs, the covariate with most levels forms the blocks.
+    """
     samples = is_case.index
     columns = [] if covariates is None else [column[samples] for _, column in covariates.items()]
     factors = sorted((_codes(column) for column in columns if is_levels(column)), key=np.max)
@@ -23,7 +26,7 @@ def design_of(is_case: pd.Series, covariates: pd.DataFrame | None, pair: pd.Seri
 
 
 def _codes(levels: pd.Series) -> np.ndarray:
-    """A sample without a level is alone in its own."""
+    """Each sample's level as a number. A sample without a level is alone in its own."""
     codes = pd.factorize(levels)[0]
     codes[codes < 0] = codes.max() + 1 + np.arange(np.count_nonzero(codes < 0))
     return codes
@@ -32,7 +35,7 @@ def _codes(levels: pd.Series) -> np.ndarray:
 def flaw_of_design(
     name: str, is_case: pd.Series, covariates: pd.DataFrame | None, pair: pd.Series | None
 ) -> str | None:
-    """Why the classes cannot be compared under it, and the fix."""
+    """Why the classes cannot be compared under this design, and the fix."""
     design = design_of(is_case, covariates, pair)
     names = [] if covariates is None else list(covariates)
     if pair is not None and design_of(is_case, None, pair).is_confounded:

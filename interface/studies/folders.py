@@ -177,7 +177,7 @@ class Inputs:
             table.name_samples_as(cells)
 
     def _peeked(self, file: Path) -> Table | None:
-        """Whatever is wrong with it is reported when it is read as a study."""
+        """The file as one plain table, or None. Whatever is wrong with it is reported when it is read as a study."""
         with suppress(InputError, OSError):
             if suffix_of(file) in (*_TEXT, "xlsx", "xls", "parquet") and _size(file) < _LARGEST_SIDE_FILE:
                 tables = read_tables(file, self.options.for_side_file, has_column(*self.labels))

@@ -58,7 +58,10 @@ class RowGenes:
         return pd.DataFrame(merged, values.index[is_kept], values.columns)
 
     def summed_logs(self, logs: pd.DataFrame, transform: Transform) -> pd.DataFrame:
-        """The TPM of transcripts add up as counts do. RefSeq ids may be an array's probes, whose signals do not."""
+        """Sums transcripts' logged values into genes.
+
+        The TPM of transcripts add up as counts do. RefSeq ids may be an array's probes, whose signals do not.
+        """
         if transform.kind != "log2" or transform.floor or not kind_of(logs.index).startswith("Ensembl"):
             return logs
         if not self.are_transcripts or not self.genes:
@@ -129,7 +132,7 @@ class GeneMaps:
 
     @property
     def warnings(self) -> list[str]:
-        """One for each map that no study used."""
+        """A warning for each map that no study used."""
         given = [(one.origin, "--probe-map") for one in self.probe_maps]
         given += [(table.origin, "--id-map") for table in (self.id_map.tables if self.id_map else ())]
         return [

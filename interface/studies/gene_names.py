@@ -17,7 +17,10 @@ _MOST_COLUMNS = 12
 
 
 def of_columns(names: RowNames | None, ids: Column) -> pd.DataFrame | None:
-    """By gene id. Positions, which featureCounts gives for every exon, and row numbers are of no use in a list."""
+    """A file's annotations, by gene id.
+
+    Positions, which featureCounts gives for every exon, and row numbers are of no use in a list.
+    """
     columns = [
         column
         for column in (names.columns if names else ())
@@ -31,7 +34,7 @@ def of_columns(names: RowNames | None, ids: Column) -> pd.DataFrame | None:
 
 
 def _by_gene(columns: list[Column], ids: pd.Series) -> pd.DataFrame:
-    """The rows of a repeated id are joined."""
+    """The columns as a table by gene id. The rows of a repeated id are joined."""
     table = pd.DataFrame({column.name or "row_name": column.cells.to_numpy() for column in columns}, ids.to_numpy())
     table = table.map(lambda cell: "" if cell in ("NA", "na", "NaN") or cell in MISSING_NUMBERS - {"nan"} else cell)
     for name in table.columns[table.columns.map(bare) == "chr"]:
@@ -42,7 +45,7 @@ def _by_gene(columns: list[Column], ids: pd.Series) -> pd.DataFrame:
 
 
 def of_file(source: Source, genes: pd.Index, options: ReadOptions) -> pd.DataFrame:
-    """For those of ``genes`` that it lists, in whichever column and spelling."""
+    """A file's annotations for those of ``genes`` that it lists, in whichever column and spelling."""
     table = one_table(read_tables(source, options.for_side_file), lambda _: True, "Keep the annotation alone.")
     if isinstance(table, RowTable):
         table.may_be_ragged = True

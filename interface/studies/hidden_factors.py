@@ -35,14 +35,17 @@ def without_hidden_factors(
 
 
 def factor_columns(names: list[str], factors: dict[str, Factors]) -> dict[str, list[float]]:
-    """For the table of studies."""
+    """The columns that describe the hidden factors in the table of studies."""
     rows = [factors.get(name, Factors(0, 0.0, 0.0, 1.0)) for name in names]
     columns = ("hidden_factors", "contrast_along_factors", "chance_along_factors", "factors_p")
     return dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True)) if factors else {}
 
 
 def factor_warnings(studies: pd.DataFrame) -> list[str]:
-    """For each study whose classes differ along its factors by more than chance, allowing for the number of studies."""
+    """A warning for each study whose classes differ along its factors by more than chance.
+
+    It allows for the number of studies.
+    """
     if "hidden_factors" not in studies:
         return []
     tested = studies[studies["hidden_factors"] > 0]

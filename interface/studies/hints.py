@@ -40,7 +40,7 @@ class FileWithoutLabels(NamedTuple):
 
 
 def labels_needed(files: Sequence[FileWithoutLabels], label: str | None) -> InputError:
-    """It shows the labels that were found, and one sheet to write for the files that have none."""
+    """The error that shows the labels that were found, and one sheet to write for the files that have none."""
     first = files[0]
     lines = [
         f"{first.origin} has no sample sheet, and no column {label!r}. Put its labels in {first.name}.samples.csv "

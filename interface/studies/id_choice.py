@@ -36,7 +36,10 @@ def known_columns(studies: Sequence[RowNames | pd.Index], id_map: IdMap) -> list
 
 
 def matching_columns(studies: Sequence[RowNames | pd.Index], origins: Sequence[str]) -> list[Column]:
-    """Each file's own choice stands, unless another choice lets more of the studies be compared."""
+    """Each study's column of ids.
+
+    Each file's own choice stands, unless another choice lets more of the studies be compared.
+    """
     candidates = list(map(_candidates, studies))
     first = [own[0] for own in candidates]
     if len(candidates) < 2 or all(len(own) == 1 for own in candidates):

@@ -68,7 +68,7 @@ class _Step:
         return len({*self.table.symbols.values(), *self.table.ids.values()})
 
     def listed(self, ids: Sequence[str]) -> int:
-        """How many it has in their own letter case, which is all that tells mouse symbols from human ones."""
+        """How many ids the table has in their own letter case, which alone tells mouse symbols from human ones."""
         return sum(self.find(gene).outcome not in (Outcome.UNKNOWN, Outcome.RESPELLED) for gene in ids)
 
     def find(self, gene: str) -> Named:
@@ -166,7 +166,7 @@ class IdMap:
 
 
 def _then(first: Named, second: Named | None) -> Named:
-    """The second outcome is the one to report only if it lost or renamed a symbol."""
+    """The outcome of two steps. The second is the one to report only if it lost or renamed a symbol."""
     if second is None or (second.symbol == first.symbol and first.outcome is not Outcome.KEPT):
         return first
     is_plain = second.outcome in (Outcome.ID, Outcome.CURRENT) and first.outcome is not Outcome.KEPT

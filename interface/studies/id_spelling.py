@@ -21,7 +21,7 @@ def _in_any_case(gene: str) -> str:
 
 
 def spelling_key(gene: str) -> str:
-    """Equal for all spellings of an id. R makes X01.a of 01-a, and pandas 7157.0 of 7157."""
+    """A key that is equal for all spellings of an id. R makes X01.a of 01-a, and pandas 7157.0 of 7157."""
     if gene.isalnum() and gene[0] not in "Xx":
         return gene.upper()
     if _FLOAT.fullmatch(gene):

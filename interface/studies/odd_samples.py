@@ -56,7 +56,7 @@ def can_be_judged(study: Study) -> bool:
 
 
 def sample_remarks(samples: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """Warnings, and notices for those that need no mending."""
+    """Warnings about odd samples, and notices for those that need no mending."""
     warnings: list[str] = []
     notices: list[str] = []
     for (study, doubt), rows in samples[samples["doubt"] != ""].groupby(["study", "doubt"], sort=False):
@@ -67,7 +67,7 @@ def sample_remarks(samples: pd.DataFrame) -> tuple[list[str], list[str]]:
 
 
 def _filled(study: Study, samples: pd.Index) -> np.ndarray:
-    """(gene, sample), less the genes' means and the samples' offsets, with 0 for missing."""
+    """The (gene, sample) values less the genes' means and the samples' offsets, with 0 for missing."""
     genes = study.expression.index.sort_values()
     values = study.expression.loc[genes[:: max(1, len(genes) // _JUDGED_GENES)], samples]
     values = values[(values.count(axis=1) > len(samples) / 2) & (values.max(axis=1) > values.min(axis=1))]
@@ -125,7 +125,7 @@ def _outliers(values: np.ndarray, is_case: np.ndarray, level: float) -> np.ndarr
 
 
 def _by_class(statistic: Callable[[np.ndarray], float], values: np.ndarray, is_case: np.ndarray) -> np.ndarray:
-    """For each sample, that of its class."""
+    """For each sample, the ``statistic`` of its class."""
     return np.where(is_case, statistic(values[is_case]), statistic(values[~is_case]))
 
 
@@ -134,7 +134,7 @@ def _robust_sd(values: np.ndarray) -> float:
 
 
 def _principal_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(2, sample), of the genes that vary most; and their shares of the variance."""
+    """The (2, sample) principal components of the genes that vary most, and their shares of the variance."""
     x = values[np.argsort(-values.var(axis=1), kind="stable")[:_PLOTTED_GENES]]
     if len(x) < 2:
         return np.zeros((2, values.shape[1])), np.zeros(2)

@@ -119,7 +119,7 @@ class Opening:
         return False
 
     def _sheets(self, label: str) -> tuple[list[Any], list[Sheet]]:
-        """Of those that were named, and of those that lie near the studies, the ones with this column."""
+        """The sheets with this column: among those that were named, and among those that lie near the studies."""
         given, nearby, errors = [], [], []
         for source in self.samples:
             try:

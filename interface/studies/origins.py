@@ -22,7 +22,10 @@ _ORIGINS: WeakKeyDictionary[AnyStudy, _Origin] = WeakKeyDictionary()
 def remember(
     studies: Iterable[AnyStudy], request: Request, files: Iterable[Path] | None, options: Mapping[str, Any]
 ) -> None:
-    """``files`` is None if some of the input was in memory. Their names and places do not count."""
+    """Records the studies' request, and a digest of their files and options.
+
+    ``files`` is None if some of the input was in memory. The files' names and places do not count.
+    """
     digest = None
     if files is not None:
         given = sorted((name, str(value)) for name, value in options.items() if value)

@@ -12,7 +12,7 @@ _POOR_SHARE = 0.5  # of the shorter list
 
 
 def poor_overlaps(genes: dict[str, pd.Index]) -> tuple[list[str], list[str]]:
-    """Warnings, and notices for those that need no mending."""
+    """Warnings about studies that share few genes, and notices for those that need no mending."""
     sets, warnings, notices = {name: set(ids) for name, ids in genes.items()}, [], []
     for name, own in sets.items():
         others = {other: ids for other, ids in sets.items() if other != name}

@@ -19,7 +19,7 @@ class Repeats:
 
     @classmethod
     def find(cls, unit: pd.Series, is_case: pd.Series, column: str) -> "Repeats | None":
-        """A sample whose unit is NaN stands alone."""
+        """Finds the repeated samples of each unit. A sample whose unit is NaN stands alone."""
         merged_id = pd.Series(is_case.index, is_case.index, dtype=object)
         for _, group in is_case.groupby([pd.factorize(unit)[0], is_case.to_numpy()]):
             if len(ids := group.index) > 1 and pd.notna(unit[ids[0]]):
@@ -27,7 +27,7 @@ class Repeats:
         return None if merged_id.is_unique else cls(column, merged_id)
 
     def first(self, by_sample: pd.Series) -> pd.Series:
-        """For what the repeats share, such as their class."""
+        """The value of each unit's first sample, for what the repeats share, such as their class."""
         kept = self.merged_id.drop_duplicates()
         return by_sample[kept.index].set_axis(pd.Index(kept.to_numpy(), dtype=str))
 
@@ -40,21 +40,24 @@ class Repeats:
         return by_sample.groupby(pd.Index(self.merged_id[by_sample.index].to_numpy(), dtype=str), sort=False)
 
     def summed(self, counts: pd.DataFrame) -> pd.DataFrame:
-        """A sum that lacks a term would pass for a low count, so it is missing."""
+        """Each unit's summed counts. A sum that lacks a term would pass for a low count, so it is missing."""
         return self._grouped(counts.T).sum().mask(self._grouped(counts.T.isna()).any()).T
 
     def averaged(self, logarithms: pd.DataFrame) -> pd.DataFrame:
-        """Over the values that are not missing."""
+        """Each unit's mean, over the values that are not missing."""
         return self._grouped(logarithms.T).mean().T
 
     def summed_per_million(self, logarithms: pd.DataFrame, sizes: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
-        """From and to log2 counts per million, with their library sizes."""
+        """Each unit's log2 counts per million and library size, from those of its samples."""
         counts = self.summed((np.exp2(logarithms) * (sizes + 1) / 1e6 - 0.5).clip(lower=0))
         sizes = self._grouped(sizes).sum()
         return pd.DataFrame(log_cpm(counts.to_numpy(), sizes.to_numpy()), counts.index, counts.columns), sizes
 
     def covariates(self, covariates: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
-        """The mean of samples follows the linear model with the mean of their rows of the design."""
+        """Each unit's covariates.
+
+        The mean of samples follows the linear model with the mean of their rows of the design.
+        """
         merged = {}
         for name, column in covariates.items():
             if self._grouped(column).nunique().max() == 1:

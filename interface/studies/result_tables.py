@@ -46,7 +46,7 @@ class TableOptions:
 
 
 def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
-    """A name that one table lacks may be meant for another. One that all lack is a mistake."""
+    """Refuses a column that every table lacks. A name that one table lacks may be meant for another."""
     columns = list(dict.fromkeys(name for table in tables for name in table.column_names if name))
     for role, name in options.table_columns:
         if bare(name) not in map(bare, columns):
@@ -60,7 +60,7 @@ def _labels(given: Any, study: str) -> set[str]:
 
 
 def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> bool:
-    """By --flip, or by the direction that the table states. Both together still flip it once."""
+    """Whether --flip, or the direction that the table states, turns its effects round. Both together flip it once."""
     is_asked = loose(read.name) in options.flipped
     if read.direction is None:
         return is_asked

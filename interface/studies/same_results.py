@@ -20,7 +20,7 @@ _STANDARD_ERRORS = 2
 
 
 def shared_noise(aligned: Aligned) -> np.ndarray:
-    """(study, study): the correlation of a table's noise with another study's if it is too high for chance, else 0."""
+    """The (study, study) correlation of a table's noise with another study's if it is too high for chance, else 0."""
     is_table = np.array([isinstance(study, ResultTable) for study in aligned.named.values()])
     found = np.zeros((len(is_table), len(is_table)))
     if not is_table.any():
@@ -47,7 +47,7 @@ def same_results_warnings(names: list[str], noise: np.ndarray) -> list[str]:
 
 
 def _noise_correlation(z: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per other study: the correlation among weak genes, and their number.
+    """The correlation with each other study among weak genes, and the number of those genes.
 
     For normal scores with correlation r, the median of 2xy/(x² + y²) is r. Choosing genes by their distance from
     (0, 0) favours no direction, and the median ignores the few genes that two methods treat differently.

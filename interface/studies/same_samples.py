@@ -77,7 +77,7 @@ def same_samples(studies: dict[str, Study]) -> SharedSamples:
 
 
 def first_few(warnings: list[str], finding: str) -> list[str]:
-    """One control group that twenty studies use would otherwise give 190 warnings."""
+    """The first few warnings. One control group that twenty studies use would otherwise give 190 warnings."""
     if len(warnings) <= _MOST_WARNINGS + 1:
         return warnings
     rest = f"Another {len(warnings) - _MOST_WARNINGS:,} pairs of studies {finding}. Mend those above, and check again."
@@ -94,14 +94,20 @@ def _warning(first: str, second: str, pairs: list[tuple[str, str]]) -> str:
 
 
 def _most_measured_first(studies: dict[str, Study]) -> pd.Index:
-    """Ties fall in a fixed random order, since the start of the alphabet holds whole families of genes."""
+    """The genes, those in most studies first.
+
+    Ties fall in a fixed random order, since the start of the alphabet holds whole families of genes.
+    """
     counts = pd.Series(np.concatenate([study.expression.index for study in studies.values()])).value_counts()
     mixed = counts.sort_index().iloc[np.random.default_rng(0).permutation(len(counts))]
     return mixed.sort_values(ascending=False, kind="stable").index
 
 
 def _distinctive(samples: pd.Index) -> set[str]:
-    """Ids such as HG01639 name one donor anywhere. Those that merely count up, such as S1 or patient101, do not."""
+    """The sample ids that mean the same in any study.
+
+    Ids such as HG01639 name one donor anywhere. Those that merely count up, such as S1 or patient101, do not.
+    """
     series: dict[str, dict[str, int]] = defaultdict(dict)
     for sample in samples:
         if numbers := [found for found in re.finditer(r"\d{3,18}", sample) if int(found[0]) >= 100]:
@@ -116,7 +122,7 @@ def _distinctive(samples: pd.Index) -> set[str]:
 
 
 def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
-    """(sample of x, sample of y): the two are alike, and in a way that no other sample shares."""
+    """Whether two samples are alike in a way that no other sample shares, as (sample of x, sample of y)."""
     similar, genes = correlations(x, y, _LEAST_GENES)
     similar = np.nan_to_num(similar)
     runner_up = np.maximum(np.sort(similar, axis=1)[:, [-2]], np.sort(similar, axis=0)[[-2]])
@@ -129,7 +135,9 @@ def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
 
 
 def _stands_out(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(sample of x, sample of y): the p-value of Grubbs's test, on x's samples scored with what is peculiar to y's.
+    """The p-values of Grubbs's test, as (sample of x, sample of y).
+
+    x's samples are scored with what is peculiar to each of y's.
 
     The yardstick is the scatter of x's other samples, so the test holds however the genes are correlated.
     """

@@ -26,7 +26,7 @@ class GeneSets(NamedTuple):
 
 
 def matched_sets(sources: Any, aligned: Aligned) -> GeneSets:
-    """``sources`` is a path, a DataFrame or a dict, or a list of those."""
+    """The gene sets matched to the fitted genes. ``sources`` is a path, a DataFrame or a dict, or a list of those."""
     files = [read_gene_sets(source) for source in (sources if isinstance(sources, list | tuple) else [sources])]
     parts = [_matched(file, aligned) for file in files]
     uses = Counter(name for part in parts for name in part.names)
@@ -76,7 +76,7 @@ def _matched(file: SetFile, aligned: Aligned) -> GeneSets:
 
 
 def _places(ids: pd.Index, aligned: Aligned) -> np.ndarray:
-    """Of each id among the fitted genes, or −1: as the id map names it, as it is, or as it is spelled there."""
+    """Each id's place among the fitted genes, or −1: as the id map names it, as it is, or as it is spelled there."""
     genes, places = aligned.genes, np.full(len(ids), -1)
     for id_map in {study._history.id_map: None for study in aligned.as_given.values()}:
         if id_map is not None:

@@ -48,19 +48,19 @@ class SortedExpression(NamedTuple):
 
 
 def is_plain(study: AnyStudy) -> bool:
-    """Two classes of equally precise values, and nothing else."""
+    """Whether the study is two classes of equally precise values, and nothing else."""
     return isinstance(study, Study) and all(x is None for x in (study.covariates, study.pair, study.library_sizes))
 
 
 def centred(expression: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Less the study's overall mean (``"study"``), less each gene's own mean (``"gene"``), or as it is."""
+    """The values less the study's overall mean (``"study"``), less each gene's own (``"gene"``), or as they are."""
     if by == "gene":
         return expression.sub(expression.mean(axis=1), axis=0)
     return expression - expression.mean(axis=None) if by == "study" else expression
 
 
 class Summary(NamedTuple):
-    """One study, for each of its own genes."""
+    """One study's sufficient statistics and linear fit, for each of its own genes."""
 
     genes: pd.Index
     statistics: Statistics  # of one study
@@ -72,7 +72,10 @@ def study_statistics(studies: dict[str, AnyStudy], centre: str = "none") -> tupl
 
 
 def side_by_side(summaries: list[Summary]) -> tuple[pd.Index, Statistics]:
-    """For every gene of any study, in sorted order. Plain studies alone keep the three arrays of plain classes."""
+    """Every gene of any study, sorted, and the studies' statistics for them.
+
+    Plain studies alone keep the three arrays of plain classes.
+    """
     genes = pd.Index(sorted(set().union(*(summary.genes.tolist() for summary in summaries))), dtype=str)
     parts = [summary.statistics for summary in summaries]
     if not all(isinstance(part, StudyStatistics) for part in parts):
@@ -105,7 +108,10 @@ def summary_of(study: AnyStudy, centre: str = "none") -> Summary:
 
 
 def own_estimates(study: AnyStudy, summary: Summary, genes: pd.Index) -> np.ndarray:
-    """(4, gene): the estimate, its moderated standard error, z and degrees of freedom, as limma's. NaN for none."""
+    """The estimate, its moderated standard error, z and degrees of freedom, as limma's, in a (4, gene) array.
+
+    NaN where the study has none.
+    """
     if isinstance(study, ResultTable):
         columns = study.genes[["estimate", "se", "z"]].assign(df=study.degrees).to_numpy().T
     else:

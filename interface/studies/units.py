@@ -13,7 +13,10 @@ _LEAST_UNITS = 3
 
 
 def pairs_of_units(study: Labelled, unit: pd.Series, is_case: pd.Series) -> pd.Series | None:
-    """Units with both classes are pairs. Only pairs inform a paired contrast, so a few must not displace the rest."""
+    """The pairs that the units form.
+
+    Units with both classes are pairs. Only pairs inform a paired contrast, so a few must not displace the rest.
+    """
     has_both = is_case.groupby(unit).nunique() == 2
     units, paired = len(has_both) + unit.isna().sum(), has_both.sum()
     if not paired:
@@ -32,7 +35,10 @@ def pairs_of_units(study: Labelled, unit: pd.Series, is_case: pd.Series) -> pd.S
 
 
 def repeats_of(study: Labelled, unit: pd.Series | None, pair: pd.Series | None, is_case: pd.Series) -> Repeats | None:
-    """A pair holds its units whole, so it settles what is merged wherever it is known."""
+    """The samples to merge into one.
+
+    A pair holds its units whole, so it settles what is merged wherever it is known.
+    """
     if unit is not None and len(unknown := unit.index[unit.isna()]):
         study.notices.append(
             f"Took {counted(len(unknown), 'sample')} without a {unit.name!r} as independent: {some(unknown, 20)}."

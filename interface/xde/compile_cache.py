@@ -15,7 +15,10 @@ from crossde import inference, models
 
 
 def use_compile_cache() -> None:
-    """The commands call this. It changes a setting of JAX, so in Python that choice is left to the user."""
+    """Turns on JAX's compile cache.
+
+    The commands call this. It changes a setting of JAX, so in Python that choice is left to the user.
+    """
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("CROSSDE_CACHE") or platformdirs.user_cache_dir("crossde"), "compiled")
         with suppress(OSError):  # without a cache it is only slower
@@ -56,7 +59,7 @@ class TracedPrograms:
 
 @cache
 def _code_digest() -> bytes:
-    """Any change to the kernel's source or to JAX makes the stored programs useless."""
+    """A digest of the kernel's source and of JAX's version. Any change to them makes the stored programs useless."""
     digest = hashlib.sha256(f"{jax.__version__} {np.__version__}".encode())
     for package in (inference, models):
         for file in sorted(Path(package.__path__[0]).rglob("*.py")):

@@ -16,7 +16,7 @@ _SECONDS_UNTIL_LOST = 30
 
 
 def choose_placement(device: str, shard_genes: bool) -> "Placement":
-    """Several processes can only share a run by sharing its genes."""
+    """The devices of a run. Several processes can only share a run by sharing its genes."""
     from crossde.inference.placement import Placement
 
     require_choice("device", device, DEVICES)
@@ -29,7 +29,10 @@ def choose_placement(device: str, shard_genes: bool) -> "Placement":
 
 
 def join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Without arguments, JAX asks SLURM or Open MPI. This must come before any other use of JAX."""
+    """Joins the other processes of a run.
+
+    Without arguments, JAX asks SLURM or Open MPI. This must come before any other use of JAX.
+    """
     import jax
 
     if len({value is None for value in (coordinator, processes, process_id)}) > 1:
@@ -52,17 +55,23 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
 
 
 def process_count() -> int:
-    """A process that has joined others has imported JAX, and no other need do so to ask."""
+    """The number of processes in the run.
+
+    A process that has joined others has imported JAX, and no other need do so to ask.
+    """
     return sys.modules["jax"].process_count() if "jax" in sys.modules else 1
 
 
 def is_leader() -> bool:
-    """Every process has the same results, and the first writes them."""
+    """Whether this is the first process. All have the same results, and the first writes them."""
     return process_count() == 1 or sys.modules["jax"].process_index() == 0
 
 
 def require_agreement(*contents: bytes) -> None:
-    """Also a barrier: no process writes to the folder before all have read it."""
+    """Refuses processes that disagree about the run.
+
+    Also a barrier: no process writes to the folder before all have read it.
+    """
     if process_count() > 1:
         from jax.experimental import multihost_utils
 

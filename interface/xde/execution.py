@@ -93,7 +93,7 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
 
 
 def _refit(plan: SamplingPlan, shuffled: Aligned, seed: int) -> GeneSummary:
-    """Long enough for a count of calls, though not for the convergence rule of a real fit."""
+    """A short fit of shuffled data: long enough for a count of calls, though not for the convergence rule."""
     data, fast = padded(shuffled.statistics, plan.driver.data.n_genes), replace(plan.driver.config, moves="fast")
     driver = replace(plan.driver, config=fast, data=data, warmup=_SHORT_WARMUP, thin=1, gene_chains=())
     starts = chain_starts(shuffled, plan.settings.replace(chains=_SHORT_CHAINS, seed=seed), plan.earlier)

@@ -41,7 +41,7 @@ def prepare(
     shard_genes: bool = False,
     gene_sets: Any = None,
 ) -> Plan:
-    """``changes`` that are None were not given."""
+    """The plan of a fit whose input has passed every check. ``changes`` that are None were not given."""
     if settings is not None and not isinstance(settings, Settings):
         raise InputError("settings must be a crossde.Settings. For a file, use Settings.from_toml(path).")
     require_choice("device", device, devices.DEVICES)

@@ -65,7 +65,7 @@ def fit_quickly(plan: Plan) -> Fit:
 
 
 def _statuses(draws: dict[str, np.ndarray]) -> dict[str, list[Diagnosis]]:
-    """Those of which the data say nothing are 1 or flat in every draw."""
+    """Each hyperparameter's status. Those of which the data say nothing are 1 or flat in every draw."""
     unused = ("lambda", "theta", "gamma2", "rho", "tau2Rho", "a")
     is_fixed = {name: np.atleast_1d(np.ptp(draws[name][0], axis=0) == 0) for name in HYPERPARAMETERS}
     is_fixed["a"] = is_fixed["tau2Rho"]

@@ -76,7 +76,7 @@ def replication(studies: Sequence[AnyStudy], top: int = 300, **fit_options: Any)
 
 
 def against_study(genes: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
-    """For the genes of a fit that a further study measured, with its ``estimate`` and ``se``: what came true."""
+    """What came true of a fit's genes in a further study, whose ``estimate`` and ``se`` are in ``own``."""
     both = genes[["z", *forecasting.COLUMNS, "called"]].join(own[["estimate", "se"]], how="inner")
     lower, upper = both["new_study_lower"], both["new_study_upper"]
     margin = np.hypot((upper - lower) / 2, NOMINAL_Z * both["se"])
@@ -92,7 +92,10 @@ def _said_and_seen(genes: pd.DataFrame) -> dict[str, float]:
 
 
 def _score(predicted: pd.Series, target: pd.Series, top: int) -> float:
-    """A gene without a prediction ranks last and scores 0."""
+    """The mean target among the ``top`` predictions, in their predicted direction.
+
+    A gene without a prediction ranks last and scores 0.
+    """
     predicted = predicted.reindex(target.index).fillna(0)
     best = predicted.abs().nlargest(top).index
     return float((np.sign(predicted[best]) * target[best]).mean())

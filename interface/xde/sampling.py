@@ -42,7 +42,10 @@ def sample(
 
 
 def _with_conditional_totals(driver: Driver, run: Run) -> Run:
-    """From the draws that would come next. The chains themselves stay where they are."""
+    """The run with conditional totals from the draws that would come next.
+
+    The chains themselves stay where they are.
+    """
     ahead = driver.finish(run, driver.iterations_for(run.n_draws + min(run.n_draws, FIRST_CHECK)))
     pairs = zip(run.chains, ahead.chains, strict=True)
     return replace(run, chains=tuple(chain._replace(conditional=later.conditional) for chain, later in pairs))
@@ -85,6 +88,9 @@ def _advance(
 
 
 def _release_freed_memory() -> None:
-    """glibc would keep the compiler's scratch memory, most of a gigabyte, for the whole run."""
+    """Hands freed memory back to the system.
+
+    glibc would keep the compiler's scratch memory, most of a gigabyte, for the whole run.
+    """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -226,7 +226,7 @@ def thresholds(settings: Settings) -> Thresholds:
 
 
 def with_defaults_filled(settings: Settings) -> Settings:
-    """A run stores these, so that it stays reproducible if a default changes."""
+    """The settings with every default filled in. A run stores these, to stay reproducible if a default changes."""
     return settings.replace(
         warmup=_DEFAULT_WARMUP[settings.moves] if settings.warmup is None else settings.warmup,
         max_draws=settings.max_draws or _DEFAULT_MAX_DRAWS[settings.moves],

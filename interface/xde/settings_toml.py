@@ -67,7 +67,7 @@ _EXAMPLES = {
 
 
 def settings_text(names: list[str], values: Mapping[str, Any]) -> str:
-    """A setting that has no value stands as a comment, with an example."""
+    """The settings as TOML. One that has no value stands as a comment, with an example."""
     examples = _EXAMPLES | thawed(Priors().with_stand_ins())
 
     def entry(name: str, table: Mapping[str, Any]) -> str:
@@ -93,7 +93,7 @@ def _assignment(name: str, value: Any) -> str:
 
 
 def read_values(path: Path) -> dict[str, Any]:
-    """Not yet checked."""
+    """The values in a settings file, not yet checked."""
     try:
         values = tomllib.loads(_toml_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -106,7 +106,7 @@ def read_values(path: Path) -> dict[str, Any]:
 
 
 def _toml_text(path: Path) -> str:
-    """With what editors and word processors do to a file undone, outside its quoted text."""
+    """The file's text, with what editors and word processors do to it undone outside its quoted text."""
     file = File.at(path)
     for _ in file.chunks(_LARGEST_FILE):
         pass
@@ -123,7 +123,7 @@ def _toml_text(path: Path) -> str:
 
 
 def _undotted(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads R's alpha.a = 1 as a table alpha that holds a."""
+    """The table with dotted keys, since TOML reads R's alpha.a = 1 as a table alpha that holds a."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= {f"{key}.{inner}": entry for inner, entry in value.items()} if isinstance(value, dict) else {key: value}

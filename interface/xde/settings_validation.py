@@ -115,7 +115,10 @@ def _renamed(values: Mapping[str, Any], valid: Iterable[str], where: str) -> dic
 
 
 def _resolve(key: str, valid: Iterable[str], where: str) -> str:
-    """Letter case, dots and underscores do not matter, except between Delta and delta."""
+    """The valid name that a key means.
+
+    Letter case, dots and underscores do not matter, except between Delta and delta.
+    """
     valid = list(valid)
     spelt = {"DDelta": "Delta"}.get(key, str(key))
     matches = [name for name in valid if name == spelt] or [name for name in valid if _bare(name) == _bare(spelt)]

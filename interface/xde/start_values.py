@@ -49,7 +49,10 @@ def chain_starts(
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...], aligned: Aligned) -> np.ndarray:
-    """One number fills the whole shape. Gene-level rows are by gene id, or else in the order of the files."""
+    """A start value in its parameter's shape.
+
+    One number fills the whole shape. Gene-level rows are by gene id, or else in the order of the files.
+    """
     by_gene = name in GENE_PARAMETERS
     if isinstance(value, Mapping):
         keys = aligned.genes_as_read if by_gene else aligned.studies["study"]

@@ -35,7 +35,7 @@ def pooled_without_each(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def shares_following(z: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Per study: of its genes that have p < 0.05 in the others together, the share that go the same way in it."""
+    """Per study, the share of genes that go the others' way, among its genes with p < 0.05 in the others together."""
     others = pooled_without_each(z, weight)
     counts = (weight > 0) & (np.abs(others) > NOMINAL_Z)
     return np.sum(counts & (z * others > 0), axis=1) / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)
@@ -58,7 +58,7 @@ def corroboration_p(z: np.ndarray, weight: np.ndarray, scores: Sequence[Scores |
 
 
 def _signature_z(signatures: np.ndarray, z: np.ndarray, weight: np.ndarray, scores: Scores | None) -> np.ndarray:
-    """Per signature, in one study. NaN if they have no gene in common."""
+    """Each signature's z-score in one study. NaN if the two have no gene in common."""
     if scores is None:  # a table does not show how its genes move together
         norm = np.sqrt(signatures**2 @ (weight > 0))
         return signatures @ z / np.where(norm > 0, norm, np.nan)

@@ -17,7 +17,10 @@ def moments_from_mean_square(mean_square: float) -> np.ndarray:
 
 
 def moments_of_rows(residuals: np.ndarray, degrees: int) -> np.ndarray:
-    """Of the true correlations between the rows of (test, sample) residuals, less what so few samples add by chance."""
+    """The moments of the true correlations between the rows of (test, sample) residuals.
+
+    What so few samples add by chance is taken off.
+    """
     rows = residuals[residuals.any(axis=1)]
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_JUDGED_ROWS]]
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -31,7 +34,7 @@ def moments_of_rows(residuals: np.ndarray, degrees: int) -> np.ndarray:
 
 
 def density_changes(z: np.ndarray, weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """(order, z): the change in a mixture of normals for a unit of each Aₖ."""
+    """The change in a mixture of normals for a unit of each Aₖ, as (order, z)."""
     score = (z - means[:, None]) / sds[:, None]
     density = weights[:, None] / sds[:, None] * np.exp(-0.5 * score**2) / np.sqrt(2 * np.pi)
     return np.array(

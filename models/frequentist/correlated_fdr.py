@@ -18,7 +18,9 @@ Chosen = np.ndarray | slice
 def q_values(
     p: np.ndarray, shuffled_z: Iterable[np.ndarray], testing: Chosen = slice(None), counting: Chosen = slice(None)
 ) -> np.ndarray:
-    """``p`` is two-sided. ``shuffled_z`` yields (shuffle, test) normal scores under shuffled labels.
+    """Each test's q-value, by permutation.
+
+    ``p`` is two-sided. ``shuffled_z`` yields (shuffle, test) normal scores under shuffled labels.
 
     ``testing`` chooses the shuffles that test whether there is any effect, and ``counting`` those that count calls.
     """
@@ -29,7 +31,10 @@ def q_values(
 
 
 def step_up(ordered: np.ndarray) -> np.ndarray:
-    """For ascending p-values. Never below p: however few tests are null, a call needs evidence of its own."""
+    """The step-up q-values of ascending p-values.
+
+    None is below p: however few tests are null, a call needs evidence of its own.
+    """
     return np.maximum(_null_share(ordered) * stepwise(ordered, len(ordered), "bh"), ordered)
 
 

@@ -41,7 +41,10 @@ def _direction(active: Array, signs: Array, ridge: float) -> Array:
 
 @partial(jax.jit, static_argnames="slots")
 def follow_path(features: Array, y: Array, ridge: float, stop: Stop, slots: int) -> _Point:
-    """``features`` is (feature, sample). At most ``slots`` of them are active at once."""
+    """Follows the elastic net's path until ``stop``.
+
+    ``features`` is (feature, sample). At most ``slots`` of them are active at once.
+    """
     usable = jnp.any(features != 0, axis=1)
 
     def step(point: _Point) -> _Point:

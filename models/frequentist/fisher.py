@@ -21,7 +21,10 @@ class Discriminants(NamedTuple):
 
 @partial(jax.jit, static_argnames="diagonal")
 def discriminants(x: Array, membership: Array, diagonal: bool) -> Discriminants:
-    """A singular W is inverted within its span. ``diagonal`` keeps only the diagonal of W."""
+    """Fisher's discriminant directions.
+
+    A singular W is inverted within its span. ``diagonal`` keeps only the diagonal of W.
+    """
     spectrum = None if diagonal else Spectrum.of(x, membership, least=LEAST_SINGULAR_VALUE**2)
     moments = class_moments(x, membership) if spectrum is None else spectrum.moments
     counts, samples, scale = moments.counts, moments.counts.sum(), moments.unit_scale

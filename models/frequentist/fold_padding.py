@@ -12,7 +12,7 @@ _ALIGNMENT = 64
 
 
 def padded_size(size: int, least: int) -> int:
-    """Eight sizes to each doubling, in steps of at least ``least``."""
+    """``size`` rounded up to one of eight sizes in each doubling, in steps of at least ``least``."""
     step = max(least, 2 ** (int(size).bit_length() - 4))
     return -(-size // step) * step
 
@@ -27,7 +27,7 @@ def pad(array: np.ndarray, *shape: int) -> np.ndarray:
 
 
 def pad_training(x: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (sample, feature) values, and a (sample, class) matrix of 0 and 1."""
+    """The padded (sample, feature) values, and a padded (sample, class) matrix of 0 and 1."""
     rows = padded_size(len(x), 32)
     # With few samples a wide margin costs nothing, and then any likely selection of features has one size.
     columns = padded_size(x.shape[1], 1024 if rows <= _FEW_SAMPLES else 32)

@@ -21,7 +21,7 @@ class NullFamily(NamedTuple):
     statistic: str
 
     def size(self, x: np.ndarray) -> np.ndarray:
-        """Larger is more significant."""
+        """The statistic on a scale on which larger is more significant."""
         return 1 - x if self.statistic == "pvalue" else np.abs(x)
 
     def p_value(self, size: np.ndarray | float, scale: float) -> np.ndarray:
@@ -79,7 +79,10 @@ class CensoredFit(NamedTuple):
 
 
 def fit_null(family: NullFamily, sizes: np.ndarray, half_range: float) -> CensoredFit:
-    """``sizes`` ascend, and ``half_range`` is half the interquartile range of the statistic."""
+    """The null, fitted to the statistics below a cutoff.
+
+    ``sizes`` ascend, and ``half_range`` is half the interquartile range of the statistic.
+    """
     tests, scale = len(sizes), family.scale_from_quartiles(half_range)
     levels = np.arange(19) * 0.05
     above = sizes.searchsorted(family.size_at(levels, scale), side="right") / tests
@@ -109,7 +112,7 @@ class Majorant(NamedTuple):
 
     @classmethod
     def of(cls, ordered: np.ndarray, eta0: float) -> "Majorant":
-        """Of the p-values' ECDF, held between η0 p and 1 − η0 (1 − p)."""
+        """The majorant of the p-values' ECDF, held between η0 p and 1 − η0 (1 − p)."""
         tests = len(ordered)
         last_inside = ordered[max(int(ordered.searchsorted(1.0)) - 1, 0)]
         pieces = [cls(np.zeros(1), np.zeros(1))]

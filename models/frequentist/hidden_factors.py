@@ -23,9 +23,9 @@ _HUBER, _HUBER_STEPS = 1.345, 20
 
 class Factors(NamedTuple):
     number: int
-    share: float  # of the contrast's sum of squares that ran along them
-    chance_share: float  # the same of a residual direction
-    p: float  # that the classes differ along them by no more than chance
+    share: float  # of the contrast's sum of squares that ran along the factors
+    chance_share: float  # of a residual direction's sum of squares that ran along the factors
+    p: float  # for the hypothesis that the classes differ along the factors by no more than chance
 
 
 def most_factors(design: Design, genes: int) -> int:
@@ -33,7 +33,10 @@ def most_factors(design: Design, genes: int) -> int:
 
 
 def without_factors(values: np.ndarray, design: Design, number: int | None) -> tuple[np.ndarray, Factors]:
-    """``values`` is (gene, sample), with NaN for missing. Without a ``number``, held-out directions choose it."""
+    """The values less their hidden factors, and a description of those factors.
+
+    ``values`` is (gene, sample), with NaN for missing. Without a ``number``, held-out directions choose it.
+    """
     most = min(most_factors(design, len(values)), MOST_CHOSEN if number is None else number)
     if most < 1:
         return values, Factors(0, 0.0, 0.0, 1.0)
@@ -70,7 +73,7 @@ def without_factors(values: np.ndarray, design: Design, number: int | None) -> t
 
 
 def _directions(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """The contrast as a unit vector, and (sample, degree) for the rest. Those are mixed, so that none is one sample."""
+    """The contrast as a unit vector, and the (sample, degree) residual directions, mixed so that none is one sample."""
     label = design.adjusted(design.is_case[None])[0]
     label = label / np.linalg.norm(label)
     mixed = design.less_block_means(np.random.default_rng(_MIXING_SEED).standard_normal((design.degrees, len(label))))
@@ -85,7 +88,7 @@ def _moderated_variance(residuals: np.ndarray, used: int = 0) -> np.ndarray:
 
 
 def _loadings(residuals: np.ndarray, gram: np.ndarray, seen: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
-    """(gene, factor), strongest first; and one over each gene's variance besides them."""
+    """The (gene, factor) loadings, strongest first; and one over each gene's variance besides the factors."""
     axes = np.linalg.eigh(gram[np.ix_(seen, seen)])[1][:, ::-1][:, :number]
     training = residuals[:, seen]
     loadings = training @ axes
@@ -98,7 +101,7 @@ def _scores(loadings: np.ndarray, weight: np.ndarray, targets: np.ndarray) -> np
 
 
 def robust_scores(loadings: np.ndarray, weight: np.ndarray, contrast: np.ndarray) -> np.ndarray:
-    """Huber's regression, in which the genes that truly differ are the outliers."""
+    """The factors' scores by Huber's regression, in which the genes that truly differ are the outliers."""
     robustness = np.ones(len(contrast))
     for _ in range(_HUBER_STEPS if loadings.size else 1):
         scores = _scores(loadings, weight * robustness, contrast)
@@ -109,7 +112,7 @@ def robust_scores(loadings: np.ndarray, weight: np.ndarray, contrast: np.ndarray
 
 
 def _chosen_number(residuals: np.ndarray, gram: np.ndarray, folds: list[np.ndarray], most: int) -> int:
-    """The one that leaves the held-out directions least variance, less a little for each factor."""
+    """The number of factors that leaves the held-out directions least variance, with a small penalty for each."""
     squares = np.zeros((most + 1, len(residuals)))
     squares[0] = np.einsum("gd,gd->g", residuals, residuals)
     for held in folds:

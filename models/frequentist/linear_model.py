@@ -28,12 +28,12 @@ class Design:
 
     @cached_property
     def membership(self) -> sparse.csr_array:
-        """(sample, block)."""
+        """A sparse (sample, block) matrix, with a 1 for each sample's block."""
         samples = len(self.block)
         return sparse.csr_array((np.ones(samples), (np.arange(samples), self.block)))
 
     def block_sums(self, values: np.ndarray) -> np.ndarray:
-        """(row, sample) to (row, block)."""
+        """The sums of (row, sample) values within each block, as (row, block)."""
         return values @ self.membership if self.block.any() else values.sum(axis=1, keepdims=True)
 
     def less_block_means(self, values: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Design:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """(column, sample): orthonormal rows that span what the covariates add to the blocks."""
+        """Orthonormal (column, sample) rows that span what the covariates add to the blocks."""
         columns = self.covariates.T - self.covariates.mean(axis=0)[:, None]
         size = np.linalg.norm(columns, axis=1, keepdims=True)
         within = self.less_block_means(columns / np.where(size > 0, size, 1))
@@ -49,20 +49,23 @@ class Design:
         return rows[singular**2 > _COLLINEAR]
 
     def adjusted(self, labels: np.ndarray) -> np.ndarray:
-        """(labelling, sample), less all that the blocks and covariates explain. It is 0 if they explain everything."""
+        """The (labelling, sample) labels, less all that the blocks and covariates explain; 0 if that is everything."""
         within = self.less_block_means(labels.astype(float))
         rest = within - within @ self.basis.T @ self.basis
         return rest * (np.sum(rest**2, axis=1, keepdims=True) > _COLLINEAR * labels.shape[1])
 
     def residual_shares(self, labels: np.ndarray) -> np.ndarray:
-        """(labelling, sample): one less the leverage, which is the sample's part of the residual degrees of freedom."""
+        """One less the leverage, as (labelling, sample): each sample's part of the residual degrees of freedom."""
         contrast = self.adjusted(labels) ** 2
         leverage = 1 / np.bincount(self.block)[self.block] + np.sum(self.basis**2, axis=0)
         return (1 - leverage - contrast / contrast.sum(axis=1, keepdims=True).clip(1e-300)).clip(0)
 
     @cached_property
     def is_lopsided(self) -> bool:
-        """The cases' share in the contrast's error is not their share in the residuals, so their spread matters."""
+        """Whether the cases' share in the contrast's error differs from their share in the residuals.
+
+        If so, their spread matters.
+        """
         error, free = self.adjusted(self.is_case[None])[0] ** 2, self.residual_shares(self.is_case[None])[0]
         return abs(error @ self.is_case / error.sum() - free @ self.is_case / max(free.sum(), 1e-9)) > _BALANCED
 
@@ -82,11 +85,11 @@ class Design:
 
     @property
     def degrees(self) -> int:
-        """Of the residuals, for a gene without missing values."""
+        """The residual degrees of freedom of a gene without missing values."""
         return len(self.block) - (int(self.block.max()) + 1) - len(self.basis) - 1
 
     def shuffled(self, generator: np.random.Generator, times: int) -> np.ndarray:
-        """(labelling, sample): the labels, shuffled within each block."""
+        """The labels shuffled within each block, as (labelling, sample)."""
         by_block = np.argsort(self.block + generator.random((times, len(self.block))), axis=1)
         labels = np.empty(by_block.shape, bool)
         labels[:, np.argsort(self.block, kind="stable")] = self.is_case[by_block]
@@ -94,7 +97,10 @@ class Design:
 
 
 class LinearFit(NamedTuple):
-    """Per gene, with its weights scaled to a mean of 1. ``estimate`` is NaN where the contrast cannot be estimated."""
+    """Each gene's linear model, with its weights scaled to a mean of 1.
+
+    ``estimate`` is NaN where the contrast cannot be estimated.
+    """
 
     estimate: np.ndarray
     unscaled_variance: np.ndarray
@@ -118,13 +124,16 @@ def chunks(values: np.ndarray) -> Iterator[slice]:
 
 
 def weighted(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """A missing value becomes a 0 of weight 0."""
+    """The (gene, sample) values and weights, in which a missing value is a 0 of weight 0."""
     observed = ~np.isnan(values)
     return np.where(observed, values, 0.0), np.where(observed, 1.0 if weights is None else weights, 0.0)
 
 
 def fit_contrast(values: np.ndarray, design: Design, weights: np.ndarray | None = None) -> LinearFit:
-    """``values`` and ``weights`` are (gene, sample), with NaN for a missing value."""
+    """Each gene's weighted least-squares fit, as by limma's lmFit.
+
+    ``values`` and ``weights`` are (gene, sample), with NaN for a missing value.
+    """
     parts = []
     for rows in chunks(values):
         y, w = weighted(values[rows], None if weights is None else weights[rows])
@@ -151,7 +160,7 @@ def fit_of_classes(count: np.ndarray, mean: np.ndarray, sum_squares: np.ndarray)
 
 
 def regress(y: np.ndarray, w: np.ndarray, design: Design, with_class: bool) -> Regression:
-    """On the blocks, the covariates and, as the last column, the class."""
+    """Each gene's weighted regression on the blocks, the covariates and, as the last column, the class."""
     columns = np.vstack([design.basis, design.adjusted(design.is_case[None])]) if with_class else design.basis
     size, block_weight = len(columns), design.block_sums(w)
     inverse_weight = 1 / np.where(block_weight > 0, block_weight, np.inf)

@@ -75,7 +75,7 @@ class Window(NamedTuple):
         return cls(centre, half_width, jax.device_get(fit_intensity(_WINDOW_DESIGN, _NODE_WEIGHTS, power_sums, start)))
 
     def normal(self, coefficients: Array) -> tuple[Array, Array]:
-        """δ and σ, which is NaN unless the curve bends down."""
+        """The mean δ and the sd σ of the fitted curve. σ is NaN unless the curve bends down."""
         variance = -0.5 / coefficients[2]
         return self.centre + self.half_width * coefficients[1] * variance, self.half_width * variance**0.5
 
@@ -190,7 +190,7 @@ def power(x: Array, f: Array, fdr: Array, centre: Array) -> Power:
 
 @jax.jit
 def stretched_efdr(x: Array, null: Array, non_null: Array, multiplier: Array) -> Array:
-    """Efdr if every non-null z were √multiplier times as large, as with that many times the samples."""
+    """The Efdr if every non-null z were √multiplier times as large, as with that many times the samples."""
     stretched = jnp.interp(x, jnp.sqrt(multiplier) * x, non_null)
     stretched = stretched * non_null.sum() / stretched.sum()
     return jnp.nansum(stretched * null / (null + stretched)) / non_null.sum()  # 0 if all have left the bins

@@ -20,7 +20,7 @@ _LEAST_RELATIVE_VARIANCE = 1e-5  # a variance of 0 has no logarithm
 
 
 class Contrast(NamedTuple):
-    """(labelling, gene). Where a class has no value, ``z`` and ``weight`` are 0."""
+    """The moderated t of each (labelling, gene). Where a class has no value, ``z`` and ``weight`` are 0."""
 
     z: np.ndarray  # the moderated t as a normal score; positive means higher in the cases
     weight: np.ndarray  # 1/v, which for plain classes is n₀n₁/(n₀ + n₁). One row may stand for all labellings
@@ -30,7 +30,7 @@ class Contrast(NamedTuple):
 
 @dataclass(frozen=True)
 class TwoSampleT:
-    """All that the statistic needs of a study before the labels are known."""
+    """The moderated two-sample t-test of one study: all that it needs before the labels are known."""
 
     centred: np.ndarray  # (gene, sample), with 0 for missing
     squares: np.ndarray  # (gene, sample), of those
@@ -41,7 +41,10 @@ class TwoSampleT:
 
     @classmethod
     def of(cls, values: np.ndarray, as_scores: bool = False) -> "TwoSampleT":
-        """With ``as_scores``, each gene's values give way to their normal scores, scaled to the same variance."""
+        """The test for (gene, sample) values.
+
+        With ``as_scores``, each gene's values give way to their normal scores, scaled to the same variance.
+        """
         observed = ~np.isnan(values)
         count = observed.sum(axis=1)
 
@@ -64,7 +67,7 @@ class TwoSampleT:
         return _of_unit_norm(self.centred)
 
     def contrast(self, is_case: np.ndarray, by_welch: bool = False) -> Contrast:
-        """``is_case`` is (labelling, sample), with the same number of cases in each labelling."""
+        """The moderated t under each (labelling, sample) row of ``is_case``. All rows have equally many cases."""
         labels, count = is_case.astype(self.centred.dtype), self.count.astype(self.centred.dtype)
         cases = (
             labels[:1].sum(axis=1, keepdims=True) * (count > 0) if self.observed is None else labels @ self.observed.T
@@ -80,7 +83,9 @@ class TwoSampleT:
 
 @dataclass(frozen=True)
 class LinearModelT:
-    """The same for a study with covariates, blocks or precision weights: the residuals of a model without the class.
+    """The moderated t-test of a study with covariates, blocks or voom weights, before the labels are known.
+
+    It holds the residuals of a linear model without the class.
 
     The class's score is exact. Its variance is exact for weights alone and for pairs, and otherwise a little large.
     """
@@ -150,7 +155,7 @@ def _of_unit_norm(rows: np.ndarray) -> np.ndarray:
 
 
 def in_single_precision(study: TwoSampleT | LinearModelT) -> TwoSampleT | LinearModelT:
-    """Twice as fast, and far more exact than a few hundred shuffles are."""
+    """The test with 32-bit arrays: twice as fast, and far more exact than a few hundred shuffles are."""
     arrays: dict[str, Any] = {
         name: x.astype(np.float32) for name, x in vars(study).items() if isinstance(x, np.ndarray)
     }
@@ -163,7 +168,10 @@ class ModeratedT(NamedTuple):
 
 
 def moderated_t(fit: LinearFit) -> ModeratedT:
-    """Smyth's own, with one prior variance for all genes. NaN where there is no estimate."""
+    """The moderated standard errors of limma's eBayes, with one prior variance for all genes.
+
+    NaN where there is no estimate.
+    """
     known = ~np.isnan(fit.estimate)
     squares, degrees = (fit.residual_squares * fit.mean_weight)[known], fit.degrees[known]
     prior_degrees, prior_variance = _variance_prior(
@@ -178,7 +186,7 @@ def moderated_t(fit: LinearFit) -> ModeratedT:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """Within each row, from 1. Ties share their mean rank."""
+    """The ranks within each row, from 1. Ties share their mean rank."""
     order = np.argsort(values, axis=1)
     ordered, ranks = np.take_along_axis(values, order, axis=1), np.empty(values.shape)
     is_first = np.ones(values.shape, bool)
@@ -207,7 +215,10 @@ def _moderated(
     level: np.ndarray,
     cases: CaseShares | None,
 ) -> Contrast:
-    """The prior variance follows a straight line in the level. A curve would bend wherever effects set the level."""
+    """The moderated t of each (labelling, gene).
+
+    The prior variance follows a straight line in the level. A curve would bend wherever effects set the level.
+    """
     residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones_like(level), level])
     usable_degrees = np.where(sum_squares > 0, own_degrees, 0)
     prior_degrees, prior_variance = _variance_prior(residual, usable_degrees, sum_squares, trend)

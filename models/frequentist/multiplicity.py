@@ -15,7 +15,7 @@ STOREY_LAMBDAS = np.arange(1, 20) * 0.05
 
 
 def single_step(p: Any, tests: int, method: str) -> Any:
-    """``"bonferroni"`` or ``"sidak"``; these need no order."""
+    """P-values adjusted by ``"bonferroni"`` or ``"sidak"``, which need no order."""
     xp = p.__array_namespace__()
     if method == "bonferroni":
         return xp.minimum(tests * p, 1.0)
@@ -23,7 +23,10 @@ def single_step(p: Any, tests: int, method: str) -> Any:
 
 
 def stepwise(ordered: Any, tests: int, method: str) -> Any:
-    """``"holm"``, ``"hochberg"``, ``"bh"`` or ``"by"``. Tests beyond those given count as p = 1."""
+    """Ascending p-values adjusted by ``"holm"``, ``"hochberg"``, ``"bh"`` or ``"by"``.
+
+    Tests beyond those given count as p = 1.
+    """
     xp = ordered.__array_namespace__()
     rank = xp.arange(1.0, len(ordered) + 1)
     if method == "holm":
@@ -62,7 +65,7 @@ def bootstrap_share(ordered: Any) -> float:
 
 
 def lowest_slope_share(ordered: Any) -> float:
-    """From the first fall in the slopes (1 − p)/(m + 1 − rank) (Benjamini and Hochberg 2000)."""
+    """π0 from the first fall in the slopes (1 − p)/(m + 1 − rank) (Benjamini and Hochberg 2000)."""
     xp, tests = ordered.__array_namespace__(), len(ordered)
     slopes = (1 - ordered) / xp.arange(tests, 0, -1)
     falls = slopes[1:] < slopes[:-1]

@@ -21,7 +21,10 @@ class Direction(NamedTuple):
 def sparse_directions(
     features: np.ndarray, membership: np.ndarray, count: int, ridge: float, stop: Stop, max_rounds: int
 ) -> list[Direction]:
-    """``features`` is (feature, sample), with rows centred and of unit length; ``membership`` is (sample, class)."""
+    """Sparse discriminant directions, by optimal scoring.
+
+    ``features`` is (feature, sample), with rows centred and of unit length; ``membership`` is (sample, class).
+    """
     counts = membership.sum(axis=0)
     shares, taken = counts / counts.sum(), [np.ones(len(counts))]
 

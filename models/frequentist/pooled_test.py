@@ -28,7 +28,7 @@ _VALUES_PER_BATCH = 200_000  # they stay in the processor's cache
 
 
 class PooledTest(NamedTuple):
-    """The first four are per gene."""
+    """The result of ``pooled_test``. ``z``, ``p``, ``q`` and ``carrier`` are (gene,)."""
 
     z: np.ndarray  # for no effect at all; positive means higher in the cases
     p: np.ndarray  # two-sided, for an effect no larger than the least that counts
@@ -88,7 +88,10 @@ Evidence = tuple[np.ndarray, np.ndarray]  # z, as (labelling, gene); and its wei
 def pooled_test(
     studies: Iterable[Samples | ZScoreTable], min_effect: float, generator: np.random.Generator, each: Callable = map
 ) -> PooledTest:
-    """The studies have the same genes, in one order. ``each`` may spread the shuffles over threads."""
+    """Tests each gene's effect, pooled over the studies.
+
+    The studies have the same genes, in one order. ``each`` may spread the shuffles over threads.
+    """
     observed: list[Evidence] = []
     scores: list[agreement.Scores | None] = []
     beyond_least, nulls = [], []
@@ -134,7 +137,10 @@ def pooled_test(
 
 
 def _p_value(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Both tails of a statistic whose mean is at the nearer end of the null interval (McCarthy and Smyth 2009)."""
+    """The two-sided p-value of a statistic whose mean is at the nearer end of the null interval, as in TREAT.
+
+    See McCarthy and Smyth (2009).
+    """
     return np.minimum(special.ndtr(-np.maximum(above, -below)) + special.ndtr(np.minimum(above, -below)), 1)
 
 
@@ -144,7 +150,10 @@ def _by_study(evidence: list[Evidence]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _carriers(evidence: list[Evidence], z: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Of several such studies, the one that matters most. An effect that turns round without a study is carried too."""
+    """For each gene, the study without which its pooled p would be above 0.05, or −1.
+
+    Of several, it is the one that matters most. An effect that turns round without a study is carried too.
+    """
     rows, weight = _by_study(evidence)
     above, below = (agreement.pooled_without_each(row, weight) for row in rows[[0, -1]])
     without = _p_value(above, below)
@@ -168,12 +177,15 @@ def _beyond(min_effect: float, study: Samples | ZScoreTable) -> Evidence:
 
 
 def _overstatement(degrees: np.ndarray) -> np.ndarray:
-    """Of an effect in estimated sds, as in Hedges' g."""
+    """The factor by which an effect in estimated sds is too large, as in Hedges' g."""
     return 1 / (1 - 3 / (4 * degrees.clip(2) - 1))
 
 
 def _shuffled_null(study: TwoSampleT | LinearModelT, by_welch: bool, labels: np.ndarray, batch: range) -> Evidence:
-    """A shuffle moves all genes of a sample together, which keeps their correlation."""
+    """A study's z under shuffled labels.
+
+    A shuffle moves all genes of a sample together, which keeps their correlation.
+    """
     chosen = labels[batch.start : batch.stop]
     _, distinct, places = np.unique([row.tobytes().hex() for row in chosen], return_index=True, return_inverse=True)
     if len(distinct) == len(chosen):
@@ -183,7 +195,7 @@ def _shuffled_null(study: TwoSampleT | LinearModelT, by_welch: bool, labels: np.
 
 
 def _independent_null(table: ZScoreTable, seed: int, _: object, batch: range) -> Evidence:
-    """A table does not show how its genes move together."""
+    """Null z-scores for a table of results, drawn independently, since it does not show how its genes move together."""
     return np.random.default_rng([seed, batch.start]).standard_normal((len(batch), len(table.z))), table.weight
 
 

@@ -24,12 +24,12 @@ class ClassMoments(NamedTuple):
 
     @property
     def varies(self) -> Array:
-        """A feature without spread inside the classes cannot be scaled, and gets weight 0."""
+        """Which features have spread inside the classes. The others cannot be scaled, and get weight 0."""
         return self.within > 0
 
     @property
     def unit_scale(self) -> Array:
-        """Gives each feature's residuals unit length."""
+        """The (feature,) factors that give each feature's residuals unit length."""
         return inverse_root(self.within, self.varies)
 
 
@@ -82,7 +82,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, membership: Array, scale: Array | None = None, least: Array | float = 0.0) -> "Spectrum":
-        """Without ``scale``, the columns of Z have unit length."""
+        """The spectrum of (sample, feature) values. Without ``scale``, the columns of Z have unit length."""
 
         def block_gram(moments: ClassMoments, residuals: Array, first: Array) -> Array:
             width = residuals.shape[1]

@@ -22,7 +22,7 @@ _LEAST_GENES = 3  # of a set, for a study to give it a score
 
 
 class SetTest(NamedTuple):
-    """Per set."""
+    """The result of ``set_test``, for each gene set."""
 
     z: np.ndarray  # positive means that its genes go up in the cases more than others do
     p: np.ndarray
@@ -35,7 +35,7 @@ class SetTest(NamedTuple):
 def set_test(
     members: sparse.csr_array, genes: PooledTest, generator: np.random.Generator, each: Callable = map
 ) -> SetTest:
-    """``members`` is (set, gene), with a 1 for each gene of a set."""
+    """Tests each gene set. ``members`` is (set, gene), with a 1 for each gene of a set."""
     measured = genes.weight > 0
     sizes = (members @ measured.T.astype(np.float32)).T.astype(float)
     sizes[(sizes < _LEAST_GENES) | (sizes == measured.sum(axis=1, keepdims=True))] = np.nan
@@ -82,7 +82,7 @@ class _Scored(NamedTuple):
 
 
 def _over_average(members: sparse.csr_array, values: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """(set, column): the mean of the set's measured genes, less that of all of them."""
+    """The mean of each set's measured genes less that of all genes, as (set, column)."""
     centred = (values - values[measured].mean(axis=0)) * measured[:, None]
     return members @ centred / (members @ measured.astype(np.float32)).clip(1)[:, None]
 
@@ -98,7 +98,7 @@ def _scored(members: sparse.csr_array, genes: Scores, measured: np.ndarray, size
 
 
 def _borrowed(studies: list[_Scored], sets: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the tables: each set's correlation, shrunk towards that of all sets, and its degrees of freedom."""
+    """For tables of results: each set's correlation, shrunk towards that of all sets, and its degrees of freedom."""
     correlation = np.array([study.correlation for study in studies]).reshape(-1, sets)
     degrees = np.array([study.degrees for study in studies])[:, None] * ~np.isnan(correlation)
     if not degrees.any():

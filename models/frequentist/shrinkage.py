@@ -15,7 +15,7 @@ from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_mom
 
 
 class Intensities(NamedTuple):
-    """From 0, no shrinkage, to 1. As input, NaN asks for the analytic estimate."""
+    """Shrinkage intensities, from 0 for none to 1. As input, NaN asks for the analytic estimate."""
 
     correlation: Array | float
     variance: Array | float
@@ -45,7 +45,7 @@ def shrink_frequencies(counts: Array, given: Array | float) -> tuple[Array, Arra
 
 
 def shrink_variances(moments: ClassMoments, varies: Array, given: Array | float) -> tuple[Array, Array]:
-    """Toward their median, with the divisor n − 1."""
+    """The (feature,) variances, with the divisor n − 1, shrunk toward their median; and the intensity."""
     samples, squares, fourth_powers = moments.counts.sum(), moments.within, moments.fourth_powers
     variances = squares / (samples - 1)
     median = jnp.nanmedian(jnp.where(varies, variances, jnp.nan))
@@ -55,7 +55,10 @@ def shrink_variances(moments: ClassMoments, varies: Array, given: Array | float)
 
 
 def _correlation_intensity(spectrum: Spectrum, samples: Array, features: Array, given: Array | float) -> Array:
-    """Both sums run over pairs of features, yet neither needs the pairs. Columns of z have unit length."""
+    """The shrinkage intensity of the correlations.
+
+    Both sums run over pairs of features, yet neither needs the pairs. Columns of z have unit length.
+    """
     fourth_powers = jnp.sum(spectrum.moments.fourth_powers * spectrum.scale**4)
     correlations = spectrum.values @ spectrum.values - features
     products = samples * (jnp.sum(spectrum.row_squares**2) - fourth_powers)
@@ -88,7 +91,7 @@ def shrink(x: Array, membership: Array, given: Intensities, diagonal: bool) -> S
 
 @jax.jit
 def class_variances(x: Array, membership: Array, given: Array | float) -> Array:
-    """(class, feature), each class with an intensity of its own."""
+    """The shrunk (class, feature) variances, each class with an intensity of its own."""
     varies = class_moments(x, membership).varies
 
     def of_class(member: Array) -> Array:

@@ -13,7 +13,7 @@ _SAME = 1 - 1e-9  # a correlation with the true labels that makes a labelling th
 
 
 class Shuffles(NamedTuple):
-    """Some of them test whether there is any effect, and some count false calls. Most do both.
+    """Permutations of the labels. Some test whether there is any effect, some count false calls, and most do both.
 
     The test needs every labelling to be possible. But one that leaves a small study its true labels, or swaps them
     all, keeps its real effects too, and would count those as false calls. For the count it is replaced.
@@ -26,7 +26,7 @@ class Shuffles(NamedTuple):
 
     @classmethod
     def of(cls, designs: Sequence[Design | None], times: int, generator: np.random.Generator) -> "Shuffles":
-        """``times`` at random, or every labelling once if there are no more than that."""
+        """``times`` random labellings, or every labelling once if there are no more than that."""
         sampled = [design for design in designs if design is not None]
         if len(sampled) == len(designs) and math.prod(map(_count, sampled)) <= times:
             every = [_all_labellings(design) for design in sampled]
@@ -52,7 +52,7 @@ class Shuffles(NamedTuple):
 
 
 def _blocks(design: Design) -> list[tuple[np.ndarray, int]]:
-    """The samples of each, and how many of them are cases."""
+    """The samples of each block, and how many of them are cases."""
     members = (np.flatnonzero(design.block == block) for block in np.unique(design.block))
     return [(samples, int(design.is_case[samples].sum())) for samples in members]
 

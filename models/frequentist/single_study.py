@@ -44,7 +44,7 @@ def sam_d(data: StudyStatistics) -> Array:
 
 
 def _fudge_factor(difference: np.ndarray, error: np.ndarray) -> float:
-    """Of 0 and every fifth percentile of the errors, the one that makes the spread of d most even across them.
+    """SAM's s₀: of 0 and every fifth percentile of the errors, the one that makes the spread of d most even.
 
     In NumPy, since the groups have sizes that depend on the data.
     """

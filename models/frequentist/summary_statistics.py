@@ -25,7 +25,7 @@ def z_of_p(p: np.ndarray) -> np.ndarray:
 
 
 def degrees_from_p(statistic: Callable[[float], np.ndarray], p: np.ndarray) -> Degrees:
-    """Those at which the statistic, which may itself depend on them, has the two-sided p-values ``p``."""
+    """The degrees of freedom at which the statistic, which may depend on them, has the two-sided p-values ``p``."""
     rows = np.flatnonzero((p > 1e-200) & (p < 0.5) & np.isfinite(statistic(np.inf)))
     if not len(rows):
         return Degrees(np.inf, 0.0)
@@ -45,7 +45,10 @@ def degrees_from_p(statistic: Callable[[float], np.ndarray], p: np.ndarray) -> D
 
 
 def error_from_statistic(estimate: np.ndarray, statistic: np.ndarray) -> np.ndarray:
-    """An estimate near 0 says nothing of its error, and gets the table's median."""
+    """Each standard error, as estimate over statistic.
+
+    An estimate near 0 says nothing of its error, and gets the table's median.
+    """
     sure = (np.abs(statistic) >= _LEAST_Z) & (estimate != 0)
     ratio = np.abs(estimate / np.where(statistic == 0, np.nan, statistic))
     typical = np.nanmedian(ratio[sure]) if sure.any() else np.nan
@@ -56,14 +59,16 @@ def error_from_statistic(estimate: np.ndarray, statistic: np.ndarray) -> np.ndar
 
 
 def decimal_step(values: np.ndarray) -> float:
-    """0.001 if all the values have at most three decimals, and so on to eight; otherwise 0."""
+    """The step of rounding: 0.001 if all values have at most three decimals, and so on to eight; otherwise 0."""
     known = values[np.isfinite(values)]
     fitting = (10.0**-digits for digits in range(2, 9) if np.allclose(known.round(digits), known, 1e-11, 0))
     return next(fitting, 0.0)
 
 
 def has_ties_of_adjusting(p: np.ndarray) -> bool:
-    """Benjamini and Hochberg's running minimum leaves runs of equal values, of very uneven lengths.
+    """Whether the p-values have the ties of adjusted ones.
+
+    Benjamini and Hochberg's running minimum leaves runs of equal values, of very uneven lengths.
 
     Rounding and permutations leave ties too, but on a grid, whose neighbouring values are about equally common.
     Small p-values are left aside, since real effects crowd there.
@@ -83,13 +88,16 @@ def has_ties_of_adjusting(p: np.ndarray) -> bool:
 
 
 def _is_grid(ordered: np.ndarray) -> bool:
-    """Many neighbours are the smallest step apart."""
+    """Whether many neighbours among the ordered values are the smallest step apart."""
     gaps = np.abs(np.diff(ordered))
     return len(gaps) > 0 and bool((gaps < 1.6 * gaps.min()).sum() > max(0.15 * len(gaps), 4))
 
 
 def p_before_adjusting(adjusted: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's values give the p-value of the weakest test in each run of ties. The rest are NaN."""
+    """The raw p-values that Benjamini and Hochberg's reveal: that of the weakest test in each run of ties.
+
+    The rest are NaN.
+    """
     rows = np.flatnonzero(np.isfinite(adjusted) & np.isfinite(strength))
     rows = rows[np.argsort(-strength[rows], kind="stable")]
     last = np.flatnonzero(np.diff(adjusted[rows], append=np.inf) > 0)
@@ -99,13 +107,19 @@ def p_before_adjusting(adjusted: np.ndarray, strength: np.ndarray) -> np.ndarray
 
 
 def tests_several_effects(root: np.ndarray, p: np.ndarray) -> bool:
-    """For one effect, a small F or χ² has a square root near the z of its p-value. For several it is far larger."""
+    """Whether an F or χ² tests several effects at once.
+
+    For one effect, a small F or χ² has a square root near the z of its p-value. For several it is far larger.
+    """
     rows = (p > 0.5) & (p < 0.99) & (root > 0)
     return bool(rows.sum() >= _LEAST_ROWS and np.median(z_of_p(p[rows]) / root[rows]) < 0.75)
 
 
 def crowd_near_one(p: np.ndarray) -> bool:
-    """Of the p-values above 0.25, 13% should be above 0.9. Exact 1s are left aside, since discrete tests give those."""
+    """Whether too many p-values are near 1.
+
+    Of the p-values above 0.25, 13% should be above 0.9. Exact 1s are left aside, since discrete tests give those.
+    """
     dull = p[(p > 0.25) & (p < 1)]
     return bool(len(dull) >= 5 * _LEAST_ROWS and np.mean(dull > 0.9) > 0.4)
 

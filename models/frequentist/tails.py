@@ -5,12 +5,12 @@ from scipy import special
 
 
 def t_tail(t: np.ndarray, degrees: np.ndarray | float) -> np.ndarray:
-    """The area above t. Importing scipy.stats for it would add a second to every command."""
+    """The area of Student's t above ``t``. Importing scipy.stats for it would add a second to every command."""
     return special.stdtr(degrees, -t)
 
 
 def t_beyond(tail: np.ndarray | float, degrees: float) -> np.ndarray:
-    """Its inverse."""
+    """The quantile of Student's t that has the area ``tail`` above it."""
     return -special.ndtri(tail) if np.isinf(degrees) else -special.stdtrit(degrees, tail)
 
 
@@ -30,7 +30,7 @@ def t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
 
 
 def z_to_t(z: np.ndarray, degrees: float) -> np.ndarray:
-    """Its inverse, as far as a tail area can be held: beyond 37, z is taken to be 37."""
+    """The t with the same tail area as z, as far as an area can be held: beyond 37, z is taken to be 37."""
     return np.copysign(t_beyond(special.ndtr(-np.abs(z).clip(max=37)), degrees), z)
 
 

@@ -40,7 +40,7 @@ def _trimmed_mean(sample: np.ndarray, total: float, reference: np.ndarray, refer
 
 
 def _central(values: np.ndarray, trim: float) -> np.ndarray:
-    """By rank, where ties share their mean rank. Only the two at the cuts need one."""
+    """Which values are left once the share ``trim`` is cut from each end. Ties share their mean rank."""
     first = int(len(values) * trim) + 1
     last = len(values) + 1 - first
     low, high = np.partition(values, [first - 1, last - 1])[[first - 1, last - 1]]

@@ -14,7 +14,7 @@ _MOST_GENES = 1000  # they fix the mean and the scatter of the ratios
 
 
 def equalised(values: np.ndarray, design: Design, weights: np.ndarray | None) -> np.ndarray:
-    """(gene, sample): each class is scaled to a common spread, about the fit of a model without the class.
+    """The (gene, sample) values with each class scaled to a common spread, about a fit without the class.
 
     Ranks need this. A skewed gene that varies more in one class has another median there, though the same mean.
     """
@@ -53,7 +53,7 @@ def equalised(values: np.ndarray, design: Design, weights: np.ndarray | None) ->
 
 
 def _without_outliers(values: np.ndarray) -> np.ndarray:
-    """A value is drawn in if it lies further beyond the gene's central nine tenths than those are wide."""
+    """The values, with any drawn in that lies further beyond its gene's central nine tenths than those are wide."""
     ordered, last = np.sort(values, axis=1), (np.sum(~np.isnan(values), axis=1, keepdims=True) - 1).clip(0)
     outer = np.minimum(last // 20 + 1, last // 2)
     low, high = (np.take_along_axis(ordered, place, axis=1) for place in (outer, last - outer))
@@ -61,7 +61,7 @@ def _without_outliers(values: np.ndarray) -> np.ndarray:
 
 
 class CaseShares(NamedTuple):
-    """The cases' part of each, as (labelling, gene)."""
+    """The cases' part of the sum of squares, the degrees of freedom and the error, each as (labelling, gene)."""
 
     squares: np.ndarray  # of the residual sum of squares; not as a share, but as a sum
     of_degrees: np.ndarray  # of the residual degrees of freedom

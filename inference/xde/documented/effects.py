@@ -36,7 +36,10 @@ def update_Delta(seed: Seed, parameters: Parameters, data: Statistics, _: Kernel
 
 
 def delta_log_density(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:
-    """Per gene. Redrawing Δ from its conditional makes the ratio that of δ with Δ integrated out."""
+    """Each gene's log density of δ.
+
+    Redrawing Δ from its conditional makes the ratio that of δ with Δ integrated out.
+    """
     log_prior = inner(parameters.delta, logit(parameters.xi))
     if config.free("Delta"):
         return log_prior + Delta_conditional(parameters, data).log_bayes_factor
@@ -75,7 +78,7 @@ def update_delta(
 
 
 def xi_conditional(parameters: Parameters, config: KernelConfig) -> tuple[Array, Array]:
-    """The two shapes of a Beta."""
+    """The two shapes of ξ's Beta conditional."""
     ones = parameters.delta.sum(axis=1)
     return config.priors.alpha_xi + ones, config.priors.beta_xi + parameters.delta.shape[1] - ones
 

@@ -24,7 +24,7 @@ class LimitedInverseGamma(NamedTuple):
 
     @property
     def _mode(self) -> Array:
-        """Of x = log v."""
+        """The mode of x = log v."""
         return jnp.log(jnp.where(self.shape * self.limit > self.scale, self.scale / self.shape, self.limit))
 
     def _log_height(self, offset: Array) -> Array:
@@ -61,7 +61,7 @@ class LimitedInverseGamma(NamedTuple):
         return jnp.exp(self._mode + offset) + 0 * self.scale
 
     def log_normaliser(self) -> Array:
-        """By Gauss–Legendre quadrature on each side of the mode."""
+        """The logarithm of the density's integral, by Gauss–Legendre quadrature on each side of the mode."""
         nodes, weights = np.polynomial.legendre.leggauss(48)
         reach = jnp.minimum(self._reach(36.0), jnp.log(self.limit) - self._mode)[:, None]
         area = jax.nn.logsumexp(self._log_height(reach * (nodes + 1) / 2), b=jnp.abs(reach) * weights / 2)

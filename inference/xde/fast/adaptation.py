@@ -17,7 +17,7 @@ class Clock(NamedTuple):
 
     @property
     def exploring(self) -> Array:
-        """The first part of warm-up, in which the chain is still finding the posterior."""
+        """Whether this is the first part of warm-up, in which the chain is still finding the posterior."""
         return self.adapting & (self.iteration < EXPLORING_ITERATIONS)
 
     def every(self, period: int) -> tuple[Array, "Clock"]:
@@ -44,7 +44,7 @@ class Preconditioner(NamedTuple):
         return cls(jnp.log(jnp.asarray(step, float)), position, factor @ factor.T, factor)
 
     def step_size(self, seed: Seed) -> Array:
-        """Jittered, since one size does not suit the whole of a skewed posterior."""
+        """The step size, jittered since one size does not suit the whole of a skewed posterior."""
         return jnp.exp(self.log_step + 0.8 * (random.uniform(seed) - 0.5))
 
     def random_step(self, seed: Seed) -> Array:

@@ -47,7 +47,7 @@ class Cavity(NamedTuple):
         return 0.5 * ((self.borrowed_information + self.own_information * prior_sd) ** 2 / precision - log(precision))
 
     def log_evidence_of_nu(self, prior_sd: Array) -> Array:
-        """Less that of a perfect fit, as in ``condition_nu``.
+        """Each gene's log marginal likelihood, less that of a perfect fit, as in ``condition_nu``.
 
         For ν, A is diagonal and the cross term 0. Over one denominator the large terms in t² then cancel exactly.
         """
@@ -75,7 +75,7 @@ class Removed(NamedTuple):
 def remove_study(
     study: Array, covariance: Array, correlation: Correlation, evidence: Evidence, prior_sd: Array
 ) -> Removed:
-    """From ``covariance``, which is Q⁻¹ at the present ``prior_sd``, so that no matrix is inverted."""
+    """Takes a study out of ``covariance``, which is Q⁻¹ at the present ``prior_sd``, without inverting a matrix."""
     correlation = correlation.like(prior_sd)
     others = (jnp.arange(len(prior_sd)) != study)[:, None]
     column = covariance[study] * inverse_sqrt(covariance[study, study])

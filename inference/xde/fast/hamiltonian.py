@@ -77,7 +77,7 @@ class CovarianceBlock:
 
     @property
     def prior_precision(self) -> np.ndarray:
-        """Roughly, per coordinate. It bounds the steps where the data say nothing."""
+        """Each coordinate's rough prior precision, which bounds the steps where the data say nothing."""
         values = [self.n_studies if name == self.spec.correlation else 0.5 for name in self.sizes]
         return np.repeat(values, list(self.sizes.values()))
 
@@ -92,7 +92,7 @@ class CovarianceBlock:
         return jnp.concatenate([jnp.zeros(0), *(parts[name] for name in self.sizes)])
 
     def decode(self, position: Array, layer: NormalLayer, xi: Array) -> Decoded:
-        """``layer`` and ``xi`` supply whatever is frozen."""
+        """The point at ``position``, on the model's scale. ``layer`` and ``xi`` supply whatever is frozen."""
         spec, log_prior = self.spec, jnp.zeros(())
         parts = dict(zip(self.sizes, jnp.split(position, np.cumsum(list(self.sizes.values()))), strict=False))
         if spec.variance in parts:
@@ -189,7 +189,10 @@ class HamiltonianTuning(NamedTuple):
         return cls(Preconditioner.start(position, genes**-0.5, 0.5), genes * jnp.eye(len(position)))
 
     def learn(self, clock: Clock, position: Array, acceptance: Array, information: Array) -> "HamiltonianTuning":
-        """The information is good from the first iteration; the draws take over as they outnumber the dimensions."""
+        """Adapts the tuning.
+
+        The information is good from the first iteration; the draws take over as they outnumber the dimensions.
+        """
         learnt = self.preconditioner.learn(clock, position, acceptance - TARGET_ACCEPTANCE)
         log_step = jnp.minimum(learnt.log_step, math.log(LARGEST_STEP))
         settled = 0.1 * jnp.maximum(clock.iteration - 2 * EXPLORING_ITERATIONS, 0)
@@ -219,7 +222,10 @@ def with_curvature_of(path: Point, information: Array, floor: np.ndarray) -> Arr
 
 
 def _leapfrog_steps(dimensions: int) -> int:
-    """Steps shrink with the fourth root of the dimension, and a trajectory should stay a quarter of a swing."""
+    """The number of leapfrog steps.
+
+    Steps shrink with the fourth root of the dimension, and a trajectory should stay a quarter of a swing.
+    """
     return max(3, round(1.35 * dimensions**0.25))
 
 
@@ -264,7 +270,7 @@ def update_covariance(
 def move_covariance(
     seed: Seed, target: CollapsedTarget, position: Array, tuning: HamiltonianTuning, clock: Clock
 ) -> tuple[Array, Array, HamiltonianTuning]:
-    """``update_covariance``, and in warm-up what it teaches."""
+    """One Hamiltonian move by ``update_covariance``, which in warm-up also adapts the tuning."""
     position, acceptance, path = update_covariance(seed, target, position, tuning.preconditioner)
     information = lax.cond(
         clock.adapting & ~clock.exploring,

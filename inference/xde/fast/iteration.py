@@ -50,7 +50,7 @@ class LayerAcceptance(NamedTuple):
     scale: Array  # with ξ, if the layer has one
 
     def recorded(self, block: CovarianceBlock) -> Acceptance:
-        """Those of the moves that are not frozen."""
+        """The acceptance probabilities of the moves that are not frozen."""
         spec, free = block.spec, FreeParts.of(block.config, block.spec)
         rates = {}
         if block.sizes:

@@ -23,7 +23,7 @@ LITTLE_INFORMATION = 10.0
 
 
 def information_on_correlation(target: CollapsedTarget, point: Decoded) -> Array:
-    """Roughly, for each study's pairs. It must not depend on r, since it decides whether r moves."""
+    """The rough information on each study's correlations. It must not depend on r, since it decides whether r moves."""
     signal = target.prior_sd(point.layer) ** 2 * jnp.diagonal(target.evidence.precision).T
     share = signal / (1 + signal)
     information = over_genes(share * (share.sum(axis=0) - share))

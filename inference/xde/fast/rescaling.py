@@ -59,7 +59,7 @@ class RescaledCells(NamedTuple):
 
 
 def rescale(seed: Seed, parameters: Parameters, data: Statistics) -> Parameters:
-    """One study at a time, since the prior of ν ties a gene's σ²."""
+    """Rescales σ² one study at a time, since the prior of ν ties a gene's σ²."""
 
     def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[Array, Array]]:
         study, cells, present = item

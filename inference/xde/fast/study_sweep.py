@@ -95,13 +95,13 @@ class StudyTarget:
         return self.offset + self.cavity.log_evidence(self.prior_sd(point)) + like(self.offset, logit(point.xi))
 
     def gene_log_likelihood(self, point: StudyPoint) -> Array:
-        """Less log(1 − ξ), which is the same for all genes."""
+        """Each gene's log marginal likelihood, less log(1 − ξ), which is the same for all genes."""
         if self.spec.has_indicator:
             return softplus(self.log_odds(point))
         return self.cavity.log_evidence_of_nu(self.prior_sd(point))
 
     def moved_layer(self, point: StudyPoint) -> NormalLayer:
-        """A stretch of one study is shared out so that the product of τ² stays 1."""
+        """The layer after one study's move. A stretch of one study is shared out so that the product of τ² stays 1."""
         studies = len(self.layer.tau2)
         here = jnp.arange(studies) == self.study
         return self.layer._replace(
@@ -119,7 +119,7 @@ class StudyTarget:
 
 
 class SweepTuning(NamedTuple):
-    """For one study; stacked over studies in the kernel's state."""
+    """The tuning of one study's steps. The kernel's state stacks it over studies."""
 
     walk: Preconditioner  # of log scale and logit ξ
     information: Array  # Σ_g score² × (1, log σ, log² σ), for the score of the log scale

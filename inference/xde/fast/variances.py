@@ -64,7 +64,10 @@ class Moments(NamedTuple):
 
     @property
     def position(self) -> Array:
-        """With few samples the variance reaches down to 0. Its square root then has the better shape."""
+        """The coordinates of the walk: the log mean, and the sd.
+
+        With few samples the variance reaches down to 0, and its square root then has the better shape.
+        """
         return jnp.stack([jnp.log(self.mean), jnp.sqrt(self.variance)])
 
     def walked(self, step: Array) -> "Moments":
@@ -79,7 +82,7 @@ class Moments(NamedTuple):
         )
 
     def log_prior(self, spec: GammaSpec) -> Array:
-        """Of their logarithms."""
+        """The log prior of the logarithms of the mean and the variance."""
         return moments_log_prior(self.mean, self.variance, spec) + jnp.log(self.mean * self.variance)
 
 
@@ -180,7 +183,7 @@ def update_phi(
 
 
 def totals_log_density(totals: CellTotals, moments: Moments, spec: GammaSpec) -> Array:
-    """Of the log moments, given the cells."""
+    """The log density of the log moments, given the cells' totals."""
     return totals.log_likelihood(*moments) + moments.log_prior(spec)
 
 

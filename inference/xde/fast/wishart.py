@@ -36,12 +36,15 @@ class InverseWishart(NamedTuple):
 
     @classmethod
     def near_conditional(cls, scatter: Array, genes: int, spec: NormalSpec) -> "InverseWishart":
-        """The correlation's prior is linearised about the scatter, without which many studies would reject."""
+        """A proposal close to the covariance's conditional.
+
+        The correlation's prior is linearised about the scatter, without which many studies would reject.
+        """
         prior = wishart_degrees(spec.correlation_nu, len(scatter))
         return cls(genes + prior, scatter + jnp.diag(prior / genes / jnp.diag(jnp.linalg.inv(scatter))))
 
     def draw(self, seed: Seed) -> Array:
-        """By Bartlett's decomposition."""
+        """One covariance matrix, by Bartlett's decomposition."""
         diagonal_seed, lower_seed = random.split(seed)
         squares = chi_square(diagonal_seed, self.degrees - np.arange(len(self.scale)))
         bartlett = jnp.diag(jnp.sqrt(squares)) + jnp.tril(random.normal(lower_seed, self.scale.shape), -1)
@@ -50,7 +53,7 @@ class InverseWishart(NamedTuple):
 
 
 def chi_square(seed: Seed, degrees: np.ndarray) -> Array:
-    """By Marsaglia and Tsang (2000), with a few tries at once, since JAX's own loop takes seconds to compile.
+    """χ² draws by Marsaglia and Tsang (2000), a few tries at once, since JAX's own loop takes seconds to compile.
 
     If all tries fail, the draw is NaN and the move is rejected, which keeps it exact.
     """

@@ -41,7 +41,7 @@ class Approximation:
         return self.is_finite and self.mode.is_reached and (self.of_phi is None or self.of_phi.is_reached)
 
     def draws(self, generator: np.random.Generator, number: int, spread: float = 1.0) -> Sites:
-        """Of the hyperparameters, from the Laplace approximation, each with a leading axis."""
+        """Draws of the hyperparameters from the Laplace approximation, each with a leading axis of draws."""
         sites = self.coordinates.sites(self.mode.draws(generator, number, spread))
         studies = len(self.has_phi)
         vectors = self.of_phi.draws(generator, number, spread) if self.of_phi else np.zeros((number, 2 * studies))
@@ -56,7 +56,7 @@ class Approximation:
 
 
 def approximate(data: Statistics, config: KernelConfig, thresholds: Thresholds) -> Approximation:
-    """The result does not depend on the number of cores."""
+    """The quick fit. The result does not depend on the number of cores."""
     count = -(-data.n_genes * data.n_studies // (2 * _CELLS_PER_SHARE)) * 2
     edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
     shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
@@ -90,7 +90,10 @@ def approximate(data: Statistics, config: KernelConfig, thresholds: Thresholds) 
 
 
 def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
-    """Each gene's δ, σ² and φ are scattered as in its posterior, since their priors' spreads are learnt from them."""
+    """A state near the mode.
+
+    Each gene's δ, σ² and φ are scattered as in its posterior, since their priors' spreads are learnt from them.
+    """
     generator, cells = np.random.default_rng(0), genes.cells
     noise = generator.standard_normal((2, *genes.nodes.mean.shape))
     delta = (generator.random(genes.on.shape) < genes.on).astype(np.int8)

@@ -18,7 +18,7 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class Observed(NamedTuple):
-    """(study, gene): value ~ N(ν or δΔ, σ² × variance), where ``known``."""
+    """The data of each (study, gene) cell: value ~ N(ν or δΔ, σ² × variance), where ``known``."""
 
     value: np.ndarray
     variance: np.ndarray
@@ -83,7 +83,7 @@ class _Ratios:
 
 
 def without_phi(shares: list[ContrastStatistics], spec: GammaSpec, each: Map) -> tuple[list[Cells], Mode | None]:
-    """For each share of the genes; and the mode of log λ and of φ's log shape, if any study has a φ."""
+    """The cells of each share of the genes, free of φ; and the mode of log λ and of φ's log shape, if there is a φ."""
     ratios, mode = list(each(_Ratios, shares)), None
     used = np.any([share.used.any(axis=1) for share in ratios], axis=0)
     if used.any():

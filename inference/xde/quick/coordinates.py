@@ -28,7 +28,7 @@ class Layer(NamedTuple):
 
     @property
     def correlation_slopes(self) -> np.ndarray:
-        """(partial, study, study)."""
+        """The derivatives of the correlation matrix, as (partial correlation, study, study)."""
         steps, size = _STEP * np.eye(len(self.partials)), len(self.power)
         return (correlation_of(self.partials + steps, size) - correlation_of(self.partials - steps, size)) / (2 * _STEP)
 
@@ -61,7 +61,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Vectors may have leading axes."""
+    """The hyperparameters as one vector, for the optimiser. Vectors may have leading axes."""
 
     config: KernelConfig
     studies: int
@@ -85,11 +85,11 @@ class Coordinates:
 
     @cached_property
     def prior_precision(self) -> np.ndarray:
-        """Roughly. It bounds the steps where the data say nothing."""
+        """Each coordinate's rough prior precision, which bounds the steps where the data say nothing."""
         return self._filled(1, 1, 12, 2 * self.studies, 1)
 
     def log_prior(self, vector: np.ndarray) -> np.ndarray:
-        """With the Jacobian of the coordinates. The powers' spikes have no part in a mode."""
+        """The log prior, with the Jacobian of the coordinates. The powers' spikes have no part in a mode."""
         point, priors = self.point(vector), self.config.priors
         of_xi = priors.alpha_xi * special.log_expit(point.logit_xi) + priors.beta_xi * special.log_expit(
             -point.logit_xi
@@ -99,7 +99,7 @@ class Coordinates:
         return total if point.nu is None else total + _layer_log_prior(point.nu, self.config.nu)
 
     def sites(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """By the names and in the shapes of the NumPyro model."""
+        """The hyperparameters, by the names and in the shapes of the NumPyro model."""
         point = self.point(vector)
         xi = special.expit(point.logit_xi)
         sites = {"l": point.sigma2.mean, "t": point.sigma2.variance, "xi": xi[..., 0] if self.config.shared else xi}

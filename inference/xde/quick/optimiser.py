@@ -32,7 +32,7 @@ class Mode(NamedTuple):
     is_reached: bool
 
     def draws(self, generator: np.random.Generator, number: int, spread: float = 1.0) -> np.ndarray:
-        """(draw, coordinate), from the Laplace approximation."""
+        """Draws from the Laplace approximation, as (draw, coordinate)."""
         noise = generator.standard_normal((len(self.vector), number))
         steps = np.linalg.solve(np.linalg.cholesky(self.information).T, noise).T
         return (self.vector + spread * steps).clip(*self.bounds)
@@ -45,7 +45,10 @@ def find_mode(
     bounds: tuple[np.ndarray, np.ndarray],
     prior_precision: np.ndarray,
 ) -> Mode:
-    """It is reached when a full step would move all coordinates together by about one posterior sd, or very little."""
+    """The posterior mode.
+
+    It is reached when a full step would move all coordinates together by about one posterior sd, or very little.
+    """
     vector, velocity, damping = start.clip(*bounds), np.zeros(len(start)), 1.0
     nudges, information, run = _STEP * np.eye(len(start)), np.diag(prior_precision), 0
     for count in range(MOST_STEPS):

@@ -50,7 +50,10 @@ def inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Sites:
-    """Of one layer. After ``visit`` it also holds the genes' normal posterior, and each cell's terms at the nodes."""
+    """One layer's sites.
+
+    After ``visit`` it also holds the genes' normal posterior, and each cell's terms at the nodes.
+    """
 
     def __init__(self, observed: Observed, layer: Layer, log_sigma2: np.ndarray) -> None:
         self.observed, self.layer = observed, layer

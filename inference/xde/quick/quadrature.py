@@ -17,11 +17,14 @@ class Nodes(NamedTuple):
 
     @property
     def points(self) -> np.ndarray:
-        """(node, study, gene), in single precision, which is twice as fast and far finer than the rule."""
+        """The (node, study, gene) points, in single precision, which is twice as fast and far finer than the rule."""
         return self.mean.astype(np.float32) + _POINTS.astype(np.float32)[:, None, None] * self.sd.astype(np.float32)
 
     def following(self, points: np.ndarray, weights: np.ndarray) -> "Nodes":
-        """If nearly all weight lies on one point, the rule says little of the spread, so that changes slowly."""
+        """The nodes, moved towards the weights.
+
+        If nearly all weight lies on one point, the rule says little of the spread, so that changes slowly.
+        """
         mean = expect(weights, points)
         sd = np.sqrt(expect(weights, np.square(points - mean)) + 0.25 * np.square(mean - self.mean))
         return Nodes(mean, sd.clip(0.6 * self.sd, 1.5 * self.sd))
@@ -43,7 +46,7 @@ def expect(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class GammaPrior(NamedTuple):
-    """Of σ² or φ, per study."""
+    """The gamma prior of σ² or φ in each study."""
 
     log_mean: np.ndarray
     log_shape: np.ndarray

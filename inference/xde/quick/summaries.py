@@ -11,7 +11,10 @@ _SIGN_DRAWS = 200
 
 
 def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> GeneSummary:
-    """After a sweep that kept its terms. In the shared model, moments are first those given δ = 1."""
+    """The genes' summary, after a sweep that kept its terms.
+
+    In the shared model, moments are first those given δ = 1.
+    """
     sites, weights, known = genes.Delta, genes.if_on.astype(float), genes.cells.shift.known
     of_gene, of_cell = (genes.on[0].astype(float), 1.0) if genes.is_shared else (1.0, genes.on.astype(float))
     mean, variance = sites.cavity_mean.astype(float), sites.cavity_variance.astype(float)
@@ -23,7 +26,7 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
     between = (sites.covariance / sd / sd[:, None]) * (1 - np.eye(len(sd)))[:, :, None]
 
     def moments(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Of δ × unit × z: its mean and mean square per study, and those pooled. Studies covary only through z."""
+        """The mean and mean square of δ × unit × z, per study and pooled. Studies covary only through z."""
         scaled = of_cell * weights * unit
         first, second = expect(scaled, z_mean), expect(scaled * unit, z_square)
         along = pooling * (expect(scaled, z_square) - first * mean_of_z) / sd_of_z.clip(1e-12)

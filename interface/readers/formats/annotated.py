@@ -16,7 +16,7 @@ from crossde.readers.table import FrameTable, as_text
 
 
 def is_anndata(source: object) -> bool:
-    """Without importing the extra."""
+    """Whether this is an AnnData, judged without importing anndata."""
     return all(hasattr(source, name) for name in ("obs", "var", "layers", "X"))
 
 

@@ -61,7 +61,7 @@ def split(lines: Iterable[str], delimiter: str, origin: str, first_line: int = 1
 
 
 def unquoted_cells(line: str) -> list[str]:
-    """For tab-separated formats that may put text in quotes, but never escape the quotes inside it."""
+    """A line's cells, for tab-separated formats that may put text in quotes but never escape the quotes inside it."""
     cells = line.rstrip("\r\n").split("\t")
     return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
 
@@ -77,7 +77,7 @@ def _first_lines(text: Text) -> list[str]:
 
 
 def _likeliest_delimiter(lines: list[str]) -> str:
-    """The one that gives most rows one width. A tie goes to the one that is rarest inside cells."""
+    """The delimiter that gives most rows one width. A tie goes to the one that is rarest inside cells."""
     if _is_one_column(lines):
         return "\t"
     scores = {delimiter: _rows_of_one_width(lines, delimiter) for delimiter in DELIMITERS.values()}
@@ -107,7 +107,7 @@ def _has_decimal_commas(cells: list[str]) -> bool:
 
 
 def _is_one_column(lines: list[str]) -> bool:
-    """A name above numbers such as 1,25, which a comma would split in two."""
+    """Whether this is a name above numbers such as 1,25, which a comma would split in two."""
     cells = [line.strip().strip('"') for line in lines]
     body = list(itertools.takewhile(lambda cell: is_number(cell) or is_missing(cell), reversed(cells)))[::-1]
     if not body or len(body) == len(cells) or any(len(cell.split()) > 1 for cell in body):

@@ -81,7 +81,7 @@ def _xlsx(content: bytes, file: File) -> Iterator[tuple[str, Iterable[list[str]]
 
 
 def _to_last_value(row: Sequence[object]) -> Sequence[object]:
-    """Without a step for each of the 16,000 empty cells that a formatted row can end in."""
+    """The row up to its last value, found without a step for each of the 16,000 empty cells that it can end in."""
     filled = len(row) - row.count(None)
     end = filled
     while missing := filled - (end - row[:end].count(None)):
@@ -90,7 +90,7 @@ def _to_last_value(row: Sequence[object]) -> Sequence[object]:
 
 
 def _result_or_formula(cell: Any, formula: object) -> str:
-    """A formula that was never calculated must not pass as an empty cell."""
+    """A cell's result, or else its formula: one that was never calculated must not pass as an empty cell."""
     return as_text(formula if cell.value is None and cell.data_type == "n" else cell.value)
 
 

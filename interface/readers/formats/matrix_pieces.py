@@ -55,19 +55,19 @@ def _compressed(data: Any, indices: Any, starts: np.ndarray, shape: Any, by_cell
 
 
 def holds_counts(matrix: Any) -> bool:
-    """Judged by the first piece that is not empty."""
+    """Whether the matrix holds counts, judged by its first piece that is not empty."""
     stored = next((piece.stored for piece in pieces(matrix) if piece.stored.any()), np.zeros(0))
     return bool(stored.size) and not ((stored < 0) | (np.floor(stored) < stored)).any()
 
 
 def share_of_zeros(matrix: Any) -> float:
-    """In the first piece."""
+    """The share of zeros in the matrix's first piece."""
     piece = next(pieces(matrix), None)
     return 0.0 if piece is None else float(1 - np.count_nonzero(piece.stored) / max(np.prod(piece.values.shape), 1))
 
 
 def sums(matrix: Any, group: np.ndarray, genes: int) -> np.ndarray:
-    """(group, gene), in double precision. Cells of the group -1 are left out."""
+    """The (group, gene) sums over cells, in double precision. Cells of the group -1 are left out."""
     cells = np.flatnonzero(group >= 0)
     members = sparse.csc_array((np.ones(len(cells)), (group[cells], cells)), shape=(group.max() + 1, len(group)))
     total = np.zeros((members.shape[0], genes))

@@ -30,7 +30,7 @@ class JoinedSamples(FrameTable):
     namings: list[list[str]]  # each a way to name the samples, which are the last columns
 
     def name_samples_as(self, cells: Collection[str]) -> None:
-        """A sheet may list the samples, their folders or their files."""
+        """Names the samples as a sheet does. A sheet may list the samples, their folders or their files."""
         keys = set(map(loose, cells))
         best = max(self.namings, key=lambda names: len(keys.intersection(map(loose, names))))
         self.names = [*self.names[: -len(best)], *best]
@@ -46,7 +46,7 @@ class _Sample:
 
 
 def sample_columns(table: Table, options: ReadOptions) -> list[int]:
-    """Those with the counts of a file's only sample; none if it has several."""
+    """The columns with the counts of a file's only sample; none if it has several."""
     if table.annotations is not None or len(table.names) > 20:
         return []
     ids = _id_column(table, options)
@@ -63,7 +63,7 @@ def sample_columns(table: Table, options: ReadOptions) -> list[int]:
 
 
 def _id_column(table: Table, options: ReadOptions) -> int:
-    """The first, unless the user names one, or R or pandas put row numbers before it."""
+    """The column of ids: the first, unless the user names one, or R or pandas put row numbers before it."""
     if options.id_column and (named := table.positions(options.id_column)):
         return named[0]
     if len(table.names) < 3:

@@ -104,7 +104,10 @@ class Observations:
         return group, pd.Index(["_".join(row) for row in parts.to_numpy()], dtype=str)
 
     def _layer(self, part: str | None) -> tuple[str, bool]:
-        """Its name, and whether it holds counts. Layers such as "spliced" hold only some reads, so they come last."""
+        """The layer to read, and whether it holds counts.
+
+        Layers such as "spliced" hold only some reads, so they come last.
+        """
         if part is not None and part not in self.layers:
             raise InputError(f"{self.origin} has no layer {part!r}. Name one of {some(self.layers)} with --part.")
         order = sorted(self.layers, key=lambda name: (name != "X", "count" not in name.lower(), name != RAW))

@@ -54,7 +54,7 @@ def _tables(name: str, value: RValue, file: File, parts: Sequence[str]) -> Itera
 
 
 def _members(value: RValue, file: File, unnamed: str) -> list[tuple[str, RValue]]:
-    """Of a base list or of Bioconductor's. One without a name is numbered."""
+    """The named members of a base list or of Bioconductor's. One without a name is numbered."""
     listed = value.attributes.get("listData", value)
     members = listed.members() if listed.kind == "VEC" else []
     studies = sum("assayData" in member.attributes for _, member in members)

@@ -31,7 +31,7 @@ class RValue:
 
     @property
     def attributes(self) -> dict[str, "RValue"]:
-        """An S4 object's slots are among them."""
+        """The object's attributes, among them an S4 object's slots."""
         return dict(_pairs(self.node.attributes))
 
     @property
@@ -40,7 +40,7 @@ class RValue:
         return found.strings() if found else []
 
     def members(self) -> list[tuple[str, "RValue"]]:
-        """Of a list, a pair list or an environment. One without a name has ""."""
+        """The names and members of a list, a pair list or an environment. One without a name has ""."""
         if self.kind == "ENV":
             table = self.node.value.hash_table
             chains = [self.node.value.frame, *(table.value if table.info.type.name == "VEC" else [])]
@@ -91,7 +91,7 @@ class RValue:
         return pd.DataFrame(dense, *(names.strings() or None for _, names in self.attributes["Dimnames"].members()))
 
     def data_frame(self) -> pd.DataFrame | None:
-        """Of base R, or of Bioconductor, such as DESeq2's results."""
+        """A data frame of base R or of Bioconductor, such as DESeq2's results, as a pandas one."""
         is_s4 = {"listData", "nrows"} <= self.attributes.keys()
         if "data.frame" not in self.classes and not is_s4:
             return None

@@ -40,22 +40,22 @@ class Results:
 
 
 def labelled_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The column is the index too, so that both ``table[column]`` and ``table.loc[label]`` work."""
+    """The table with the column as its index too, so that both ``table[column]`` and ``table.loc[label]`` work."""
     return table.set_index(column, drop=False).rename_axis(None)
 
 
 def has_calls(fit: Results) -> bool:
-    """A run that was stored in format version 1 has none, nor q-values or fold changes, until it is resumed."""
+    """Whether the run has calls, q-values and fold changes. One of format version 1 has none until it is resumed."""
     return "called" in fit.genes
 
 
 def has_forecast(fit: Results) -> bool:
-    """A run that was stored in format version 1 or 2 says nothing of further studies, and has no ``by_study``."""
+    """Whether the run has a forecast for further studies, and ``by_study``. One of format version 1 or 2 has not."""
     return fit.by_study is not None
 
 
 def gene_labels(fit: Results) -> pd.Series:
-    """By id: the gene's symbol where the input had one, and else the id."""
+    """Each gene's label, by id: its symbol where the input had one, and else the id."""
     return symbols_or_ids(fit.genes, fit.annotation_columns)
 
 

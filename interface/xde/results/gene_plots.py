@@ -137,7 +137,10 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
 
 
 def _robust_scale(values: np.ndarray) -> tuple[FuncNorm, list[float]]:
-    """Linear up to about one sd and logarithmic beyond, so that one study's huge values do not bleach the others."""
+    """A colour scale that is linear up to about one sd and logarithmic beyond, and its ticks.
+
+    So one study's huge values do not bleach the others.
+    """
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     reach = min(np.quantile(sizes, 0.95), _MOST_SDS) if sizes.size else 1
     steps = [step for step in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10) if step <= reach][-4:]
@@ -233,7 +236,10 @@ def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure:
 
 
 def _within_frame(values: np.ndarray) -> np.ndarray:
-    """A gene whose sd is nearly 0 would else squeeze all others into a line."""
+    """Keeps extreme values within the plot's frame.
+
+    A gene whose sd is nearly 0 would else squeeze all others into a line.
+    """
     sizes = np.abs(values[np.isfinite(values)])
     reach = max(2 * np.quantile(sizes, 0.98), _MOST_SDS) if sizes.size else _MOST_SDS
     return values.clip(-reach, reach)

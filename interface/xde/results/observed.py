@@ -25,7 +25,7 @@ def own_estimates(fit: Results) -> dict[str, pd.DataFrame]:
 
 
 def observed_differences(fit: Results) -> xr.Dataset:
-    """(study, gene): the estimated difference, its 95% margin by Student's t, and it over the pooled sd."""
+    """The estimated difference, its 95% margin by Student's t, and it over the pooled sd, each as (study, gene)."""
     data = fit.groups["constant_data"]
     arrays = general(statistics_named(data))
     difference = np.where(arrays.measured, arrays.mean[1] - arrays.mean[0], np.nan)

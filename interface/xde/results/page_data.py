@@ -50,7 +50,7 @@ def gene_data(fit: Results) -> dict[str, Any]:
 
 
 def _called_sets(fit: Results) -> list[list[dict[str, Any]]]:
-    """By heading, whose own set comes first."""
+    """The called gene sets, grouped by heading. A heading's own set comes first."""
     if fit.gene_sets is None or fit.set_members is None:
         return []
     row_of = {gene: row for row, gene in enumerate(fit.genes["gene"].tolist())}

@@ -40,7 +40,10 @@ def log_likelihood_group(groups: Groups, settings: Settings) -> xr.Dataset:
 
 
 def predictive_groups(groups: Groups, settings: Settings) -> Groups:
-    """A cell is a gene in a study. Only those that have a t statistic are listed, since ArviZ stumbles on NaN."""
+    """ArviZ's groups for the posterior predictive check.
+
+    A cell is a gene in a study. Only those that have a t statistic are listed, since ArviZ stumbles on NaN.
+    """
     data, posterior, generator = _statistics(groups), groups["posterior"], np.random.default_rng(settings.seed)
     observed = observed_statistics(data)
     studies, genes = np.nonzero(~np.isnan(observed[0]))

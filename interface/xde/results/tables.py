@@ -126,7 +126,7 @@ def hyperparameter_table(draws: Draws, diagnosed: Mapping[str, list[Diagnosis]],
 
 
 def with_annotations(genes: pd.DataFrame, aligned: Aligned) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """And the names of the new columns, which never replace one of the results."""
+    """The genes' table with their annotations, and the names of the new columns, which never replace a result."""
     described = combined((study._history.annotations for study in aligned.as_given.values()), genes.index)
     described.columns = [f"annotation_{name}" if name in genes else name for name in described]
     return genes.join(described), tuple(described)

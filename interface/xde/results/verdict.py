@@ -56,7 +56,7 @@ def calls(fit: Results) -> str:
 
 
 def replicable(fit: Results) -> str:
-    """It follows the sentence of ``calls``."""
+    """The sentence on the replicable genes, which follows that of ``calls``."""
     if not has_forecast(fit):
         return ""
     if not (called := fit.genes["called"]).any():
@@ -168,7 +168,7 @@ def chance(fit: Results) -> list[str]:
 
 
 def is_overconfident(fit: Results) -> bool:
-    """More shuffles gave a call than the false discovery rate allows, by a one-sided binomial test."""
+    """Whether more shuffles gave a call than the false discovery rate allows, by a one-sided binomial test."""
     with_calls = np.count_nonzero(fit.permuted_calls)
     return bool(special.bdtrc(with_calls - 1, len(fit.permuted_calls), fit.called_at) < _SHUFFLE_TEST_LEVEL)
 

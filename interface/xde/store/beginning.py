@@ -26,7 +26,7 @@ class Beginning:
         return not any(self._data_changes(aligned))
 
     def require_same_run(self, aligned: Aligned | None, settings: Settings, folder: Path) -> None:
-        """Without ``aligned``, only the settings are compared."""
+        """Refuses to resume with other settings or data. Without ``aligned``, only the settings are compared."""
         changes = list(_setting_changes(self.settings.to_dict(), settings.to_dict()))
         changes = changes or list(self._data_changes(aligned) if aligned else ())
         if changes:

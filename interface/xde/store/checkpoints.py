@@ -54,7 +54,7 @@ class Checkpoint:
         return self.arrays["chain.totals.effect"].shape[-1]
 
     def restore(self, template: Run) -> Run:
-        """``template`` is a fresh run with the same settings, which gives the structure."""
+        """The stored run. ``template`` is a fresh run with the same settings, which gives the structure."""
 
         # Version 1 has no conditional totals. They start empty, and ``sampling`` makes up for that.
         # Version 2 has two more, of the log fold change, which are not looked up.

@@ -75,7 +75,7 @@ def chain_path(folder: Path, name: str) -> Path:
 
 
 def open_chain(folder: Path, name: str, draws: int) -> np.ndarray:
-    """(chain, draw, ...), mapped from the disk rather than read."""
+    """A kept gene-level chain, as (chain, draw, ...), mapped from the disk rather than read."""
     path = chain_path(folder, name)
     try:
         stored = np.load(path, mmap_mode="r")

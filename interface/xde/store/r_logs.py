@@ -41,7 +41,7 @@ def write_logs(
 
 
 def _running_acceptance(stats: xr.Dataset, settings: Settings, data: Statistics) -> np.ndarray:
-    """(draw, move): the rate so far of each of R's 18 moves, and 0 for a frozen one."""
+    """The acceptance rate so far of each of R's 18 moves, as (draw, move), with 0 for a frozen one."""
     config, draws = kernel_config(settings).for_data(data), stats.sizes["draw"]
 
     def rate(name: str) -> np.ndarray:

@@ -46,7 +46,7 @@ class RunFolder:
         return self.path / "logs"
 
     def own_files(self) -> list[Path]:
-        """Those present that a run writes. Anything else in the folder is the user's, and is never touched."""
+        """The files present that a run writes. Anything else in the folder is the user's, and is never touched."""
         tables = (f"{name}.csv" for name in ("genes", "by_study", "gene_sets", "hyperparameters", "left_out"))
         results = ("run.json", *tables, "posterior.nc", "report.html")
         files = [*(self.path / name for name in results), self.checkpoint, self.settings, self.start, self.set_members]

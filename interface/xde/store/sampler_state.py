@@ -39,7 +39,7 @@ class SamplerState:
         )
 
     def write(self, folder: RunFolder, settings: Settings) -> None:
-        """In place of the run that is there."""
+        """Writes the state into the folder, in place of the run that is there."""
         if self.gene_chains and folder.chains.resolve() == self.chains_folder.resolve():
             raise InputError(f"This fit reads its gene-level chains from {folder.path}, and is saved there already.")
         folder.clear()
@@ -51,7 +51,7 @@ class SamplerState:
             self.checkpoint.write(folder.checkpoint)
 
     def with_gene_chains(self, posterior: xr.Dataset, genes: xr.DataArray, draws: int) -> xr.Dataset:
-        """The chains are mapped from the disk, not read."""
+        """The posterior with the gene-level chains added, which are mapped from the disk and not read."""
         posterior = posterior.copy()
         for name in self.gene_chains:
             values = open_chain(self.chains_folder, name, draws)

@@ -65,7 +65,10 @@ def _from_statistics(aligned: Aligned, settings: Settings, checkpoint: Checkpoin
 
 
 def _may_read_differently(study: AnyStudy, index: int, now: ContrastStatistics, stored: ContrastStatistics) -> bool:
-    """A study with samples says so itself. In a table, a new rule changes the effects' scale but not their order."""
+    """Whether a newer reading rule can explain a study's changed statistics.
+
+    A study with samples says so itself. In a table, a new rule changes the effects' scale but not their order.
+    """
     if not isinstance(study, ResultTable):
         return study._history.is_read_anew
     both = now.measured[index] & stored.measured[index]
