@@ -16,6 +16,8 @@ _LABELS = {
     "obesity_tables": (None, None),
 }
 _WITH_SEX = ("GSE11237", "GSE16125", "GSE2630", "GSE4045", "TCGA_READ")
+_WITH_SPREAD = ("GSE11237", "GSE12225", "GSE16125", "GSE24549", "GSE24550", "GSE3294", "TCGA_READ")
+ODD_GLIOMAS = ("paugh", "yamanaka")  # these hardly agree with the other five
 
 
 @cache
@@ -23,8 +25,9 @@ def read(data: Path, name: str) -> list[AnyStudy]:
     if name == "hypoxia":
         tables, sheet = hypoxia_by_symbol(data)
         return crossde.read_studies(tables, "oxygen", "hypoxia", samples=sheet, pair={"fibroblast": "experiment"})
-    if name == "sex":
-        return crossde.read_studies([data / "colorectal_arrays" / f"{one}.csv.gz" for one in _WITH_SEX], "sex", "m")
+    if name in ("sex", "spread"):
+        studies, case = (_WITH_SEX, "m") if name == "sex" else (_WITH_SPREAD, "III-IV")
+        return crossde.read_studies([data / "colorectal_arrays" / f"{one}.csv.gz" for one in studies], name, case)
     sheet = data / name / "samples.csv"
     return crossde.read_studies(data / name, *_LABELS[name], samples=sheet if sheet.exists() else None)
 

@@ -1,107 +1,179 @@
 """``crossde classify`` and ``crossde predict``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
-from crossde.commands import reading, shell
+from crossde.commands import fit_flags, reading, shell
+from crossde.commands.shell import CLASSIFIER, DESIGN, EVERYDAY, option
 from crossde.errors import InputError, counted
 
+if TYPE_CHECKING:
+    from crossde.discriminant.classification import Classification, Words
+
 TOP_GENES = 10
+_OF_STUDIES = ("case", "control", "where", "split", "covariates", "pair", "unit", "id_map")
 
 
 def classify(
     context: Context,
-    path: Annotated[
-        Path, Argument(metavar="FILE", help="An expression file, or a table with samples in rows and a label column.")
+    paths: Annotated[
+        list[Path],
+        Argument(
+            metavar="STUDY",
+            help="Give expression files or a folder of them, or one table with samples in rows and a label column.",
+        ),
     ],
-    label: Annotated[str, Option(metavar="COLUMN", help="The column that holds the classes.")],
+    label: Annotated[
+        list[str], option(EVERYDAY, "[STUDY=]COLUMN", "Take the classes from this column of the sheet. Repeatable.")
+    ],
     out: shell.Out,
-    samples: Annotated[
-        Path | None, Option(metavar="FILE", help="The sample sheet. Default: NAME.samples.csv beside the file.")
+    samples: fit_flags.Samples = None,
+    case: Annotated[
+        list[str] | None,
+        option(EVERYDAY, "[STUDY=]VALUE", "Compare the samples of this label with the controls. Repeatable."),
     ] = None,
-    method: Annotated[
-        str, Option(metavar="NAME", help="shrinkage, diagonal, fisher, sparse, bayes or sparse-bayes.")
-    ] = "shrinkage",
+    control: fit_flags.Control = None,
     select: Annotated[
         str | None,
-        Option(
-            metavar="fndr|hc|none|N", help="How to select genes. Default: fndr for the first two methods, else none."
+        option(
+            EVERYDAY,
+            "N|fndr|hc|none",
+            "Keep this many genes. Default: 100 for several studies. For one, the first two methods choose by the "
+            "false non-discovery rate (fndr), and the others keep all.",
         ),
     ] = None,
-    loadings: Annotated[
-        int | None, Option(metavar="N", help="Genes per direction of the sparse method. Default: tuned.")
-    ] = None,
-    folds: Annotated[int, Option(metavar="N", help="Of the cross-validation.")] = 10,
-    repeats: Annotated[int, Option(metavar="N", help="Repeat the cross-validation with other folds.")] = 1,
-    seed: Annotated[int, Option(metavar="N", help="For the folds and the Bayesian method.")] = 0,
     overwrite: shell.Overwrite = False,
+    method: Annotated[
+        str,
+        option(
+            CLASSIFIER, "NAME", "Use shrinkage or diagonal; for one study also fisher, sparse, bayes, sparse-bayes."
+        ),
+    ] = "shrinkage",
+    loadings: Annotated[
+        int | None, option(CLASSIFIER, "N", "Give each direction of the sparse method N genes. Default: tuned.")
+    ] = None,
+    folds: Annotated[int, option(CLASSIFIER, "N", "Cross-validate in at most N folds of samples, or of studies.")] = 10,
+    repeats: Annotated[int, option(CLASSIFIER, "N", "Cross-validate one study N times, with other folds.")] = 1,
+    seed: Annotated[int, option(CLASSIFIER, "N", "Seed the folds and the Bayesian methods.")] = 0,
+    where: fit_flags.Where = None,
+    split: fit_flags.Split = None,
+    unit: Annotated[
+        list[str] | None,
+        option(DESIGN, "[STUDY=]COLUMN", "Keep the repeats of each donor that this column names in one fold."),
+    ] = None,
+    pair: Annotated[
+        list[str] | None, option(DESIGN, "[STUDY=]COLUMN", "Keep each pair that this column names in one fold.")
+    ] = None,
+    covariates: fit_flags.Covariates = None,
+    id_map: fit_flags.IdMap = None,
     id_column: reading.IdColumn = None,
-    ignore_columns: reading.IgnoreColumns = None,
     probe_map: reading.ProbeMap = None,
     gene_column: reading.GeneColumn = None,
+    exact_ids: fit_flags.ExactIds = False,
     transform: reading.Transform = None,
     missing: reading.Missing = None,
+    part: reading.Part = None,
+    ignore_columns: reading.IgnoreColumns = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.Decimal = None,
-    part: reading.Part = None,
 ) -> None:
-    """Train a classifier, measure it by cross-validation, and save it."""
+    """Train a classifier, measure it on samples or studies that it has not seen, and save it.
+
+    For example, with a file for each study in the folder bladder/:
+
+      crossde classify bladder/ --label stage --out model
+
+    Several studies are left out one at a time. One study is cross-validated in folds of its samples.
+    """
     with shell.exit_status():
-        from crossde.discriminant import classification, verdict
+        from crossde.discriminant import classification
         from crossde.output.storage import require_free_folder
 
         require_free_folder(out, classification.FILES, overwrite)
-        with shell.warnings_as_notes():
+        names: list[str] = []
+        with shell.warnings_as_notes(names):
             result = classification.classify(
-                path,
-                label,
-                samples=samples,
+                _one_or_all(paths),
+                _one_or_all(label),
+                samples=_one_or_all(samples),
                 method=method,
                 select=int(select) if select and select.isdecimal() else select,
                 loadings=loadings,
                 folds=folds,
                 repeats=repeats,
                 seed=seed,
+                exact_ids=exact_ids,
+                **{name: context.params[name] or None for name in _OF_STUDIES},
                 **reading.keywords(context),
             )
+            names += [] if result.studies is None else list(result.studies.index)
         with shell.write_failure(out):
             result.save(out, overwrite=overwrite)
-        sizes = result.labels.value_counts().sort_index()
-        tally = ", ".join(f"{name} ({size})" for name, size in sizes.items())
-        shell.say(f"Classes: {tally}. {classification.model_in_words(result)}")
-        shell.say(verdict.error(result), "green" if verdict.beats_guessing(result) else "bold red")
-        shell.say(f"{verdict.probabilities(result)}\n{verdict.folds(result)}\n\nTop genes:")
-        top = result.ranking.head(TOP_GENES).reset_index().rename(columns={"share_of_folds": "folds that used it"})
-        last = {"inclusion_probability": ".2f"} if method == "sparse-bayes" else {"folds that used it": ".0%"}
-        shell.show_table(top, {"gene": "", "score": ".1f"} | last)
+        _show(result, classification.in_words(result))
         shell.finish(result.converged, out)
+
+
+def _one_or_all(given: list[Any] | None) -> Any:
+    return given[0] if given and len(given) == 1 else given or None
+
+
+def _show(result: "Classification", words: "Words") -> None:
+    tally = ", ".join(f"{name} ({size})" for name, size in result.labels.value_counts().sort_index().items())
+    shell.say(f"Classes: {tally}. {words.model}")
+    if result.studies is not None:
+        table = result.studies.reset_index().rename(columns={"auc": "AUC", "brier": "Brier score"})
+        table["95% interval"] = [f"{row.auc_lower:.2f} to {row.auc_upper:.2f}" for row in table.itertuples()]
+        shell.say("\nIn each study, when it was left out:")
+        shell.show_table(table, {"study": "", "AUC": ".2f", "95% interval": "", "error": ".0%", "Brier score": ".3f"})
+    shell.say(words.error, "green" if words.beats_guessing else "bold red")
+    shell.say(f"{words.probabilities}\n{words.folds}\n\nTop genes:")
+    headings = {"share_of_folds": "folds that used it", "higher_in": "higher in"}
+    top = result.ranking.head(TOP_GENES).reset_index().rename(columns=headings)
+    size = {"score": ".1f"} if result.studies is None else {"higher in": "", "score": ".2f", "studies": ""}
+    last = {"inclusion_probability": ".2f"} if "inclusion_probability" in top else {"folds that used it": ".0%"}
+    shell.show_table(top, {"gene": ""} | size | last)
 
 
 def predict(
     context: Context,
-    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="The folder that `crossde classify` wrote.")],
-    path: Annotated[Path, Argument(metavar="FILE", help="New samples, with genes in rows or in columns.")],
-    out: Annotated[Path, Option(metavar="FILE", help="The CSV file for the predictions.")],
+    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="Give the folder that `crossde classify` wrote.")],
+    path: Annotated[Path, Argument(metavar="FILE", help="Give the new samples, with genes in rows or in columns.")],
+    out: Annotated[Path, option(EVERYDAY, "FILE", "Write the predictions to this CSV file.")],
+    share: Annotated[
+        str | None,
+        option(
+            EVERYDAY,
+            "CLASS=SHARE",
+            "Expect this share of a class, such as invasive=0.1. It is for a classifier of several studies. "
+            "Default: estimated.",
+        ),
+    ] = None,
     allow_missing: Annotated[
-        bool, Option("--allow-missing", help="Give genes that the file lacks their means in training.")
+        bool, option(EVERYDAY, None, "Give genes that the file lacks their means in training.", "--allow-missing")
     ] = False,
-    overwrite: shell.Overwrite = False,
+    overwrite: Annotated[bool, option(EVERYDAY, None, "Replace the file if it exists.", "--overwrite")] = False,
+    id_map: fit_flags.IdMap = None,
     id_column: reading.IdColumn = None,
-    ignore_columns: reading.IgnoreColumns = None,
     probe_map: reading.ProbeMap = None,
     gene_column: reading.GeneColumn = None,
     transform: reading.Transform = None,
     missing: reading.Missing = None,
+    part: reading.Part = None,
+    ignore_columns: reading.IgnoreColumns = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     decimal: reading.Decimal = None,
-    part: reading.Part = None,
 ) -> None:
-    """Apply a saved classifier to new samples, matching genes by name."""
+    """Apply a saved classifier to new samples, matching genes by name.
+
+    For example:
+
+      crossde predict model new-study.csv --out predictions.csv
+    """
     with shell.exit_status():
         from crossde.discriminant.classifier import load_classifier
         from crossde.output.locks import locked_file
@@ -114,7 +186,9 @@ def predict(
         _require_free_file(out, overwrite)
         classifier = load_classifier(model)
         with shell.warnings_as_notes():
-            predictions = classifier.predict(path, allow_missing=allow_missing, **reading.keywords(context))
+            predictions = classifier.predict(
+                path, allow_missing=allow_missing, share=_share(share), id_map=id_map, **reading.keywords(context)
+            )
         with shell.write_failure(out), locked_file(out):
             _require_free_file(out, overwrite)  # another run may have written it meanwhile
             with atomically(out) as partial:
@@ -123,6 +197,16 @@ def predict(
         tally = ", ".join(f"{name} ({count})" for name, count in counts.items())
         shell.say(f"Predicted {counted(len(predictions), 'sample')}: {tally}. The probabilities are in {out}.")
         raise typer.Exit(0 if classifier.converged else shell.NOT_CONVERGED)
+
+
+def _share(text: str | None) -> dict[str, float] | None:
+    if text is None:
+        return None
+    name, _, number = text.rpartition("=")
+    try:
+        return {name: float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)}
+    except ValueError:
+        raise InputError(f"--share takes a class and its share, such as invasive=0.1, not {text!r}.") from None
 
 
 def _require_free_file(out: Path, overwrite: bool) -> None:

@@ -34,6 +34,7 @@ SCALE = "The scale of the values"
 FILES = "Reading files"
 SAMPLER = "The model and the sampler"
 DEVICES = "Devices and clusters"
+CLASSIFIER = "The classifier and its validation"
 TESTS = "The tests and their null"
 BAYESIAN_FDR = "The Bayesian fdr"
 
@@ -73,11 +74,12 @@ def write_failure(folder: Path | None, advice: str = "") -> Iterator[None]:
 
 
 @contextmanager
-def warnings_as_notes() -> Iterator[None]:
+def warnings_as_notes(studies: Sequence[str] = ()) -> Iterator[None]:
+    """``studies`` is read at the end, so the block can fill it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    show_notes(dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning)))
+    show_notes(dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning)), studies)
 
 
 def silent_unless(speaks: bool) -> Any:

@@ -1,5 +1,6 @@
 """A trained classifier that finds its genes by name in new samples."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crossde.discriminant.across_studies.prediction import in_cohort
+from crossde.discriminant.across_studies.rule import CohortRule
 from crossde.discriminant.model import MODEL_FILE, LinearRule, Model, read_model, write_model
-from crossde.discriminant.samples import read_new
+from crossde.discriminant.new_samples import read_new
+from crossde.discriminant.other_studies import brought_to_training
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
 from crossde.output.locks import locked_folder
 from crossde.readers import limits
@@ -17,7 +21,6 @@ from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source, is_path
 
 _INTERVAL_LEVEL = 0.95
-_FAR_SDS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,7 +34,7 @@ class Classifier:
     classes : tuple of str
         The labels, sorted.
     genes : Index
-        The genes that it needs.
+        The genes that it uses.
     converged : bool
         Whether its fit converged.
     """
@@ -45,8 +48,20 @@ class Classifier:
     def __repr__(self) -> str:
         return f"<Classifier: {self.method}, {counted(len(self.genes), 'gene')}, classes {some(self.classes)}>"
 
-    def predict(self, data: Source, *, allow_missing: bool = False, **reading: Any) -> pd.DataFrame:
-        """Classify new samples. Genes are matched by name, and values are transformed as those in training were.
+    def predict(
+        self,
+        data: Source,
+        *,
+        allow_missing: bool = False,
+        share: Mapping[str, float] | None = None,
+        id_map: Source | Sequence[Source] | None = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Classify new samples, matching genes by name.
+
+        A classifier of several studies takes one whole study from any platform, and judges each sample against the
+        others. One of a single study transforms the values as in training, and takes each sample on its own. If they
+        look like another laboratory's, it warns, and moves six or more samples onto the scale of training.
 
         Parameters
         ----------
@@ -54,7 +69,13 @@ class Classifier:
             The samples, with genes in rows or in columns. Other genes are ignored. A missing value takes the gene's
             mean in training.
         allow_missing : bool
-            Give absent genes their means in training too. Otherwise such data are refused.
+            Give absent genes their means in training too. Otherwise such data are refused, unless the classifier is of
+            several studies.
+        share : dict, optional
+            For a classifier of several studies: a class's expected share of these samples, such as
+            ``{"invasive": 0.1}``. By default it is estimated, starting from the training studies' mix.
+        id_map : path, DataFrame, "human" or "mouse"; or a list of them, optional
+            A table that names these samples' genes by symbol, as in ``crossde.read_studies``.
         **reading : optional
             How to read a file, such as ``transform``. ``help(crossde.read_studies)`` lists the keywords.
 
@@ -64,16 +85,29 @@ class Classifier:
             A row per sample: the ``predicted`` class, the probability ``p_CLASS`` of each, and the number of
             ``filled_values``. The Bayesian methods add 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
         """
+        id_maps = [] if id_map is None else list(id_map) if isinstance(id_map, list | tuple) else [id_map]
+        rule = self._model.rule
+        if share is not None and not isinstance(rule, CohortRule):
+            raise InputError("share (--share) is for a classifier that was trained on several studies. Leave it out.")
         with limits.within_memory(data if is_path(data) else "the table"):
-            origin, values, notices = read_new(
-                data, self.genes, self._model.transform, self._model.read_shares, ReadOptions.of(reading)
-            )
+            origin, values, notices = read_new(data, self._model, id_maps, ReadOptions.of(reading))
+        if isinstance(rule, CohortRule):
+            table = in_cohort(rule, self.classes, self.genes, values, share, origin, notices)
+        else:
+            table = self._one_by_one(values, allow_missing, origin, notices)
+        for notice in notices:
+            notify(notice)
+        if not self.converged:
+            notify("This classifier had NOT CONVERGED when it was trained. Train it again.", ConvergenceWarning)
+        return table
+
+    def _one_by_one(self, values: pd.DataFrame, allow_missing: bool, origin: str, notices: list[str]) -> pd.DataFrame:
         if len(absent := self.genes[~self.genes.isin(values.columns)]):
             lack = (
                 f"{origin} lacks {len(absent):,} of the model's {counted(len(self.genes), 'gene')}: {some(absent, 20)}."
             )
             if len(absent) == len(self.genes):
-                raise InputError(f"{lack} Use the same kind of gene id as in training.")
+                raise InputError(f"{lack} Use the same kind of gene id as in training, or give --id-map.")
             if not allow_missing:
                 raise InputError(
                     f"{lack} Add them, train again without them, or let them take their training means with "
@@ -89,14 +123,12 @@ class Classifier:
             raise InputError(f"{origin}: the genes {some(self.genes[np.isinf(x).any(axis=0)])} have infinite values.")
         if gaps.any():
             notices.append(f"Filled {counted(gaps.sum(), 'missing value')} with the gene's mean in training.")
-        for notice in notices + self._scale_notices(x, values.index):
-            notify(notice)
-        if not self.converged:
-            notify("This classifier had NOT CONVERGED when it was trained. Train it again.", ConvergenceWarning)
+        x = brought_to_training(x, self._model, values.index, notices)
         return self._table(np.where(gaps, self._model.means, x), values.index).assign(filled_values=gaps.sum(axis=1))
 
     def _table(self, x: np.ndarray, samples: pd.Index) -> pd.DataFrame:
         rule = self._model.rule
+        assert not isinstance(rule, CohortRule)
         blocks = {"p": rule.probabilities(x)}
         if not isinstance(rule, LinearRule):
             blocks["lower"], blocks["upper"] = rule.intervals(x, _INTERVAL_LEVEL, self._model.seed)
@@ -105,15 +137,6 @@ class Classifier:
         }
         predicted = np.array(self.classes, object)[blocks["p"].argmax(axis=1)]
         return pd.DataFrame({"predicted": predicted} | columns, samples.rename("sample"))
-
-    def _scale_notices(self, x: np.ndarray, samples: pd.Index) -> list[str]:
-        far = pd.DataFrame(np.abs(x - self._model.means) / self._model.sds).median(axis=1).to_numpy() > _FAR_SDS
-        if not far.any():
-            return []
-        return [
-            f"In {counted(far.sum(), 'sample')} ({some(samples[far])}) most of the model's genes are over {_FAR_SDS} "
-            "sds from their training means. Do not trust these predictions; check the scale and the normalisation."
-        ]
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write model.npz, which ``load_classifier`` and ``crossde predict`` read.

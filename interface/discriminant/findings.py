@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from crossde.discriminant.classifier import Classifier
-from crossde.discriminant.recipe import brier_scores
+from crossde.discriminant.folds import brier_scores
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,6 +20,7 @@ class Findings:
     converged: bool
     notices: tuple[str, ...]
     options: dict[str, Any]
+    studies: pd.DataFrame | None = None
 
     @property
     def probabilities(self) -> pd.DataFrame:

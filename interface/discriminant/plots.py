@@ -1,19 +1,20 @@
 """The plots of the classifier's report. Each returns matplotlib axes, drawn on ``ax`` or ``figure`` if one is given."""
 
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
-from sklearn.decomposition import PCA
 
-from crossde.discriminant.directions import directions_of
 from crossde.errors import InputError
+from crossde.models.frequentist.roc import wilson_interval
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
+
+if TYPE_CHECKING:
+    from crossde.discriminant.directions import Directions
 
 __all__ = ["calibration", "confusion", "loadings", "ranking", "scores", "scree"]
 
@@ -24,6 +25,12 @@ _MOST_PANELS, _NAMED_LOADINGS, _CALIBRATION_BINS = 4, 3, 5
 
 def _short(name: object, length: int = 22) -> str:
     return literal(str(name) if len(str(name)) <= length else f"{str(name)[: length - 1]}…")
+
+
+def _directions(model: Any, X: Any, y: Any) -> "Directions":
+    from crossde.discriminant.directions import directions_of  # loads JAX, which the plots of predictions do without
+
+    return directions_of(model, X, y)
 
 
 def scores(
@@ -51,12 +58,14 @@ def scores(
     ndarray of Axes
         The principal components, then the discriminant scores.
     """
+    from sklearn.decomposition import PCA
+
     axes, everything = axes_grid(figure, 2, 2, 4.8, 3.8), np.asarray(X if pca_of is None else pca_of, float)
     pca = PCA(min(2, *everything.shape), random_state=0)
     components = pca.fit_transform(everything)
     names = [f"PC {index + 1} ({share:.0%})" for index, share in enumerate(pca.explained_variance_ratio_)]
     _scatter(axes[0], components, np.asarray(y), names)
-    _scatter(axes[1], directions_of(model, X, y).scores, np.asarray(y), ["discriminant 1", "discriminant 2"])
+    _scatter(axes[1], _directions(model, X, y).scores, np.asarray(y), ["discriminant 1", "discriminant 2"])
     axes[0].set_title("PCA, which ignores the classes")
     axes[1].set_title("Training set: separation is optimistic" if training else "Discriminant scores of new samples")
     handles = axes[0].collections
@@ -96,7 +105,7 @@ def scree(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
     Axes
         The plot.
     """
-    ratios, ax = directions_of(model, X, y).ratios, single_axes(ax)
+    ratios, ax = _directions(model, X, y).ratios, single_axes(ax)
     bars = ax.bar(np.arange(len(ratios)) + 1, ratios, 0.6, color=BLUE)
     ax.bar_label(bars, fmt="%.3g")
     ax.set(xlabel="discriminant", ylabel="between / within sum of squares", title="Scree plot, on the samples given")
@@ -124,7 +133,7 @@ def loadings(model: Any, X: Any, y: Any, *, figure: Figure | None = None) -> np.
     ndarray of Axes
         One for each direction.
     """
-    table = directions_of(model, X, y).loadings.iloc[:, :_MOST_PANELS]
+    table = _directions(model, X, y).loadings.iloc[:, :_MOST_PANELS]
     axes = axes_grid(figure, max(table.shape[1], 1), 2 if table.shape[1] == 4 else 3, 3.5, 3.2)
     for ax, (index, column) in zip(axes, table.items(), strict=False):
         values, band = column.to_numpy(), 2 * column.std()
@@ -230,9 +239,8 @@ def calibration(y: Any, probabilities: pd.DataFrame, *, ax: Axes | None = None) 
     bins = np.minimum((given * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
     ax.plot([0, 1], [0, 1], "--", color=GREY)
     for inside in (bins == index for index in np.unique(bins)):
-        interval = stats.binomtest(int(happened[inside].sum()), int(inside.sum())).proportion_ci(method="wilson")
         point = given[inside].mean(), happened[inside].mean()
-        ax.vlines(point[0], interval.low, interval.high, color=BLUE)
+        ax.vlines(point[0], *wilson_interval(point[1], inside.sum()), color=BLUE)
         ax.plot(*point, "o", color=BLUE)
         ax.annotate(f"{inside.sum():,}", point, (6, -3), textcoords="offset points", fontsize="small")
     ax.set(xlabel="probability given to a class", ylabel="share that were of that class", title="Calibration")

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from scipy import ndimage, special
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from crossde.discriminant.parameters import require_between, require_whole
 from crossde.discriminant.shrinkage import intensities
 from crossde.discriminant.training import Training
-from crossde.errors import InputError, notify, require_choice
+from crossde.errors import InputError, counted, notify, require_choice
 from crossde.fdr.adjusting import higher_criticism
 from crossde.fdr.inputs import LEAST_TESTS
 from crossde.fdr.strimmer import grenander_fdr
@@ -21,6 +21,7 @@ from crossde.models.frequentist.shrinkage import Intensities, shrink
 
 SUMMARIES = ("entropy", "average", "maximum")
 _DENSITY_POINTS, _DENSITY_REFINEMENT = 512, 8
+_PLAIN_FDR, _MOST_ASSURED = 0.05, 50
 
 
 def cat_scores(
@@ -136,6 +137,18 @@ def _normal_scores(score: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.cbrt(score) - grid[::_DENSITY_REFINEMENT][density[::_DENSITY_REFINEMENT].argmax()]
 
 
+def _differing_features(training: Training) -> int:
+    """How many features the ordinary F test calls, by Benjamini and Hochberg's rule."""
+    members = np.eye(len(training.classes))[training.codes]
+    centred = training.x - training.x.mean(axis=0)
+    total, between = np.sum(centred**2, axis=0), np.sum((members.T @ centred) ** 2 / members.sum(axis=0)[:, None], 0)
+    varies = total - between > 1e-10 * total
+    degrees = (len(centred) - len(training.classes)) / 2, (len(training.classes) - 1) / 2
+    p = np.sort(special.betainc(*degrees, 1 - between[varies] / total[varies]))
+    ranks = np.arange(1, len(p) + 1)
+    return int(ranks[p * len(p) <= _PLAIN_FDR * ranks].max(initial=0))
+
+
 class CatSelector(SelectorMixin, BaseEstimator):
     """Keeps the features with the best CAT scores. Put it in a ``Pipeline``, so that it runs inside the folds.
 
@@ -149,7 +162,8 @@ class CatSelector(SelectorMixin, BaseEstimator):
         How a feature's squared CAT scores become one score: "entropy" weights each class by 1 − its frequency,
         "average" weights them equally, and "maximum" takes the largest.
     lfdr : float
-        For "fndr": keep the features whose local fdr is below this.
+        For "fndr": keep the features whose local fdr is below this. If the ordinary F test calls more at a false
+        discovery rate of 5%, as many are kept, up to 50.
     top : float
         For "hc": seek the peak within this share of the ranking.
     correlation_shrinkage, variance_shrinkage, frequency_shrinkage : float, optional
@@ -210,10 +224,10 @@ class CatSelector(SelectorMixin, BaseEstimator):
         training = Training.of(X, y, self)
         self.ranking_ = _ranking(training, given, self.diagonal, self.summary, isinstance(self.select, str))
         self.support_ = np.zeros(len(self.ranking_), bool)
-        self.support_[self._kept(self.ranking_)["position"]] = True
+        self.support_[self._kept(self.ranking_, training)["position"]] = True
         return self
 
-    def _kept(self, ranking: pd.DataFrame) -> pd.DataFrame:
+    def _kept(self, ranking: pd.DataFrame, training: Training) -> pd.DataFrame:
         ranking = ranking.iloc[: max(1, np.count_nonzero(ranking["score"]))]
         if not isinstance(self.select, str):
             if self.select > len(ranking):
@@ -226,6 +240,14 @@ class CatSelector(SelectorMixin, BaseEstimator):
             return ranking.iloc[: 1 + ranking["hc"].iloc[: max(1, int(self.top * len(ranking)))].argmax()]
         # With several classes the null is two-sided, so the very worst features can have a low lfdr too.
         passing = (ranking["lfdr"] < self.lfdr).cummin()
+        # The fitted null can swallow real signal, as when most genes differ or a batch flattens their scores.
+        if passing.sum() < _MOST_ASSURED and passing.sum() < (differing := _differing_features(training)):
+            kept = min(differing, _MOST_ASSURED)
+            notify(
+                f"The F test finds {counted(differing, 'feature')} at a false discovery rate of {_PLAIN_FDR:.0%}, more "
+                f"than have an lfdr below {self.lfdr}. So the best {kept} were kept, and the lfdr may be too high."
+            )
+            return ranking.iloc[:kept]
         if not passing.any():
             notify(f"No feature has an lfdr below {self.lfdr}, so there may be no signal. The best one was kept.")
         return ranking.iloc[: max(1, passing.sum())]

@@ -1,7 +1,6 @@
-"""Every step from labelled samples to a classifier, and the folds that test all those steps together."""
+"""Every step from the labelled samples of one study to a classifier."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from scipy import special
 
 from crossde.discriminant.bayesian import BayesianLDA, predictor_of
 from crossde.discriminant.fisher import FisherLDA
+from crossde.discriminant.folds import brier_scores, donor_codes, held_out_sets
 from crossde.discriminant.model import LinearRule, Model
 from crossde.discriminant.ranking import CatSelector
 from crossde.discriminant.shrinkage import ShrinkageLDA
@@ -19,38 +19,25 @@ from crossde.errors import InputError, notify
 from crossde.inference.class_probabilities import Predictor
 from crossde.inference.sparse_lda import ProjectedRule
 
-METHODS = ("shrinkage", "diagonal", "fisher", "sparse", "bayes", "sparse-bayes")
 LOADINGS_TRIED = (5, 10, 20, 40)
 _INNER_FOLDS, _CALIBRATION_FOLDS = 3, 5
-
-
-def held_out_sets(codes: np.ndarray, folds: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
-    """Stratified, as a boolean per sample. A class's only sample is never held out."""
-    order = generator.permutation(np.flatnonzero(np.bincount(codes)[codes] > 1))
-    order = order[np.argsort(codes[order], kind="stable")]
-    folds = min(folds, len(order))
-    for fold in range(folds):
-        yield np.isin(np.arange(len(codes)), order[fold::folds])
-
-
-def brier_scores(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Per sample, the squared errors summed over the classes: from 0, sure and right, to 2, sure and wrong."""
-    return np.sum((probabilities - np.eye(probabilities.shape[1])[codes]) ** 2, axis=1)
 
 
 class Trained(NamedTuple):
     model: Model
     estimator: Any
     x: pd.DataFrame  # as the estimator saw it
+    labels: np.ndarray  # of those rows
     tempering: float | None = None  # the factor that calibrated its scores
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Recipe:
     method: str
     select: str | int  # "fndr", "hc", "none" or a number of genes
     loadings: int | None  # for "sparse"; None tunes it
     seed: int
+    donors: pd.Series | None = None  # by sample id
 
     def train(self, values: pd.DataFrame, labels: np.ndarray) -> Trained:
         """``values`` is samples × genes, with NaN for missing."""
@@ -62,26 +49,48 @@ class Recipe:
         except InputError:
             notify("The samples are too few to calibrate the probabilities, which may be overconfident.")
             return trained
-        return trained._replace(model=replace(trained.model, rule=rule.tempered(factor)), tempering=factor)
+        rule = rule.tempered(factor, _priors(trained), _shares(trained.labels))
+        return trained._replace(model=replace(trained.model, rule=rule), tempering=factor)
+
+    def folds(
+        self, samples: pd.Index, codes: np.ndarray, count: int, generator: np.random.Generator
+    ) -> list[np.ndarray]:
+        """The samples to hold out in turn, with each donor's together."""
+        return list(held_out_sets(codes, count, generator, None if self.donors is None else self.donors[samples]))
+
+    def merged(self, values: pd.DataFrame, labels: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """The mean of each donor's samples of one class, which would otherwise count as independent evidence."""
+        if self.donors is None:
+            return values, labels
+        units = pd.MultiIndex.from_arrays([donor_codes(self.donors[values.index], len(values)), labels])
+        first = ~units.duplicated()
+        return values.groupby(units.factorize()[0]).mean().set_axis(values.index[first]), labels[first]
 
     def _tempering(self, values: pd.DataFrame, labels: np.ndarray) -> float:
-        """The factor for the scores, at most 1, that predicts the samples best when they are held out in turn."""
+        """The factor for the evidence, at most 1, that predicts the samples best when they are held out in turn."""
         codes, parts, truths = np.unique(labels, return_inverse=True)[1], [], []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # these fits only choose a number
-            for held in held_out_sets(codes, _CALIBRATION_FOLDS, np.random.default_rng(self.seed)):
-                model = self._uncalibrated(values[~held], labels[~held]).model
-                assert isinstance(model.rule, LinearRule)
-                parts.append(model.filled(values[held]) @ model.rule.coef.T + model.rule.intercept)
+            for held in self.folds(values.index, codes, _CALIBRATION_FOLDS, np.random.default_rng(self.seed)):
+                inner = self._uncalibrated(values[~held], labels[~held])
+                rule = inner.model.rule
+                assert isinstance(rule, LinearRule)
+                parts.append(inner.model.filled(values[held]) @ rule.coef.T + rule.intercept - np.log(_priors(inner)))
                 truths.append(codes[held])
-        scores, truth = np.concatenate(parts), np.concatenate(truths)
+        if not parts:
+            raise InputError("no sample can be held out.")
+        evidence, truth, shares = np.concatenate(parts), np.concatenate(truths), _shares(labels)
         # So few samples cannot show that the classifier is never wrong (Platt 1999).
-        target = (len(truth) * np.eye(scores.shape[1])[truth] + 1 / scores.shape[1]) / (len(truth) + 1)
-        factors = np.geomspace(1e-3 / max(np.ptp(scores, axis=1).mean(), 1), 1, 200)
-        return float(max(factors, key=lambda factor: np.sum(target * special.log_softmax(factor * scores, axis=1))))
+        target = (len(truth) * np.eye(len(shares))[truth] + shares) / (len(truth) + 1)
+
+        def height(factor: float) -> float:
+            return np.sum(target * special.log_softmax(factor * evidence + np.log(shares), axis=1))
+
+        return float(max(np.geomspace(1e-3 / max(np.ptp(evidence, axis=1).mean(), 1), 1, 200), key=height))
 
     def _uncalibrated(self, values: pd.DataFrame, labels: np.ndarray) -> Trained:
-        x = with_gaps_filled(values)
+        merged, labels = self.merged(values, labels)
+        x = with_gaps_filled(merged)
         if self.select != "none":
             x = x.loc[:, CatSelector(self.select, diagonal=self.method == "diagonal").fit(x, labels).get_support()]
         estimator = self._estimator(x, labels).fit(x, labels)
@@ -96,17 +105,20 @@ class Recipe:
         else:
             needed = estimator.coef_.any(axis=0)
             rule = LinearRule(estimator.coef_[:, needed], estimator.intercept_)
+        kept = x.to_numpy()[:, needed]
         model = Model(
             method=self.method,
             classes=tuple(map(str, estimator.classes_)),
             genes=x.columns[needed],
             converged=getattr(estimator, "converged_", True),
-            means=x.to_numpy()[:, needed].mean(axis=0),
-            sds=x.to_numpy()[:, needed].std(axis=0, ddof=1),
+            means=kept.mean(axis=0),
+            sds=kept.std(axis=0, ddof=1),
             rule=rule,
             seed=self.seed,
+            class_means=np.stack([kept[labels == name].mean(axis=0) for name in estimator.classes_]),
+            samples=len(x),
         )
-        return Trained(model, estimator, x)
+        return Trained(model, estimator, x, labels)
 
     def _estimator(self, x: pd.DataFrame, labels: np.ndarray) -> Any:
         if self.method == "sparse":
@@ -121,7 +133,7 @@ class Recipe:
         candidates = [count for count in LOADINGS_TRIED if count <= min(len(x) / 2, x.shape[1] - 1)]
         if len(candidates) < 2 or len(x) < 4 * (codes.max() + 1):
             return max(1, min(LOADINGS_TRIED[0], len(x) // 3))
-        folds = list(held_out_sets(codes, _INNER_FOLDS, np.random.default_rng(self.seed)))
+        folds = self.folds(x.index, codes, _INNER_FOLDS, np.random.default_rng(self.seed))
 
         def loss(count: int) -> float:
             recipe, total = replace(self, select="none", loadings=count), 0.0
@@ -133,6 +145,15 @@ class Recipe:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # these fits only choose a number
             return min(candidates, key=loss)
+
+
+def _shares(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_counts=True)[1] / len(labels)
+
+
+def _priors(trained: Trained) -> np.ndarray:
+    """The class probabilities that the estimator's intercepts hold."""
+    return getattr(trained.estimator, "priors_", _shares(trained.labels))
 
 
 def with_gaps_filled(values: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The report of ``crossde classify``."""
+"""The report of ``crossde classify`` on one study."""
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ TOP_GENES = 30
 
 def report_page(result: Findings, trained: Trained, all_genes: pd.DataFrame) -> str:
     """``all_genes`` is samples × genes, before any selection."""
-    fitted = (trained.estimator, trained.x, result.labels.to_numpy(str))
+    fitted = (trained.estimator, trained.x, trained.labels)
     truth, predicted = (result.predictions[name].to_numpy(str) for name in ("label", "predicted"))
     figures = {
         "confusion": lambda figure: plots.confusion(truth, predicted, ax=figure.add_subplot()),
@@ -29,6 +29,7 @@ def report_page(result: Findings, trained: Trained, all_genes: pd.DataFrame) -> 
         result=result,
         trained=trained,
         words=verdict,
+        model_in_words=verdict.model(result, trained),
         figures={name: embedded_image(draw) for name, draw in figures.items()},
         classes=result.labels.value_counts().sort_index().to_frame("samples").assign(error=by_class),
         top=result.ranking.head(TOP_GENES),

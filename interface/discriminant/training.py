@@ -58,7 +58,7 @@ class Training(NamedTuple):
         return self._announced(varies, differs)
 
     def varying(self) -> np.ndarray:
-        """The same without the moments."""
+        """Which features vary within the classes, judged from their ranges. The others are named."""
         self.trimmed(np.square(np.abs(self.x).max(axis=0)) * len(self.x))
         ranges = [np.ptp(self.x[self.codes == code], axis=0) for code in range(len(self.classes))]
         rounding = 1e-12 * np.abs(self.x).max(axis=0)

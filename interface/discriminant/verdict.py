@@ -1,10 +1,9 @@
-"""A classification in words, for the terminal and the report."""
-
-from scipy import stats
+"""The cross-validation of one study in words, for the terminal and the report."""
 
 from crossde.discriminant.findings import Findings
 from crossde.discriminant.recipe import Trained
 from crossde.errors import counted
+from crossde.models.frequentist.roc import wilson_interval
 
 METHOD_NAMES = {
     "shrinkage": "Shrinkage LDA",
@@ -19,9 +18,11 @@ _SELECTIONS = {"fndr": "by the false non-discovery rate", "hc": "by higher criti
 
 def error_interval(result: Findings) -> tuple[float, float]:
     """Wilson's, as if the held-out samples were independent. Folds share training samples, so it is rough."""
-    samples = len(result.predictions) // result.options["repeats"]
-    interval = stats.binomtest(round(result.error * samples), samples).proportion_ci(method="wilson")
-    return min(interval.low, result.error), max(interval.high, result.error)
+    first = result.predictions.query("repeat == 1")
+    samples = len(first)
+    if "donor" in first:  # a donor's samples of one class count once
+        samples -= (first["donor"].notna() & first.duplicated(["donor", "label"])).sum()
+    return wilson_interval(result.error, int(samples))
 
 
 def beats_guessing(result: Findings) -> bool:
@@ -67,7 +68,8 @@ def probabilities(result: Findings) -> str:
 def folds(result: Findings) -> str:
     options = result.options
     repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
+    donors = " of whole donors" if "donor" in result.predictions else ""
     return (
-        f"These figures come from {options['folds']} stratified folds{repeats}. Filling in, selection, tuning "
-        "and calibration were done anew in each, without its held-out samples."
+        f"These figures come from {options['folds']} stratified folds{donors}{repeats}. Filling in, selection, "
+        "tuning and calibration were done anew in each, without its held-out samples."
     )

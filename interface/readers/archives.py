@@ -91,3 +91,8 @@ def opened(archive: Path, name: str) -> Iterator[Any]:
     else:
         with zipfile.ZipFile(archive) as zipped, zipped.open(name) as stream:
             yield stream
+
+
+def is_folder(path: Path) -> bool:
+    """Whether the path is a folder, on disk or in an archive, or an archive of several files."""
+    return path.is_dir() or ((found := enclosing(path)) is not None and len(found[1]) > 1)

@@ -44,7 +44,7 @@ class Inputs:
     def add(self, given: Any) -> "Inputs":
         if isinstance(given, Mapping):
             for name, source in given.items():
-                is_folder = is_path(source) and _is_folder(Path(source))
+                is_folder = is_path(source) and archives.is_folder(Path(source))
                 joined = self._joined_samples(Path(source), is_one_study=True) if is_folder else None
                 self.studies.append((name, joined or source))
             return self
@@ -62,7 +62,7 @@ class Inputs:
     def _add_path(self, path: Path) -> None:
         if not path.exists() and not archives.enclosing(path):
             raise InputError(f"{path} does not exist. Give an expression file, or a folder of them.")
-        if _is_folder(path):
+        if archives.is_folder(path):
             self._add_folder(path)
         # A shell's * brings the sheets along. A workbook, though, can be both a study and its sheet.
         elif not is_sheet_name(path) and not (path.resolve() in self.side_files and suffix_of(path) in _TEXT):
@@ -78,7 +78,7 @@ class Inputs:
         files, before, taken = self._unnamed_files(folder), len(self.studies), []
         skipped = [file for file in files if not _is_table(file)]
         for file in (file for file in files if _is_table(file) and not is_sheet_name(file)):
-            if _is_folder(file):
+            if archives.is_folder(file):
                 self._add_folder(file)
             elif (role := self._role(file)) == "study":
                 self.studies.append((table_name(file), file))
@@ -216,10 +216,6 @@ def _is_table(file: Path) -> bool:
 
 def _size(file: Path) -> int:
     return file.stat().st_size if file.exists() else 0
-
-
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() or ((found := archives.enclosing(path)) is not None and len(found[1]) > 1)
 
 
 def _folder_name(folder: Path) -> str:

@@ -22,7 +22,7 @@ from crossde.readers.unit_names import NO_UNIT
 from crossde.studies.choosing import Choice
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
-from crossde.studies.hints import FileWithoutLabels, case_needed, labels_needed
+from crossde.studies.hints import FileWithoutLabels, labels_needed
 from crossde.studies.result_tables import require_named_columns
 
 
@@ -32,7 +32,6 @@ class Opening:
 
     inputs: Inputs
     label: Any
-    case: Any
     samples: Sequence[Source]
     covariates: Any
     pair: Any
@@ -89,8 +88,6 @@ class Opening:
             raise labels_needed(unlabelled, next(iter(labels.values(unlabelled[0].name)), None))
         chosen = choice.applied([one for one in found if not isinstance(one, FileWithoutLabels)], names)
         require_named_columns([one for one in chosen if isinstance(one, Results)], self.options)
-        if self.case is None and (sampled := {one.name: one.labels for one in chosen if isinstance(one, Labelled)}):
-            raise case_needed(sampled)
         return chosen
 
     def _possible_sheets(self, source: Source) -> Iterator[pd.DataFrame]:

@@ -105,38 +105,47 @@ def read_studies(
     if isinstance(table_columns, Mapping):
         table_columns = [f"{role}={name}" for role, name in table_columns.items()]
     options = replace(ReadOptions.of(reading), table_columns=named_columns(texts(table_columns)))
+    with recorded() as files:
+        request = request_for(
+            paths,
+            label,
+            samples,
+            options,
+            case=case,
+            control=control,
+            covariates=covariates,
+            pair=pair,
+            unit=unit,
+            flip=flip,
+            sample_sizes=sample_sizes,
+            annotation=annotation,
+            exact_ids=exact_ids,
+            id_map=id_map,
+            where=where,
+            split=split,
+        )
+        studies = request.studies()
+    sources = [*(source for _, source in request.inputs.studies), *request.samples, *request.id_maps]
+    is_on_disk = all(is_path(source) or isinstance(source, Table) for source in sources)
+    origins.remember(studies, request, files if is_on_disk else None, choices)
+    return studies
+
+
+def request_for(
+    paths: Any, label: Any, samples: Any, options: ReadOptions, annotation: Any = None, id_map: Any = None, **rest: Any
+) -> Request:
+    """The arguments of ``read_studies``, with the folders searched for studies and sheets."""
     sheets, annotations, id_maps = _several(samples), _several(annotation), _several(id_map)
     side_files = {
         Path(path).resolve() for path in (*sheets, *annotations, *id_maps, *options.probe_maps) if is_path(path)
     }
     named = [text for one in (label.values() if isinstance(label, Mapping) else [label]) for text in texts(one)]
     labels = list(dict.fromkeys(column for text in named for column in (text, text.partition("=")[2]) if column))
-    with recorded() as files:
-        inputs = Inputs(labels, side_files, options).add(paths)
-        limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
-        request = Request(
-            inputs=inputs,
-            label=label,
-            case=case,
-            control=control,
-            samples=sheets,
-            covariates=covariates,
-            pair=pair,
-            unit=unit,
-            flip=flip,
-            sample_sizes=sample_sizes,
-            annotation=annotations,
-            exact_ids=exact_ids,
-            id_maps=id_maps,
-            where=where,
-            split=split,
-            options=options,
-        )
-        studies = request.studies()
-    sources = [*(source for _, source in inputs.studies), *sheets, *id_maps]
-    is_on_disk = all(is_path(source) or isinstance(source, Table) for source in sources)
-    origins.remember(studies, request, files if is_on_disk else None, choices)
-    return studies
+    inputs = Inputs(labels, side_files, options).add(paths)
+    limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
+    return Request(
+        inputs=inputs, label=label, samples=sheets, annotation=annotations, id_maps=id_maps, options=options, **rest
+    )
 
 
 def _several(given: Any) -> list[Source]:

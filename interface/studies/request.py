@@ -23,6 +23,7 @@ from crossde.studies.classes import ClassOptions
 from crossde.studies.covariates import DesignOptions
 from crossde.studies.folders import Inputs
 from crossde.studies.gene_maps import GeneMaps
+from crossde.studies.hints import case_needed
 from crossde.studies.id_choice import known_columns, matching_columns
 from crossde.studies.id_spelling import Respelled, respelled
 from crossde.studies.opening import Opening
@@ -36,23 +37,26 @@ class Request:
 
     inputs: Inputs
     label: Any
-    where: Any
-    split: Any
-    case: Any
-    control: Any
+    where: Any = None
+    split: Any = None
+    case: Any = None
+    control: Any = None
     samples: Sequence[Source]
-    covariates: Any
-    pair: Any
-    unit: Any
-    flip: Any
-    sample_sizes: Any
+    covariates: Any = None
+    pair: Any = None
+    unit: Any = None
+    flip: Any = None
+    sample_sizes: Any = None
     annotation: Sequence[Source]
-    exact_ids: bool
+    exact_ids: bool = False
     id_maps: Sequence[Source]
     options: ReadOptions
 
-    def studies(self) -> list[AnyStudy]:
-        read = self._opened()
+    def studies(self, opened: list[Labelled | Results] | None = None) -> list[AnyStudy]:
+        """``opened`` saves opening the files again."""
+        read = opened or self.opened()
+        if self.case is None and (sampled := {one.name: one.labels for one in read if isinstance(one, Labelled)}):
+            raise case_needed(sampled)
         names = [one.name for one in read]
         if unknown := [name for name, _ in self.options.transforms if name not in (None, *names)]:
             raise InputError(f"--transform names the study {some(unknown)}, but the studies are {some(names, 12)}.")
@@ -62,7 +66,7 @@ class Request:
             studies = list(map(_renamed, studies, respelled(list(map(gene_ids, studies)))))
         return self._annotated(studies)
 
-    def _opened(self) -> list[Labelled | Results]:
+    def opened(self) -> list[Labelled | Results]:
         self.inputs.name_samples(self.samples)
         return Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
 

@@ -56,8 +56,8 @@ class _Version1Request(Request):
     def of(cls, request: Request) -> "_Version1Request":
         return cls(**vars(replace(request, exact_ids=True, options=replace(request.options, keeps_non_genes=True))))
 
-    def _opened(self) -> list[Labelled | Results]:
-        return [_with_ids_chosen(one) if isinstance(one, Labelled) else one for one in super()._opened()]
+    def opened(self) -> list[Labelled | Results]:
+        return [_with_ids_chosen(one) if isinstance(one, Labelled) else one for one in super().opened()]
 
     def _study(
         self, read: Labelled, classes: ClassOptions, design: DesignOptions, maps: GeneMaps, history: History
