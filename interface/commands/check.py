@@ -7,6 +7,8 @@ from typer import Context
 
 from crossde.commands import fit, fit_flags, reading, shell
 from crossde.commands.shell import say
+from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed
+from crossde.output.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,8 +82,9 @@ def check(
 
     Where an option shows [STUDY=], that prefix applies it to one study alone.
     """
-    with shell.exit_status():
+    with shell.exit_status(), working("Reading and checking the studies"):
         from crossde.studies.audit import audit as audited
+        from crossde.studies.audit import pairs_by_study
         from crossde.studies.set_matching import matched_sets
         from crossde.xde.checking import aligned_for_fit
         from crossde.xde.results import verdict
@@ -93,19 +96,28 @@ def check(
         aligned = aligned_for_fit(reading.studies(context), settings.replace(**given))
         audit, of_sets = audited(aligned), matched_sets(gene_sets, aligned).notices if gene_sets else []
 
-    fit.show_studies(audit)
+    names = list(audit.studies["study"])
+    fit.show_studies(audit, one_by_one=True)
     say(f"Contrast: {verdict.contrast(audit.studies)}\n\nScale, after any transformation:")
     scales = audit.studies.rename(columns={"q01": "1%", "q99": "99%", "merged_ids": "merged ids"})
     shell.show_table(
         scales, {"study": "", "transform": "", "1%": ".2f", "median": ".2f", "99%": ".2f", "merged ids": ","}
     )
-    say("The columns that hold the gene ids, and the sheets' sample ids:")
-    columns = audit.studies.rename(columns={"ids_from": "gene ids", "joined_on": "sample ids"})
-    shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
-    _show_pairs("Genes in common:", audit.overlap, ",")
-    _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
-    shell.show_notes([*audit.notices, *of_sets], list(audit.studies["study"]))
-    shell.show_warnings(audit.warnings)
+    if len(names) <= MOST_SHOWN_STUDIES:
+        say("The columns that hold the gene ids, and the sheets' sample ids:")
+        columns = audit.studies.rename(columns={"ids_from": "gene ids", "joined_on": "sample ids"})
+        shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
+        _show_pairs("Genes in common:", audit.overlap, ",")
+        _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
+    else:
+        for column, title in (("ids_from", "Gene ids from"), ("joined_on", "Sample ids from")):
+            for source, own in audit.studies.groupby(column, sort=False)["study"]:
+                say(f"{title} {source}: {listed(list(own), len(names))}")
+        say("\nEach study beside the others: the median number of genes in common, and the correlations of effects:")
+        formats = dict.fromkeys(("lowest", "median", "highest"), "+.2f")
+        shell.show_table(pairs_by_study(audit), {"study": "", "common genes": ","} | formats | {"most like": ""})
+    shell.show_notes(condensed([*audit.notices, *of_sets], names), names)
+    shell.show_warnings(condensed(audit.warnings, names))
     say("\n".join(audit.all_clear))
 
 

@@ -8,6 +8,8 @@ from typer import Context
 
 from crossde.commands import fit_flags, reading, shell
 from crossde.commands.shell import say
+from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed
+from crossde.output.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,9 +98,13 @@ def fit(
 
             use_compile_cache()
         changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
-        studies = reading.studies(context)
+        with working("Reading the studies", is_leader()):
+            studies = reading.studies(context)
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
-            plan = prepare(studies, settings, changes, out, resume, overwrite, device, shard_genes, gene_sets or None)
+            with working("Preparing the fit", is_leader()):
+                plan = prepare(
+                    studies, settings, changes, out, resume, overwrite, device, shard_genes, gene_sets or None
+                )
             shell.finish(_run(plan).converged, out)
 
 
@@ -153,22 +159,29 @@ def _run(plan: "Plan") -> "Fit":
     return result
 
 
-def show_studies(audit: "Audit") -> None:
-    shell.show_table(
-        audit.studies.rename(columns={"missing_values": "missing values", "fitted_genes": "to fit"}),
-        {"study": "", "genes": ",", "to fit": ",", "cases": ",", "controls": ",", "missing values": ","},
-    )
-    for design, names in audit.studies.groupby("design", sort=False)["study"]:
+def show_studies(audit: "Audit", one_by_one: bool = False) -> None:
+    """Many studies are summarised, unless they are wanted ``one_by_one``."""
+    table = audit.studies.rename(columns={"missing_values": "missing values", "fitted_genes": "to fit"})
+    sizes = ["genes", "to fit", "cases", "controls", "missing values"]
+    if one_by_one or len(table) <= MOST_SHOWN_STUDIES:
+        shell.show_table(table, {"study": ""} | dict.fromkeys(sizes, ","))
+    else:
+        ranges = table[sizes].astype(float).quantile([0, 0.5, 1])
+        ranges[title := f"{len(table)} studies"] = ["least", "median", "most"]
+        shell.show_table(ranges, {title: ""} | dict.fromkeys(sizes, ",.0f"))
+    for design, names in table.groupby("design", sort=False)["study"]:
         if design not in ("two classes", "table of results"):
-            say(f"Adjusted for {design}: {', '.join(names)}")
-    for row in audit.studies.itertuples() if "hidden_factors" in audit.studies else ():
-        if row.hidden_factors:
-            say(
-                f"Hidden factors of {row.study}: {row.hidden_factors}, along which ran "
-                f"{row.contrast_along_factors:.0%} of the contrast ({row.chance_along_factors:.0%} by chance)"
-            )
-    for read_as, names in audit.studies.groupby("read_as", sort=False)["study"]:
-        say(f"Read as {read_as}: {', '.join(names)}")
+            say(f"Adjusted for {design}: {listed(list(names), len(table))}")
+    factors = [
+        f"Hidden factors of {row.study}: {row.hidden_factors}, along which ran "
+        f"{row.contrast_along_factors:.0%} of the contrast ({row.chance_along_factors:.0%} by chance)."
+        for row in (table.itertuples() if "hidden_factors" in table else ())
+        if row.hidden_factors
+    ]
+    for line in factors if one_by_one else condensed(factors, list(table["study"])):
+        say(line)
+    for read_as, names in table.groupby("read_as", sort=False)["study"]:
+        say(f"Read as {read_as}: {listed(list(names), len(table))}")
 
 
 def _show_input(plan: "Plan") -> None:
@@ -179,8 +192,9 @@ def _show_input(plan: "Plan") -> None:
     say(f"Contrast: {verdict.contrast(aligned.studies)}")
     left_out = f" The other {len(aligned.left_out):,} go to left_out.csv." if len(aligned.left_out) else ""
     say(f"Fitting the {len(aligned.genes):,} genes measured in {settings.min_studies} or more studies.{left_out}")
-    shell.show_notes(plan.notices, list(plan.audit.studies["study"]))
-    shell.show_warnings(plan.audit.warnings)
+    names = list(aligned.named)
+    shell.show_notes(condensed(plan.notices, names), names)
+    shell.show_warnings(condensed(plan.audit.warnings, names))
     say(f"{plan.method}\n")
 
 

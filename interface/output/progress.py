@@ -1,19 +1,45 @@
-"""The progress bar of a fit."""
+"""The progress of a fit: a bar for the chains, and plain lines for steps of unknown length."""
 
+import sys
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 SECONDS_BETWEEN_LINES = 10
+SECONDS_IN_SILENCE = 5
+
+
+@contextmanager
+def working(task: str, visible: bool = True) -> Iterator[Callable[[str], None]]:
+    """Says every few seconds what is being done, so a short task says nothing. It yields a way to rename the task."""
+    began, has_ended = time.monotonic(), threading.Event()
+
+    def rename(name: str) -> None:
+        nonlocal task
+        task = name
+
+    def tell() -> None:
+        while visible and not has_ended.wait(SECONDS_IN_SILENCE):
+            print(f"{task} ({time.monotonic() - began:.0f} s so far)", file=sys.stderr, flush=True)
+
+    teller = threading.Thread(target=tell, daemon=True)
+    teller.start()
+    try:
+        yield rename
+    finally:
+        has_ended.set()
+        teller.join()
 
 
 class ProgressBar:
     """A live bar in a terminal or notebook. In a log file, a line every so often."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: "Progress") -> None:
         self._progress = progress
         self._task = progress.add_task("Compiling", total=None, note="")
         self._next_line = 0.0
@@ -33,6 +59,9 @@ class ProgressBar:
 
 @contextmanager
 def progress_bar(visible: bool) -> Iterator[ProgressBar]:
+    from rich.console import Console  # a quick fit need not wait for these
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
     columns = (
         *(TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[note]}")),
         *(TimeElapsedColumn(), TextColumn("elapsed,"), TimeRemainingColumn(), TextColumn("left")),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import some
+from crossde.output.notices import MOST_SHOWN_STUDIES, condensed
 from crossde.studies.agreement import Agreement
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
@@ -54,9 +55,31 @@ class Audit:
     all_clear: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        tables = [self.studies.to_string(index=False), "Genes in common:", self.overlap.to_string()]
-        remarks = [*(f"Note: {text}" for text in self.notices), *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join([*tables, "Correlation of effects:", self.agreement.round(2).to_string(), *remarks])
+        names = list(self.studies["study"])
+        if len(names) > MOST_SHOWN_STUDIES:
+            pairs = [pairs_by_study(self).round(2).to_string(index=False)]
+        else:
+            pairs = ["Genes in common:", self.overlap.to_string()]
+            pairs += ["Correlation of effects:", self.agreement.round(2).to_string()]
+        notes = (f"Note: {text}" for text in condensed(self.notices, names))
+        warnings = (f"Warning: {text}" for text in condensed(self.warnings, names))
+        return "\n".join([self.studies.to_string(index=False), *pairs, *notes, *warnings])
+
+
+def pairs_by_study(found: Audit) -> pd.DataFrame:
+    """A row per study on its pairs with the others, for when the pairs are too many to show."""
+    is_own = np.eye(len(found.overlap), dtype=bool)
+    overlap, agreement = found.overlap.mask(is_own), found.agreement.mask(is_own)
+    return pd.DataFrame(
+        {
+            "study": found.overlap.index,
+            "common genes": overlap.median(axis=1).astype(int),
+            "lowest": agreement.min(axis=1),
+            "median": agreement.median(axis=1),
+            "highest": agreement.max(axis=1),
+            "most like": agreement.fillna(-2).idxmax(axis=1).where(agreement.notna().any(axis=1), "-"),
+        }
+    )
 
 
 def audit_record(found: Audit) -> dict[str, Any]:
@@ -128,14 +151,14 @@ def _all_clear(studies: dict[str, AnyStudy], agreement: Agreement, shared: Share
     if set(standings.values()) == {"agrees"}:
         yield "Each study's effects go with the others', so no study runs against the rest."
     if unknown := [name for name, standing in standings.items() if standing == "unknown"]:
-        yield f"The data do not show whether these agree with the other studies or oppose them: {some(unknown, 20)}."
+        yield f"The data do not show whether these agree with the other studies or oppose them: {some(unknown, 12)}."
     sampled = with_samples(studies)
     if len(sampled) < len(studies) or not shared.searched_all:
         yield "Not all studies could be searched for shared samples, for want of samples or of genes in common."
     elif not shared.warnings:
         yield "No sample seems to be in two studies, by its id or its values."
     if small := [name for name, study in sampled.items() if not can_be_judged(study)]:
-        yield f"Too small to look for outliers or wrong labels: {some(small, 20)}."
+        yield f"Too small to look for outliers or wrong labels: {some(small, 12)}."
 
 
 def _quantiles(study: AnyStudy) -> np.ndarray:

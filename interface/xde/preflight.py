@@ -91,7 +91,7 @@ def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: Run
 
 def carry_out(plan: Plan, progress: bool) -> Fit:
     if plan.settings.quick:
-        return fit_quickly(plan)
+        return fit_quickly(plan, progress)
     from crossde.xde.chain_setup import SamplingPlan
     from crossde.xde.execution import execute
 

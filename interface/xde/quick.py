@@ -1,6 +1,7 @@
 """Carry out the plan of a quick fit."""
 
 import time
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from crossde.inference.cores import thread_pool
 from crossde.inference.diagnostics import Diagnosis
 from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
+from crossde.output.progress import working
 from crossde.studies.alignment import Aligned
 from crossde.xde.permutations import calls_when_shuffled
 from crossde.xde.plan import Plan
@@ -24,15 +26,24 @@ from crossde.xde.store.earlier_states import EarlierStates
 from crossde.xde.store.sampler_state import SamplerState
 
 _LAPLACE_DRAWS = 1000
+_LAPLACE_DRAWS_OF_FACTORS = 250  # each holds thousands of correlations
 _STARTS = 4
 
 
-def fit_quickly(plan: Plan) -> Fit:
+def fit_quickly(plan: Plan, progress: bool = False) -> Fit:
+    with working("Fitting the variances", progress) as now:
+        return _fitted(plan, now)
+
+
+def _fitted(plan: Plan, now: Callable[[str], None]) -> Fit:
     aligned, settings, began = plan.aligned, plan.settings, time.monotonic()
     generator = np.random.default_rng(settings.seed)
 
-    def approximated(aligned: Aligned) -> Approximation:
-        quick = approximate(aligned.statistics, kernel_config(settings), thresholds(settings))
+    def approximated(aligned: Aligned, task: str = "Fitting") -> Approximation:
+        quick = approximate(
+            aligned.statistics, kernel_config(settings), thresholds(settings), lambda step: now(f"{task}, step {step}")
+        )
+        now("Testing the genes")
         if not quick.is_finite:
             raise InputError(
                 "The quick fit reached a value that is not finite. Check that the data are on a log scale, or run the "
@@ -46,10 +57,16 @@ def fit_quickly(plan: Plan) -> Fit:
         if plan.folder is not None:
             import_module("crossde.xde.results.report")  # meanwhile, since it takes a second
         quick, test, between = fitted.result(), tested.result(), varied.result()
-    draws = {name: values[None] for name, values in quick.draws(generator, _LAPLACE_DRAWS).items()}
+    number = _LAPLACE_DRAWS_OF_FACTORS if quick.factors else _LAPLACE_DRAWS
+    draws = {name: values[None] for name, values in quick.draws(generator, number).items()}
     is_sound = quick.is_reached and len(aligned.genes) >= LEAST_GENES
-    posterior = Posterior(quick.genes, np.nan, draws, _statuses(draws), is_sound)
-    permuted = list(calls_when_shuffled(aligned, settings, lambda shuffled, _: approximated(shuffled).genes))
+    posterior = Posterior(quick.genes, np.nan, draws, _statuses(draws), is_sound, quick.factors)
+    permuted = list(
+        calls_when_shuffled(
+            aligned, settings, lambda shuffled, _: approximated(shuffled, "Fitting shuffled labels").genes
+        )
+    )
+    now("Making the tables")
     results = assembled(plan, posterior, test, between, permuted, [], time.monotonic() - began, None)
 
     starts = [quick.start(generator) for _ in range(_STARTS)]
@@ -59,6 +76,7 @@ def fit_quickly(plan: Plan) -> Fit:
     }
     state = SamplerState(None, EarlierStates(list(aligned.genes), list(aligned.named), sites), (), Path())
     if plan.folder is not None:
+        now("Writing the tables and the report")
         state.write(plan.folder, settings)
         write_results(plan.folder, results, state)
     return as_fit(results, state)

@@ -1,6 +1,7 @@
 """The quick fit from start to end."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from crossde.inference.cores import thread_pool
 from crossde.inference.xde.config import FLAT_NU, KernelConfig
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, pooling_weights
 from crossde.inference.xde.quick.cells import Cells, Observed, without_phi
-from crossde.inference.xde.quick.coordinates import Coordinates, Layer, Point, partials_of
+from crossde.inference.xde.quick.coordinates import Coordinates, Form, Layer, Point
+from crossde.inference.xde.quick.factor_correlation import Factors
+from crossde.inference.xde.quick.free_correlation import Free
 from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
 from crossde.inference.xde.quick.propagation import Genes, Prior
 from crossde.inference.xde.quick.quadrature import GammaPrior
@@ -17,6 +20,8 @@ from crossde.inference.xde.quick.summaries import summarise
 from crossde.models.statistics import Statistics, general, lacks_levels, of_genes, phi_cells
 
 LEAST_GENES = 200  # with fewer, the hyperparameters are too uncertain for their mode to stand for them
+MOST_FREE_STUDIES = 12  # with more, r and ρ are made of a few factors
+_GENES_PER_PRODUCT = 1000  # with fewer, writing out the gradients' products costs more than computing them
 _CELLS_PER_SHARE = 16_000  # their terms stay in the processor's cache
 _START_SPREAD = 2.0  # in posterior sds, so that R-hat can still show chains that fail to meet
 
@@ -31,6 +36,12 @@ class Approximation:
     of_phi: Mode | None
     has_phi: np.ndarray  # per study
     state: Sites  # a typical value of each gene-level site
+
+    @property
+    def factors(self) -> dict[str, int]:
+        """The number of factors of r and of rho, if they have any."""
+        forms = {"r": self.coordinates.of_Delta, "rho": self.coordinates.of_nu}
+        return {name: form.factors for name, form in forms.items() if isinstance(form, Factors)}
 
     @property
     def is_finite(self) -> bool:
@@ -55,24 +66,30 @@ class Approximation:
         return self.state | {name: values[0] for name, values in self.draws(generator, 1, _START_SPREAD).items()}
 
 
-def approximate(data: Statistics, config: KernelConfig, thresholds: Thresholds) -> Approximation:
-    """The quick fit. The result does not depend on the number of cores."""
+def approximate(
+    data: Statistics, config: KernelConfig, thresholds: Thresholds, on_step: Callable[[int], None] = lambda _: None
+) -> Approximation:
+    """The quick fit. The result does not depend on the number of cores. ``on_step`` hears of each step."""
     count = -(-data.n_genes * data.n_studies // (2 * _CELLS_PER_SHARE)) * 2
     edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
     shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
-    coordinates = Coordinates(config, data.n_studies, has_nu=not lacks_levels(data))
+    together = -(-_GENES_PER_PRODUCT // edges[1])
     with thread_pool(initializer=lambda: np.seterr(all="ignore")) as pool:
         cells, of_phi = without_phi(shares, config.phi, pool.map)
-        start = _moment_estimates(cells, coordinates)
+        start = _moment_estimates(cells, config.shared, has_nu=not lacks_levels(data))
+        coordinates = Coordinates(config, start.Delta.form, start.nu and start.nu.form)
         genes = {index: Genes(own, start, config.shared) for index, own in enumerate(cells)}
+        steps = itertools.count(1)
 
         def priors(vector: np.ndarray) -> tuple[Point, Prior, Prior | None]:
             point = coordinates.point(vector)
             return point, Prior.of(point.Delta), point.nu and Prior.of(point.nu)
 
         def sweep(vector: np.ndarray) -> list[Scores]:
+            on_step(next(steps))
             arguments = priors(vector)
-            return list(pool.map(lambda share: share.sweep(*arguments), genes.values()))
+            scores = list(pool.map(lambda share: share.sweep(*arguments), genes.values()))
+            return list(pool.map(Scores.of, (scores[at : at + together] for at in range(0, len(scores), together))))
 
         mode = find_mode(sweep, coordinates.log_prior, start.vector, coordinates.bounds, coordinates.prior_precision)
         last = priors(mode.vector)
@@ -108,7 +125,7 @@ def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
     }
 
 
-def _moment_estimates(shares: list[Cells], coordinates: Coordinates) -> Point:
+def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool) -> Point:
     def whole(parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts, axis=1, dtype=float)
 
@@ -121,12 +138,19 @@ def _moment_estimates(shares: list[Cells], coordinates: Coordinates) -> Point:
         scaled, noise = value / sigma2**0.25, np.sum(known * variance * sigma2**0.5, axis=1)
         scatter = scaled @ scaled.T + np.diag(0.1 * noise)
         sd = np.sqrt(np.diag(scatter))
-        correlation = 0.95 * scatter / np.outer(sd, sd) + 0.05 * np.eye(len(sd))
-        return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(len(sd), 0.5), partials_of(correlation))
+        correlation, studies = scatter / np.outer(sd, sd), len(sd)
+        form: Form = Free(studies)
+        if studies > MOST_FREE_STUDIES:
+            # Over the genes that two studies have in common, or else their platforms would count as factors.
+            common = known @ known.T
+            correlation = (correlation * np.sqrt(np.outer(*[np.diag(common)] * 2)) / common.clip(1)).clip(-1, 1)
+            form = Factors.enough_for(correlation, np.median(common).clip(1))
+        partials = form.partials_of(0.95 * correlation + 0.05 * np.eye(studies))
+        return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(studies, 0.5), partials, form)
 
     return Point(
         GammaPrior(np.log(typical), np.full(len(typical), 0.5)),
         layer([cells.shift for cells in shares]),
-        np.zeros(1 if coordinates.config.shared else len(typical)),
-        layer([cells.level for cells in shares]) if coordinates.has_nu else None,
+        np.zeros(1 if is_shared else len(typical)),
+        layer([cells.level for cells in shares]) if has_nu else None,
     )

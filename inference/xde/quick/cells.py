@@ -55,7 +55,7 @@ class _Ratios:
         likelihood = (self.half[1] - self.half[0]) * points - self.half.sum(axis=0) * self.log_squares
         self.weights, self.phi = normalised(likelihood + prior.log_density(excess))[0], phi
         self.nodes = self.nodes.following(points, self.weights)
-        return Scores.of(prior.scores(self.weights, phi, excess, self.used))
+        return Scores.of([np.concatenate(prior.scores(self.weights, phi, excess, self.used))])
 
     def cells(self) -> Cells:
         data, squares, degrees = self.data, self.data.sum_squares.sum(axis=0), self.data.degrees

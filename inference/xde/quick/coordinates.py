@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special
 
 from crossde.inference.xde.config import GammaSpec, KernelConfig, NormalSpec
+from crossde.inference.xde.quick.factor_correlation import Factors
+from crossde.inference.xde.quick.free_correlation import Free
 from crossde.inference.xde.quick.quadrature import GammaPrior
-from crossde.models.priors import wishart_degrees
 
 _FLAT_LOG_TAU2_SD = 3.0  # stands for the flat prior within ±10, which has no mode where a study has no signal
-_STEP = 1e-5
+
+Form = Free | Factors
 
 
 class Layer(NamedTuple):
@@ -20,32 +22,12 @@ class Layer(NamedTuple):
 
     log_scale: np.ndarray
     power: np.ndarray
-    partials: np.ndarray  # the inverse tanh of the partial correlations
+    partials: np.ndarray  # the correlation's coordinates
+    form: Form
 
     @property
     def correlation(self) -> np.ndarray:
-        return correlation_of(self.partials, len(self.power))
-
-    @property
-    def correlation_slopes(self) -> np.ndarray:
-        """The derivatives of the correlation matrix, as (partial correlation, study, study)."""
-        steps, size = _STEP * np.eye(len(self.partials)), len(self.power)
-        return (correlation_of(self.partials + steps, size) - correlation_of(self.partials - steps, size)) / (2 * _STEP)
-
-
-def correlation_of(partials: np.ndarray, size: int) -> np.ndarray:
-    partial = np.zeros((*partials.shape[:-1], size, size))
-    partial[(..., *np.tril_indices(size, -1))] = partials
-    log_sech = -np.log(np.cosh(partial))
-    factor = (np.tanh(partial) + np.eye(size)) * np.exp(np.cumsum(log_sech, axis=-1) - log_sech)
-    return factor @ factor.swapaxes(-1, -2)
-
-
-def partials_of(correlation: np.ndarray) -> np.ndarray:
-    factor = np.linalg.cholesky(correlation)
-    length_left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
-    below = np.tril_indices(len(factor), -1)
-    return np.arctanh(factor[below] / length_left[below])
+        return self.form.matrix(self.partials)
 
 
 class Point(NamedTuple):
@@ -56,7 +38,7 @@ class Point(NamedTuple):
 
     @property
     def vector(self) -> np.ndarray:
-        return np.concatenate([*self.sigma2, *self.Delta, self.logit_xi, *(self.nu or ())])
+        return np.concatenate([*self.sigma2, *self.Delta[:3], self.logit_xi, *(self.nu or ())[:3]])
 
 
 @dataclass(frozen=True)
@@ -64,20 +46,29 @@ class Coordinates:
     """The hyperparameters as one vector, for the optimiser. Vectors may have leading axes."""
 
     config: KernelConfig
-    studies: int
-    has_nu: bool
+    of_Delta: Form
+    of_nu: Form | None
+
+    @property
+    def studies(self) -> int:
+        return self.of_Delta.studies
 
     def point(self, vector: np.ndarray) -> Point:
-        studies, layer = self.studies, [self.studies, self.studies, self.studies * (self.studies - 1) // 2]
-        sizes = [studies, studies, *layer, 1 if self.config.shared else studies, *layer * self.has_nu]
+        studies, of_nu = self.studies, self.of_nu
+        sizes = [*[studies] * 4, self.of_Delta.size, 1 if self.config.shared else studies, studies, studies]
         parts = np.split(vector, np.cumsum(sizes), axis=-1)
-        return Point(GammaPrior(*parts[:2]), Layer(*parts[2:5]), parts[5], Layer(*parts[6:9]) if self.has_nu else None)
+        nu = of_nu and Layer(parts[6], parts[7], parts[8], of_nu)
+        return Point(GammaPrior(*parts[:2]), Layer(parts[2], parts[3], parts[4], self.of_Delta), parts[5], nu)
 
-    def _filled(self, gamma: float, scale: float, power: float, partial: float, xi: float) -> np.ndarray:
-        studies, pairs = np.ones(self.studies), np.ones(self.studies * (self.studies - 1) // 2)
-        layer = Layer(scale * studies, power * studies, partial * pairs)
-        of_xi = xi * studies[: 1 if self.config.shared else None]
-        return Point(GammaPrior(gamma * studies, gamma * studies), layer, of_xi, layer if self.has_nu else None).vector
+    def _filled(self, gamma: float, scale: float, power: float, partial: float | None, xi: float) -> np.ndarray:
+        """Without ``partial``, the correlation's coordinates get their prior precision."""
+        studies = np.ones(self.studies)
+
+        def layer(form: Form) -> Layer:
+            return Layer(scale * studies, power * studies, np.full(form.size, partial or form.prior_precision), form)
+
+        of_xi, nu = xi * studies[: 1 if self.config.shared else None], self.of_nu and layer(self.of_nu)
+        return Point(GammaPrior(gamma * studies, gamma * studies), layer(self.of_Delta), of_xi, nu).vector
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +77,7 @@ class Coordinates:
     @cached_property
     def prior_precision(self) -> np.ndarray:
         """Each coordinate's rough prior precision, which bounds the steps where the data say nothing."""
-        return self._filled(1, 1, 12, 2 * self.studies, 1)
+        return self._filled(1, 1, 12, None, 1)
 
     def log_prior(self, vector: np.ndarray) -> np.ndarray:
         """The log prior, with the Jacobian of the coordinates. The powers' spikes have no part in a mode."""
@@ -111,9 +102,7 @@ class Coordinates:
                     spec.variance: np.minimum(np.exp(log_variance), 0.99 * spec.variance_max),
                     spec.tau2: np.exp(log_tau2 * 9 / np.abs(log_tau2).max(axis=-1, keepdims=True).clip(9)),
                     spec.power: layer.power,
-                    spec.correlation: correlation_of(layer.partials, self.studies)[
-                        (..., *np.triu_indices(self.studies, 1))
-                    ],
+                    spec.correlation: layer.correlation[(..., *np.triu_indices(self.studies, 1))],
                 }
         return sites
 
@@ -127,14 +116,10 @@ def gamma_log_prior(prior: GammaPrior, spec: GammaSpec) -> np.ndarray:
 
 
 def _layer_log_prior(layer: Layer, spec: NormalSpec) -> np.ndarray:
-    size, (shape, scale), power = layer.power.shape[-1], spec.variance_prior, layer.power.clip(0.01, 0.99)
+    (shape, scale), power = spec.variance_prior, layer.power.clip(0.01, 0.99)
     log_variance = 2 * layer.log_scale.mean(axis=-1)
     log_tau2, variance = 2 * layer.log_scale - log_variance[..., None], np.exp(log_variance)
     total = -shape * log_variance - scale / variance - 2 * np.log1p(variance / spec.variance_max)
     total -= 0.5 * np.sum(np.square(log_tau2 / (spec.log_tau2_sd or _FLAT_LOG_TAU2_SD)), axis=-1)
     total += np.sum((spec.power_prior.alpha - 1) * np.log(power) + (spec.power_prior.beta - 1) * np.log1p(-power), -1)
-    # Barnard's density. Each partial correlation enters the determinant, and the Jacobian by its column.
-    degrees, log_sech = wishart_degrees(spec.correlation_nu, size), -np.log(np.cosh(layer.partials))
-    inverse = np.linalg.inv(correlation_of(layer.partials, size) + 1e-12 * np.eye(size))
-    total -= np.sum((degrees + 1 + np.tril_indices(size, -1)[1]) * log_sech, axis=-1)
-    return total - degrees / 2 * np.log(np.diagonal(inverse, axis1=-2, axis2=-1)).sum(axis=-1)
+    return total + layer.form.log_prior(layer.partials, spec.correlation_nu)

@@ -1,6 +1,6 @@
 """Fisher scoring, with the information taken from the spread of the genes' own gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ class Scores(NamedTuple):
     genes: int
 
     @classmethod
-    def of(cls, rows: list[np.ndarray]) -> "Scores":
-        scores = np.concatenate(rows, dtype=float)
+    def of(cls, shares: Sequence[np.ndarray]) -> "Scores":
+        """From the (coordinate, gene) gradients of one or more shares of the genes."""
+        scores = np.concatenate(shares, axis=1, dtype=float)
         return cls(scores.sum(axis=1), scores @ scores.T, scores.shape[1])
 
 

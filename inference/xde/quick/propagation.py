@@ -13,7 +13,8 @@ from scipy import special
 
 from crossde.inference.xde.quick.cells import Cells, Observed
 from crossde.inference.xde.quick.coordinates import Layer, Point
-from crossde.inference.xde.quick.optimiser import Scores
+from crossde.inference.xde.quick.factor_correlation import FactorPrior
+from crossde.inference.xde.quick.free_correlation import FreePrior
 from crossde.inference.xde.quick.quadrature import Nodes, expect, normalised, single
 
 _DAMPING = 0.8
@@ -23,30 +24,11 @@ class Prior(NamedTuple):
     """A layer, with what every share of the genes needs of its correlation."""
 
     layer: Layer
-    inverse: np.ndarray
-    log_det: float
-    of_moments: np.ndarray  # (partial, study²): a gene's gradient is this times E[zzᵀ], less ``offset``
-    offset: np.ndarray
+    correlation: FreePrior | FactorPrior
 
     @classmethod
     def of(cls, layer: Layer) -> "Prior":
-        correlation = layer.correlation
-        inverse = np.linalg.inv(correlation)
-        of_moments = (0.5 * inverse @ layer.correlation_slopes @ inverse).reshape(len(layer.partials), -1)
-        return cls(layer, inverse, np.linalg.slogdet(correlation)[1], of_moments, of_moments @ correlation.ravel())
-
-
-def inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Inverse and log determinant of each (study, study, gene) matrix, by the sweep operator, in place."""
-    log_det, product = np.zeros(matrices.shape[-1]), np.empty(matrices.shape)
-    for study in range(len(matrices)):
-        row = matrices[study].copy()
-        scaled = row / row[study]
-        matrices -= np.multiply(scaled[:, None], row, out=product)
-        matrices[study] = matrices[:, study] = scaled
-        matrices[study, study] = -1 / row[study]
-        log_det += np.log(row[study])
-    return np.negative(matrices, out=matrices), log_det
+        return cls(layer, layer.form.at(layer.partials))
 
 
 class Sites:
@@ -64,7 +46,7 @@ class Sites:
     def visit(self, prior: Prior, nodes: Nodes, points: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
         """The cells' log likelihood at the nodes."""
         # The sites are in units of the prior sd, so they follow its change.
-        log_scale, power = (new - old for new, old in zip(prior.layer[:2], self.layer[:2], strict=True))
+        log_scale, power = prior.layer.log_scale - self.layer.log_scale, prior.layer.power - self.layer.power
         stretch = np.exp(log_scale[:, None] + power[:, None] / 2 * nodes.mean)
         self.layer, self.precision, self.information = (
             prior.layer,
@@ -83,19 +65,17 @@ class Sites:
         return (np.log(spread) + residual * pull) * (-0.5 * known)
 
     def _find_cavities(self, prior: Prior) -> None:
-        studies, precision, information = np.arange(len(prior.inverse)), self.precision, self.information
-        matrices = np.repeat(prior.inverse[:, :, None], precision.shape[1], axis=2)
-        matrices[studies, studies] += precision
-        self.covariance, log_det = inverted(matrices)
-        self.mean, variance = np.einsum("pqg,qg->pg", self.covariance, information), self.covariance[studies, studies]
+        precision, information = self.precision, self.information
+        self.joint = joint = prior.correlation.given(precision, information)
+        variance = joint.variance
         left = (1 - precision * variance).clip(1e-12)
-        mean = (self.mean - information * variance) / left
+        mean = (joint.mean - information * variance) / left
         self.cavity_mean, self.cavity_variance = mean.astype(np.float32), (variance / left).astype(np.float32)
         of_sites = np.log(left) + information**2 * variance + left * mean * (2 * information - precision * mean)
         # Added to the cells' log likelihoods in their cavities, this gives the gene's.
-        self.correction = 0.5 * (np.sum(self.mean * information - of_sites, axis=0) - log_det - prior.log_det)
+        self.correction = 0.5 * (np.sum(joint.mean * information - of_sites, axis=0) - joint.log_det)
 
-    def update(self, prior: Prior, points: np.ndarray, weights: np.ndarray, on: np.ndarray | float) -> list[np.ndarray]:
+    def update(self, points: np.ndarray, weights: np.ndarray, on: np.ndarray | float) -> list[np.ndarray]:
         """New sites, and the genes' gradients. A cell follows z with the probability ``on``."""
         share, mean, variance = on * self.observed.known, self.cavity_mean, self.cavity_variance
         slope, squared = expect(weights, self.slope), np.square(self.slope)
@@ -107,9 +87,7 @@ class Sites:
         self.information += _DAMPING * (share * slope / left + precision * mean - self.information)
 
         of_scale = weights * (self.slope * mean + squared * variance + (self.noise_share - 1))
-        moments = (self.covariance + self.mean[:, None] * self.mean).reshape(-1, mean.shape[1])
-        of_partials = prior.of_moments @ moments - prior.offset[:, None]
-        return [share * of_scale.sum(axis=0), share / 2 * expect(of_scale, points), of_partials]
+        return [share * of_scale.sum(axis=0), share / 2 * expect(of_scale, points), self.joint.scores()]
 
 
 class Genes:
@@ -121,8 +99,11 @@ class Genes:
         self.Delta = Sites(cells.shift, start.Delta, mean)
         self.nu = None if start.nu is None else Sites(cells.level, start.nu, mean)
 
-    def sweep(self, point: Point, of_Delta: Prior, of_nu: Prior | None, keep: bool = False) -> Scores:
-        """Refresh every site once. With ``keep``, the terms at the nodes stay for the summaries."""
+    def sweep(self, point: Point, of_Delta: Prior, of_nu: Prior | None, keep: bool = False) -> np.ndarray:
+        """Refresh every site once, and return the (coordinate, gene) gradients.
+
+        With ``keep``, the terms at the nodes stay for the summaries.
+        """
         cells, Delta, nu, points = self.cells, self.Delta, self.nu, self.nodes.points
         sigma2 = np.exp(points)
         excess = point.sigma2.excess(points, sigma2)
@@ -148,15 +129,15 @@ class Genes:
 
         scores = point.sigma2.scores(weights, sigma2, excess, cells.present)
         if self.is_shared:
-            scores += [self.on * rows for rows in Delta.update(of_Delta, points, if_on, 1.0)]
+            scores += [self.on * rows for rows in Delta.update(points, if_on, 1.0)]
         else:
-            scores += Delta.update(of_Delta, points, if_on, self.on)
+            scores += Delta.update(points, if_on, self.on)
         scores.append(self.on - special.expit(logit_xi))
-        if nu is not None and of_nu is not None:
-            scores += nu.update(of_nu, points, weights, 1.0)
+        if nu is not None:
+            scores += nu.update(points, weights, 1.0)
         self.nodes = self.nodes.following(points, weights)
         if keep:
             self.points, self.if_on = points, if_on
         for sites in () if keep else filter(None, (Delta, nu)):
-            del sites.prior_sd, sites.noise, sites.noise_share, sites.slope, sites.covariance
-        return Scores.of(scores)
+            del sites.prior_sd, sites.noise, sites.noise_share, sites.slope, sites.joint
+        return np.concatenate(scores, dtype=float)

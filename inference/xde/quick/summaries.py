@@ -22,8 +22,6 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
     z_square = z_mean**2 + z_variance
     mean_of_z = of_cell * expect(weights, z_mean) + (1 - of_cell) * mean
     sd_of_z = standard_deviation(mean_of_z, of_cell * expect(weights, z_square) + (1 - of_cell) * (mean**2 + variance))
-    sd = np.sqrt(np.diagonal(sites.covariance).T)
-    between = (sites.covariance / sd / sd[:, None]) * (1 - np.eye(len(sd)))[:, :, None]
 
     def moments(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The mean and mean square of δ × unit × z, per study and pooled. Studies covary only through z."""
@@ -31,7 +29,7 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
         first, second = expect(scaled, z_mean), expect(scaled * unit, z_square)
         along = pooling * (expect(scaled, z_square) - first * mean_of_z) / sd_of_z.clip(1e-12)
         pooled, own = np.sum(pooling * first, axis=0), np.sum(pooling**2 * (second - first**2), axis=0)
-        spread = own + np.einsum("pg,pqg,qg->g", along, between, along)
+        spread = own + sites.joint.between(along)
         return first, second, pooled, pooled**2 + spread.clip(1e-3 * own)
 
     diff, diff_square = (of_gene * x for x in moments(2.0 * sites.prior_sd)[:2])
@@ -48,7 +46,7 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
     )
     signed = expect(weights, z_mean)
     de, concordant, discordant = _sign_patterns(
-        genes, signed / standard_deviation(signed, expect(weights, z_square)).clip(1e-12), between, thresholds
+        genes, signed / standard_deviation(signed, expect(weights, z_square)).clip(1e-12), thresholds
     )
     return GeneSummary(
         effect,
@@ -65,12 +63,14 @@ def summarise(genes: Genes, pooling: np.ndarray, thresholds: Thresholds) -> Gene
     )
 
 
-def _sign_patterns(genes: Genes, score: np.ndarray, between: np.ndarray, thresholds: Thresholds) -> list[np.ndarray]:
+def _sign_patterns(genes: Genes, score: np.ndarray, thresholds: Thresholds) -> list[np.ndarray]:
     """The probabilities of differing, agreeing and disagreeing, from the same few draws for every gene."""
     studies, generator = len(score), np.random.default_rng(0)
-    noise = generator.standard_normal((studies, _SIGN_DRAWS // 2), np.float32)
-    factor = np.linalg.cholesky(between.T + (1 + 1e-9) * np.eye(studies)).astype(np.float32)
-    rises = factor @ np.hstack([noise, -noise]) > -score.T[:, :, None].astype(np.float32)
+    draws, least = (
+        genes.Delta.joint.standard_draws(generator, _SIGN_DRAWS // 2),
+        -score.T[:, :, None].astype(np.float32),
+    )
+    rises = np.concatenate([draws > least, draws < -least], axis=2)  # each draw, and its mirror image
     on = (genes.cells.shift.known > 0).T[:, :, None]
     if not genes.is_shared:
         grid = np.tile((np.arange(_SIGN_DRAWS, dtype=np.float32) + 0.5) / _SIGN_DRAWS, (studies, 1))

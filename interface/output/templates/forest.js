@@ -3,9 +3,9 @@ function forestRows(row) {
   const around = (centre, margin) => ({ centre, low: centre - margin, high: centre + margin });
   const rows = data.studies.map(({ name, columns }) => ({
     name,
-    ...around(columns.estimate[row], columns.margin[row]),
-    evidence: columns.evidence?.[row],
-    model: around(columns.model[row], columns.modelMargin[row]),
+    ...around(numberAt(columns.estimate, row), numberAt(columns.margin, row)),
+    evidence: columns.evidence && numberAt(columns.evidence, row),
+    model: around(numberAt(columns.model, row), numberAt(columns.modelMargin, row)),
   }));
   const of = (name) => data.columns[name][row];
   if (hasCalls) {
@@ -27,7 +27,7 @@ function forestNotes(row) {
 }
 
 function forestPlot(row, title) {
-  const [width, left, right, rowHeight] = [460, 108, 290, 28];
+  const [width, left, right, rowHeight] = [460, 108, 290, byId("forest-plot").classList.contains("long") ? 16 : 28];
   const [svg, rows] = [newSvg(), forestRows(row)];
   let y = 0;
   const write = (sentence, style = {}) => {
@@ -72,8 +72,9 @@ function forestPlot(row, title) {
       const corners = [[one.low, 0], [one.centre, -7], [one.high, 0], [one.centre, 7]];
       return add(line, "polygon", "", { points: corners.map(([at, lift]) => [x(at), middle + lift]).join(" "), fill: colour });
     }
-    bar(one.model, middle + 8, "#8a8f98", 1);
-    add(line, "circle", "", { cx: x(one.model.centre), cy: middle + 8, r: 2.5, fill: "white", stroke: "#8a8f98" });
+    const under = middle + Math.min(8, rowHeight / 2 - 2);
+    bar(one.model, under, "#8a8f98", 1);
+    add(line, "circle", "", { cx: x(one.model.centre), cy: under, r: 2.5, fill: "white", stroke: "#8a8f98" });
     bar(one, middle, INK, 1.5);
     add(line, "rect", "", { x: x(one.centre) - 3.5, y: middle - 3.5, width: 7, height: 7 });
   });

@@ -2,19 +2,17 @@
 "use strict";
 const byId = (id) => document.getElementById(id);
 
-// Each number comes as the three high bytes of a 32-bit float.
-function unpacked(text) {
-  const [bytes, cell] = [atob(text), new DataView(new ArrayBuffer(4))];
-  return Array.from({ length: bytes.length / 3 }, (_, index) => {
-    for (let byte = 0; byte < 3; byte++) cell.setUint8(byte, bytes.charCodeAt(3 * index + byte));
-    return Number.isFinite(cell.getFloat32(0)) ? cell.getFloat32(0) : null;
-  });
+// Each number comes as the three high bytes of a 32-bit float, in four letters.
+const float = new DataView(new ArrayBuffer(4));
+function numberAt(text, row) {
+  const bytes = atob(text.slice(4 * row, 4 * row + 4));
+  for (let byte = 0; byte < 3; byte++) float.setUint8(byte, bytes.charCodeAt(byte));
+  return Number.isFinite(float.getFloat32(0)) ? float.getFloat32(0) : null;
 }
 
+// The studies' columns stay packed, since they may hold millions of numbers and only one gene's are shown.
 const data = JSON.parse(byId("gene-data").textContent);
-for (const owner of [data, ...data.studies]) {
-  for (const [name, text] of Object.entries(owner.columns)) owner.columns[name] = unpacked(text);
-}
+for (const [name, text] of Object.entries(data.columns)) data.columns[name] = data.gene.map((_, row) => numberAt(text, row));
 const hasCalls = "evidence" in data.columns;
 const hasForecast = "prob_replicate" in data.columns;
 const groupOf = (row) => data.groups[data.group[row]];

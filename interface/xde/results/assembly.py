@@ -25,6 +25,7 @@ class Posterior(NamedTuple):
     draws: tables.Draws
     diagnoses: Mapping[str, list[Diagnosis]]
     converged: bool
+    factors: Mapping[str, int] | None = None  # of r and rho, in a quick fit of many studies
 
 
 def assembled(
@@ -65,6 +66,6 @@ def assembled(
         notices=(*plan.notices, *notices),
         permuted_calls=tuple(permuted_calls),
         audit=plan.audit,
-        groups=tables.arviz_groups(posterior.draws, aligned, settings),
+        groups=tables.arviz_groups(posterior.draws, aligned, settings, posterior.factors or {}),
         provenance={"seconds": round(seconds, 1), "versions": versions, "device": device},
     )

@@ -1,12 +1,14 @@
 """A fit's results as plain data. Words, plots and reports take this, and it knows none of them."""
 
-import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from crossde.errors import InputError, some
+from crossde.output.notices import MOST_SHOWN_STUDIES
 from crossde.readers.cells import bare
 from crossde.readers.column_names import SYMBOL
 from crossde.studies.audit import Audit
@@ -54,6 +56,24 @@ def has_forecast(fit: Results) -> bool:
     return fit.by_study is not None
 
 
+def has_many_studies(fit: Results) -> bool:
+    return len(fit.studies) > MOST_SHOWN_STUDIES
+
+
+def factors_of(fit: Results, name: str) -> int | None:
+    """The number of factors that r or rho was given, or None if each pair of studies has a free value."""
+    return fit.groups["posterior"].attrs.get(f"factors_of_{name}")
+
+
+def chosen_studies(known: Iterable[str], studies: Sequence[str] | None, least: int = 1) -> list[str]:
+    """The studies that a plot is asked for. Unset, they are all."""
+    known = list(known)
+    names = known if studies is None else list(studies)
+    if len(names) < least or not set(names) <= set(known):
+        raise InputError(f"studies must name {('one', 'two')[least - 1]} or more of {some(known, MOST_SHOWN_STUDIES)}.")
+    return names
+
+
 def gene_labels(fit: Results) -> pd.Series:
     """Each gene's label, by id: its symbol where the input had one, and else the id."""
     return symbols_or_ids(fit.genes, fit.annotation_columns)
@@ -71,8 +91,6 @@ def rows_of(fit: Results, name: str) -> pd.DataFrame:
 
 def correlation_matrix(fit: Results, column: str = "mean") -> np.ndarray:
     """A summary of r, as a (study, study) matrix."""
-    matrix = np.eye(len(fit.studies))
-    pairs = itertools.combinations(range(len(matrix)), 2)
-    for (first, second), value in zip(pairs, rows_of(fit, "r")[column], strict=True):
-        matrix[first, second] = matrix[second, first] = value
-    return matrix
+    above = np.zeros((len(fit.studies),) * 2)
+    above[np.triu_indices(len(above), 1)] = rows_of(fit, "r")[column]
+    return above + above.T + np.eye(len(above))

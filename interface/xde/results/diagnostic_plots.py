@@ -1,6 +1,7 @@
 """Plots of the sampler's behaviour, and of the model's fit."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from crossde.errors import InputError
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.names import ACCEPTANCE_PREFIX
 from crossde.output.plotting import GREY, INK, PURPLE, UNSIGNED, axes_grid, literal, shared_legend, single_axes
-from crossde.xde.results.data import Results, rows_of
+from crossde.xde.results.data import Results, chosen_studies, rows_of
 
 
 def traces(fit: Results, figure: Figure | None = None) -> np.ndarray:
@@ -137,7 +138,7 @@ def acceptance(fit: Results, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def predictive_check(fit: Results, figure: Figure | None = None) -> np.ndarray:
+def predictive_check(fit: Results, figure: Figure | None = None, studies: Sequence[str] | None = None) -> np.ndarray:
     """Per study, quantiles over genes of t and of the log variance: observed, against new genes from the model.
 
     Parameters
@@ -146,6 +147,8 @@ def predictive_check(fit: Results, figure: Figure | None = None) -> np.ndarray:
         From ``crossde.fit`` or ``crossde.load``.
     figure : matplotlib.figure.Figure, optional
         Where to draw. Unset: a new figure.
+    studies : list of str, optional
+        Their names. Unset: all.
 
     Returns
     -------
@@ -153,7 +156,8 @@ def predictive_check(fit: Results, figure: Figure | None = None) -> np.ndarray:
         One per panel.
     """
     check = fit.groups["predictive_check"]
-    panels = list(itertools.product(check["study"].values, (("t", "t"), ("log_variance", "log variance"))))
+    names = chosen_studies(fit.studies["study"], studies)
+    panels = list(itertools.product(names, (("t", "t"), ("log_variance", "log variance"))))
     axes = axes_grid(figure, len(panels), 4, 2.7, 2.3)
     for ax, (study, (statistic, title)) in zip(axes, panels, strict=True):
         one = check.sel(study=study, statistic=statistic)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from crossde.errors import InputError, nearest
 from crossde.output.plotting import GREY, INK, literal, single_axes
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, gene_labels, has_calls, has_forecast
+from crossde.xde.results.data import Results, gene_labels, has_calls, has_forecast, has_many_studies
 from crossde.xde.results.gene_groups import grouped
 from crossde.xde.results.observed import Z95, own_estimates
 
@@ -40,7 +40,7 @@ def forest(fit: Results, gene: str, ax: Axes | None = None) -> Axes:
     groups, index = grouped(fit)
     group, notes = groups[index[gene]], _notes(row) if has_forecast(fit) else []
     colour = group.colour if group.direction else GREY
-    ax = single_axes(ax, 7.5, 2.4 + 0.36 * len(names) + 0.3 * len(notes))
+    ax = single_axes(ax, 7.5, 2.4 + (0.2 if has_many_studies(fit) else 0.36) * len(names) + 0.3 * len(notes))
 
     place = np.arange(len(names))
     model, sd = (np.array([row[f"{kind}_{name}"] for name in names], float) for kind in ("diff", "diff_sd"))

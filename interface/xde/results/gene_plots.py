@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from crossde.errors import InputError, require_count
+from crossde.output.notices import MOST_SHOWN_STUDIES
 from crossde.output.plotting import (
     BLUE,
     FAINT,
-    GREY,
     ORANGE,
     PURPLE,
     SIGNED,
@@ -24,9 +24,18 @@ from crossde.output.plotting import (
     single_axes,
 )
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results, correlation_matrix, gene_labels, has_calls, has_forecast
+from crossde.xde.results.data import (
+    Results,
+    chosen_studies,
+    correlation_matrix,
+    gene_labels,
+    has_calls,
+    has_forecast,
+    has_many_studies,
+)
 from crossde.xde.results.gene_groups import grouped
 from crossde.xde.results.observed import observed_differences
+from crossde.xde.results.study_axis import length_for, mark_absent, name_columns, name_size
 
 _SURE = 0.95
 # Classes this many sds apart do not overlap. Larger values mostly tell of an sd that few samples made too small.
@@ -120,11 +129,10 @@ def heat_map(fit: Results, top: int = 30, ax: Axes | None = None) -> Axes:
     ax = single_axes(ax, *heat_map_size(fit, top))
     scale, ticks = _robust_scale(values)
     image = ax.imshow(values, cmap=SIGNED, norm=scale, aspect="auto", interpolation="nearest")
-    for row, column in np.argwhere(np.isnan(values)):
-        ax.text(column, row, "×", ha="center", va="center", color=GREY, fontsize="small")
+    mark_absent(ax, values)
     names = [_shortened(name) + marks[standing[gene]] for gene, name in gene_labels(fit)[genes].items()]
     ax.set_yticks(range(len(genes)), map(literal, names), fontsize="small")
-    ax.set_xticks(range(values.shape[1]), map(literal, fit.studies["study"]), rotation=40, ha="right", fontsize="small")
+    name_columns(ax, list(fit.studies["study"]))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     label = literal(f"{' − '.join(verdict.class_names(fit.studies))}, in sds (×: not measured)")
@@ -153,7 +161,7 @@ def _tick_label(value: float, _: int) -> str:
 
 
 def heat_map_size(fit: Results, top: int = 30) -> tuple[float, float]:
-    return 3 + 0.4 * len(fit.studies), max(1.4 + 0.16 * min(top, len(fit.genes)), 4)
+    return 3 + length_for(len(fit.studies), 0.4), max(1.4 + 0.16 * min(top, len(fit.genes)), 4)
 
 
 def _shortened(gene: str) -> str:
@@ -162,6 +170,8 @@ def _shortened(gene: str) -> str:
 
 def correlations(fit: Results, ax: Axes | None = None) -> Axes:
     """The posterior mean of r, the correlation of the true effects between each pair of studies.
+
+    Many studies are put in an order that keeps like ones together, and shown by colour alone.
 
     Parameters
     ----------
@@ -174,18 +184,36 @@ def correlations(fit: Results, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    matrix, names = correlation_matrix(fit), [literal(name) for name in fit.studies["study"]]
-    side = 2.6 + 0.42 * len(names)
-    ax = single_axes(ax, side, side)
-    ax.imshow(np.where(np.eye(len(names)), np.nan, matrix), cmap=SIGNED, vmin=-1, vmax=1)
-    for first, second in itertools.permutations(range(len(names)), 2):
-        value = matrix[first, second]
-        ax.text(second, first, f"{value:.2f}".replace("-", "−"), ha="center", va="center")
-    ax.set_xticks(range(len(names)), names, rotation=40, ha="right")
-    ax.set_yticks(range(len(names)), names)
+    matrix, names = correlation_matrix(fit), list(fit.studies["study"])
+    if has_many_studies(fit):
+        order = _like_together(matrix)
+        matrix, names = matrix[np.ix_(order, order)], [names[study] for study in order]
+    ax = single_axes(ax, *correlations_size(fit))
+    shown = np.where(np.eye(len(names)), np.nan, matrix)
+    image = ax.imshow(shown, cmap=SIGNED, vmin=-1, vmax=1, interpolation="nearest")
+    if has_many_studies(fit):
+        ax.figure.colorbar(image, ax=ax, shrink=0.4, format=FuncFormatter(_tick_label))
+    else:
+        for first, second in itertools.permutations(range(len(names)), 2):
+            ax.text(second, first, f"{matrix[first, second]:.2f}".replace("-", "−"), ha="center", va="center")
+    name_columns(ax, names)
+    ax.set_yticks(range(len(names)), map(literal, names), fontsize=name_size(len(names)))
+    ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_title("Correlation r of the effects")
     return ax
+
+
+def correlations_size(fit: Results) -> tuple[float, float]:
+    side = length_for(len(fit.studies), 0.42)
+    return 2.6 + side, (1.4 if has_many_studies(fit) else 2.6) + side
+
+
+def _like_together(correlation: np.ndarray) -> np.ndarray:
+    """The studies in the order of an average-linkage tree."""
+    from scipy.cluster import hierarchy
+
+    return hierarchy.leaves_list(hierarchy.average((1 - correlation[np.triu_indices(len(correlation), 1)]).clip(0)))
 
 
 def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure: Figure | None = None) -> np.ndarray:
@@ -198,7 +226,7 @@ def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure:
     fit : Fit
         From ``crossde.fit`` or ``crossde.load``.
     studies : list of str, optional
-        Two or more names. Unset: all.
+        Two or more names. Unset: all, if there are at most 12.
     figure : matplotlib.figure.Figure, optional
         Where to draw. Unset: a new figure.
 
@@ -207,10 +235,9 @@ def pairwise_effects(fit: Results, studies: Sequence[str] | None = None, figure:
     array of matplotlib.axes.Axes
         One per panel.
     """
-    known = list(fit.studies["study"])
-    names = known if studies is None else list(studies)
-    if len(names) < 2 or not set(names) <= set(known):
-        raise InputError(f"studies must name two or more of {known}.")
+    if studies is None and has_many_studies(fit):
+        raise InputError(f"More than {MOST_SHOWN_STUDIES} studies have too many pairs to draw. Name a few in studies.")
+    names = chosen_studies(fit.studies["study"], studies, least=2)
     raw = observed_differences(fit)["standardised"].sel(gene=fit.genes.index.to_numpy())
     concordant, discordant = (fit.genes[f"prob_{kind}"].to_numpy() >= _SURE for kind in ("concordant", "discordant"))
     up, down = concordant & (fit.genes["effect"].to_numpy() > 0), concordant & (fit.genes["effect"].to_numpy() <= 0)

@@ -1,5 +1,7 @@
 """Plots of the samples."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -7,10 +9,12 @@ from crossde.errors import InputError
 from crossde.output.plotting import BLUE, ORANGE, axes_grid, literal, shared_legend
 from crossde.studies.audit import Audit
 from crossde.xde.results import verdict
-from crossde.xde.results.data import Results
+from crossde.xde.results.data import Results, chosen_studies
 
 
-def principal_components(fit: Results | Audit, figure: Figure | None = None) -> np.ndarray:
+def principal_components(
+    fit: Results | Audit, figure: Figure | None = None, studies: Sequence[str] | None = None
+) -> np.ndarray:
     """Each study's samples on their first two principal components, by class. Those that the audit doubts are named.
 
     Parameters
@@ -19,6 +23,8 @@ def principal_components(fit: Results | Audit, figure: Figure | None = None) -> 
         From ``crossde.fit``, ``crossde.load`` or ``crossde.check``.
     figure : matplotlib.figure.Figure, optional
         Where to draw. Unset: a new figure.
+    studies : list of str, optional
+        Their names. Unset: all that have samples.
 
     Returns
     -------
@@ -28,9 +34,13 @@ def principal_components(fit: Results | Audit, figure: Figure | None = None) -> 
     audit = fit if isinstance(fit, Audit) else fit.audit
     if audit is None or audit.samples is None or audit.samples.empty:
         raise InputError("There are no samples to draw: the studies are tables, or the run is from an earlier version.")
-    studies, (case, control) = audit.samples.groupby("study", sort=False), verdict.class_names(audit.studies)
-    axes = axes_grid(figure, len(studies), 4 if len(studies) in (4, 7, 8) else 3, 2.9, 2.7)
-    for ax, (name, samples) in zip(axes, studies, strict=True):
+    names, (case, control) = (
+        chosen_studies(audit.samples["study"].unique(), studies),
+        verdict.class_names(audit.studies),
+    )
+    axes = axes_grid(figure, len(names), 4 if len(names) in (4, 7, 8) else 3, 2.9, 2.7)
+    for ax, name in zip(axes, names, strict=True):
+        samples = audit.samples[audit.samples["study"] == name]
         for is_case, label, colour, marker in ((False, control, BLUE, "o"), (True, case, ORANGE, "^")):
             own = samples[samples["is_case"] == is_case]
             ax.plot(own["pc1"], own["pc2"], marker, color=colour, markersize=4, alpha=0.8, label=literal(label))

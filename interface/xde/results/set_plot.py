@@ -6,11 +6,13 @@ from matplotlib.axes import Axes
 
 from crossde.errors import InputError, require_count
 from crossde.models.frequentist.agreement import NOMINAL_Z
-from crossde.output.plotting import FAINT, GREY, INK, SIGNED, literal, single_axes
+from crossde.output.plotting import FAINT, INK, SIGNED, literal, single_axes
 from crossde.xde.results import verdict
 from crossde.xde.results.data import Results
+from crossde.xde.results.study_axis import length_for, mark_absent, name_columns
 
 _LARGEST_Z = 5
+_COLUMN, _LARGEST_DOT = 0.32, 0.18  # inches
 
 
 def gene_sets(fit: Results, top: int = 20, ax: Axes | None = None) -> Axes:
@@ -38,7 +40,8 @@ def gene_sets(fit: Results, top: int = 20, ax: Axes | None = None) -> Axes:
     dots = ax.scatter(
         columns + 0.4 * (columns == len(studies)),
         rows,
-        s=12 + 30 * np.abs(values).clip(max=_LARGEST_Z),
+        s=(12 + 30 * np.abs(values).clip(max=_LARGEST_Z))
+        * min(length_for(len(studies), _COLUMN) / len(studies) / _LARGEST_DOT, 1) ** 2,
         c=values,
         cmap=SIGNED,
         vmin=-_LARGEST_Z,
@@ -46,15 +49,15 @@ def gene_sets(fit: Results, top: int = 20, ax: Axes | None = None) -> Axes:
         edgecolors=np.where(np.abs(values) > NOMINAL_Z, INK, FAINT).tolist(),
         linewidths=0.7,
     )
-    for row, column in np.argwhere(np.isnan(z)):
-        ax.text(column, row, "×", ha="center", va="center", color=GREY, fontsize="small")
+    mark_absent(ax, z)
     marks = np.where(sets["called"], "", " (not called)")
     names = [name if len(name) <= 60 else f"{name[:59]}…" for name in sets.index]
     ax.set_yticks(range(len(sets)), [literal(name + mark) for name, mark in zip(names, marks, strict=True)])
-    ax.set_xticks([*range(len(studies)), len(studies) + 0.4], map(literal, [*studies, "all"]), rotation=40, ha="right")
+    name_columns(ax, [*studies, "all"], [*range(len(studies)), len(studies) + 0.4])
     ax.axvline(len(studies) - 0.3, color=FAINT, linewidth=0.8)
     ax.set(xlim=(-0.6, len(studies) + 1), ylim=(len(sets) - 0.4, -0.6))
-    ax.tick_params(length=0, labelsize="small")
+    ax.tick_params(length=0)
+    ax.tick_params("y", labelsize="small")
     ax.spines[:].set_visible(False)
     label = literal(f"z, {' − '.join(verdict.class_names(fit.studies))} (dark rim: p < 0.05)")
     ax.figure.colorbar(dots, ax=ax, shrink=0.8, aspect=30, extend="both", label=label)
@@ -64,7 +67,7 @@ def gene_sets(fit: Results, top: int = 20, ax: Axes | None = None) -> Axes:
 def size(fit: Results, top: int = 20) -> tuple[float, float]:
     sets = _shown(fit, top)
     longest = min(max(map(len, sets.index)), 60) + 13 * (not sets["called"].any())
-    return 2.2 + 0.085 * longest + 0.32 * len(fit.studies), max(1.4 + 0.23 * len(sets), 3.8)
+    return 2.2 + 0.085 * longest + length_for(len(fit.studies), _COLUMN), max(1.4 + 0.23 * len(sets), 3.8)
 
 
 def _shown(fit: Results, top: int) -> pd.DataFrame:

@@ -22,12 +22,15 @@ from crossde.xde.settings import Settings
 Draws = Mapping[str, np.ndarray]  # each (chain, draw, ...)
 
 
-def arviz_groups(draws: Draws, aligned: Aligned, settings: Settings) -> dict[str, xr.Dataset]:
+def arviz_groups(
+    draws: Draws, aligned: Aligned, settings: Settings, factors: Mapping[str, int]
+) -> dict[str, xr.Dataset]:
     names = list(aligned.named)
     unkept = [name for name in HYPERPARAMETERS if name not in settings.keep and not settings.quick]
     groups = {"posterior": _hyperparameter_draws(draws, names).drop_vars(unkept)}
     if settings.quick:
         groups["posterior"].attrs["approximation"] = "independent draws from a Laplace approximation, and no chain"
+        groups["posterior"].attrs |= {f"factors_of_{name}": number for name, number in factors.items()}
     else:
         groups["sample_stats"] = _sample_stats(draws).assign_coords(groups["posterior"][["chain", "draw"]].coords)
     return groups | {
@@ -117,12 +120,14 @@ def hyperparameter_table(draws: Draws, diagnosed: Mapping[str, list[Diagnosis]],
     for name, diagnoses in diagnosed.items():
         variable = named[name]
         labels = [f"{name}[{label}]" for label in variable[variable.dims[2]].values] if variable.ndim == 3 else [name]
-        components = variable.values.reshape(-1, len(labels)).T
-        for label, values, diagnosis in zip(labels, components, diagnoses, strict=True):
-            low, high = np.quantile(values, [0.05, 0.95])
-            summary = {"parameter": label, "mean": values.mean(), "sd": values.std(), "q05": low, "q95": high}
-            rows.append(summary | diagnosis._asdict())
-    return labelled_by(pd.DataFrame(rows), "parameter")
+        values = np.ascontiguousarray(variable.values.reshape(-1, len(labels)).T)
+        summaries = zip(
+            labels, values.mean(axis=1), values.std(axis=1), *np.quantile(values, [0.05, 0.95], axis=1), strict=True
+        )
+        rows += [(*summary, *diagnosis) for summary, diagnosis in zip(summaries, diagnoses, strict=True)]
+    return labelled_by(
+        pd.DataFrame(rows, columns=["parameter", "mean", "sd", "q05", "q95", *Diagnosis._fields]), "parameter"
+    )
 
 
 def with_annotations(genes: pd.DataFrame, aligned: Aligned) -> tuple[pd.DataFrame, tuple[str, ...]]:

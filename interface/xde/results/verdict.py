@@ -8,10 +8,12 @@ from crossde.errors import counted, some
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.inference.xde.quick.approximation import LEAST_GENES
+from crossde.output.notices import condensed
 from crossde.studies.agreement import RUNS_AGAINST
 from crossde.studies.alignment import result_tables
 from crossde.xde.results import gene_sets
-from crossde.xde.results.data import Results, has_calls, has_forecast, rows_of
+from crossde.xde.results.data import Results, factors_of, has_calls, has_forecast, rows_of
+from crossde.xde.settings import kernel_config
 
 NO_CALLS = (
     "This run was stored by an earlier version, so it has no columns called, replicable, q_value or log_fold_change "
@@ -32,7 +34,11 @@ def contrast(studies: pd.DataFrame) -> str:
 
 def class_names(studies: pd.DataFrame) -> tuple[str, str]:
     case, control = (studies[role][~studies[role].str.casefold().duplicated()] for role in ("case", "control"))
-    return " / ".join(case), " / ".join(control)
+    return _joined(list(case)), _joined(list(control))
+
+
+def _joined(labels: list[str]) -> str:
+    return " / ".join(labels if len(labels) <= 2 * _MOST_NAMES else [*labels[:2], f"{len(labels) - 2} other labels"])
 
 
 def directions(genes: pd.DataFrame) -> pd.Series:
@@ -143,7 +149,7 @@ def doubts(fit: Results) -> list[str]:
         )
     if tables := result_tables(fit.studies):
         found.append(
-            f"The false discovery rate is only as good as the p-values of the tables {some(tables, 20)}, which cannot "
+            f"The false discovery rate is only as good as the p-values of the tables {some(tables, 12)}, which cannot "
             "be checked by shuffling labels."
         )
     return found + gene_sets.doubts(fit)
@@ -209,10 +215,29 @@ def _quick_verdict(fit: Results) -> str:
     if fit.converged:
         return (
             "This quick fit is an approximation: the hyperparameters are at their posterior mode, which was found, and "
-            "no chains were run. Leave out --quick for the full posterior."
+            f"no chains were run. {structure(fit) or 'Leave out --quick for the full posterior.'}"
         )
     cause = f"it needs {LEAST_GENES} genes" if len(fit.genes) < LEAST_GENES else "the posterior mode was not found"
-    return f"This quick approximation CANNOT BE RELIED ON, since {cause}: run the full fit, without --quick."
+    failure = f"This quick approximation CANNOT BE RELIED ON, since {cause}: run the full fit, without --quick."
+    if not structure(fit):
+        return failure
+    return (
+        f"{failure} That is slow with so many studies, so first check the audit for any to leave out. {structure(fit)}"
+    )
+
+
+def structure(fit: Results) -> str:
+    """What a quick fit of many studies assumed of their correlations. Nothing for any other fit."""
+    if (of_effects := factors_of(fit, "r")) is None:
+        return ""
+    of_levels = f" and {number} for the expression levels (rho)" if (number := factors_of(fit, "rho")) else ""
+    given = [name for name in ("nu_r", "nu_rho") if getattr(kernel_config(fit.settings).priors, name) is not None]
+    return (
+        f"Since there are {len(fit.studies)} studies, the correlations between them were taken to come from "
+        f"{counted(of_effects, 'factor')} for the effects (r){of_levels}, and not learnt pair by pair."
+        + f" So {' and '.join(given)} had no effect."
+        * bool(given)
+    )
 
 
 def _shortfall(row: pd.Series) -> str:
@@ -223,7 +248,11 @@ def _shortfall(row: pd.Series) -> str:
 
 def contrary_studies(fit: Results) -> list[str]:
     """The audit's warnings of swapped labels. The posterior of r takes genes as independent, so it is too sure."""
-    return [warning for warning in fit.audit.warnings if f" {RUNS_AGAINST} " in warning] if fit.audit else []
+    return [warning for warning in audit_warnings(fit) if f" {RUNS_AGAINST} " in warning]
+
+
+def audit_warnings(fit: Results) -> list[str]:
+    return condensed(fit.audit.warnings, list(fit.studies["study"])) if fit.audit else []
 
 
 def large_xi(fit: Results) -> str | None:

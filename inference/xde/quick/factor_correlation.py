@@ -1,0 +1,156 @@
+"""The correlation of many studies through a few factors, and the genes' normal posteriors under it.
+
+A gene's z in study p is λ_p · f + √d_p e_p, where its factors f and its e_p are standard normal, and d_p = 1 − |λ_p|².
+Given f the studies are independent, so no matrix over all the studies is ever made for a gene.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crossde.inference.xde.quick.free_correlation import inverted
+
+MOST_FACTORS = 5
+_CLEAR = 1.25  # a factor is kept if its eigenvalue is this many times the largest that chance gives
+_ROUNDS = 15
+_LEAST_OWN = 0.01
+_STEP = 1e-5
+
+
+class Factors(NamedTuple):
+    """The coordinates are the inverse tanh of each study's partial correlation with each factor, given the earlier.
+
+    They may have leading axes.
+    """
+
+    studies: int
+    factors: int
+
+    @classmethod
+    def enough_for(cls, correlation: np.ndarray, genes: float) -> "Factors":
+        """The fewest factors that leave no clear pattern in a correlation over so many genes."""
+        studies = len(correlation)
+        by_chance = (1 + np.sqrt(studies / genes)) ** 2
+        for factors in range(1, MOST_FACTORS):
+            if _principal_factors(correlation, factors)[1] < _CLEAR * by_chance:
+                return cls(studies, factors)
+        return cls(studies, MOST_FACTORS)
+
+    @property
+    def size(self) -> int:
+        return self.studies * self.factors
+
+    @property
+    def prior_precision(self) -> float:
+        return 2
+
+    def matrix(self, partials: np.ndarray) -> np.ndarray:
+        loadings = _loadings(self._by_study(partials))
+        return np.where(np.eye(self.studies, dtype=bool), 1, loadings @ loadings.swapaxes(-1, -2))
+
+    def partials_of(self, correlation: np.ndarray) -> np.ndarray:
+        loadings = _principal_factors(correlation, self.factors)[0]
+        return np.arctanh(loadings / np.sqrt(1 - np.cumsum(loadings**2, axis=1) + loadings**2)).ravel()
+
+    def log_prior(self, partials: np.ndarray, _nu: float | None) -> np.ndarray:
+        """The sum of log d, which keeps each d off 0 and is the same however the factors are rotated."""
+        return -2 * np.log(np.cosh(partials)).sum(axis=-1)
+
+    def at(self, partials: np.ndarray) -> "FactorPrior":
+        rows, steps = self._by_study(partials), _STEP * np.eye(self.factors)
+        slopes = (_loadings(rows[:, None] + steps) - _loadings(rows[:, None] - steps)) / (2 * _STEP)
+        own = np.prod(np.cosh(rows) ** -2.0, axis=1, keepdims=True)
+        return FactorPrior(_loadings(rows), own, np.concatenate([slopes, (-2 * own * np.tanh(rows))[..., None]], 2))
+
+    def _by_study(self, partials: np.ndarray) -> np.ndarray:
+        return partials.reshape(*partials.shape[:-1], self.studies, self.factors)
+
+
+def _loadings(partials: np.ndarray) -> np.ndarray:
+    log_sech = -np.log(np.cosh(partials))
+    return np.tanh(partials) * np.exp(np.cumsum(log_sech, axis=-1) - log_sech)
+
+
+def _principal_factors(correlation: np.ndarray, factors: int) -> tuple[np.ndarray, float]:
+    """The (study, factor) loadings by Lawley's iteration, and the next eigenvalue in units of the own variances."""
+    own = np.full(len(correlation), 0.5)
+    for _ in range(_ROUNDS):
+        sd = np.sqrt(own)
+        values, vectors = np.linalg.eigh(correlation / np.outer(sd, sd))
+        loadings = sd[:, None] * (vectors * np.sqrt((values - 1).clip(1e-3)))[:, : -factors - 1 : -1]
+        loadings /= np.sqrt(np.sum(loadings**2, axis=1, keepdims=True) / (1 - _LEAST_OWN)).clip(1)
+        own = 1 - np.sum(loadings**2, axis=1)
+    return loadings, float(values[-factors - 1])
+
+
+class FactorPrior(NamedTuple):
+    """What every share of the genes needs of the correlation."""
+
+    loadings: np.ndarray  # (study, factor)
+    own: np.ndarray  # (study, 1): d
+    slopes: np.ndarray  # (study, coordinate, factor + 1): the derivatives of the loadings, and last that of d
+
+    def given(self, precision: np.ndarray, information: np.ndarray) -> "FactorPosterior":
+        """The posterior of z under normal sites, whose parameters are (study, gene)."""
+        loadings, own, factors = self.loadings, self.own, self.loadings.shape[1]
+        products = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
+        follows = 1 / (1 + precision * own)  # how far z follows the factors, rather than its own site
+        weight, pull = precision * follows, information * follows
+        covariance, log_det = inverted((products.T @ weight).reshape(factors, factors, -1) + np.eye(factors)[..., None])
+        of_factors = np.einsum("jkg,kg->jg", covariance, loadings.T @ pull)
+        common, common_variance = loadings @ of_factors, products @ covariance.reshape(factors**2, -1)
+        return FactorPosterior(
+            mean=follows * common + own * pull,
+            variance=follows * (follows * common_variance + own),
+            log_det=log_det - np.log(follows).sum(axis=0),
+            prior=self,
+            factor_mean=of_factors,
+            factor_covariance=covariance,
+            common_variance=common_variance,
+            follows=follows,
+            weight=weight,
+            residual=pull - weight * common,
+        )
+
+
+class FactorPosterior(NamedTuple):
+    """Arrays are (study, gene) unless marked."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    log_det: np.ndarray  # (gene,): of the prior's covariance over the posterior's
+    prior: FactorPrior
+    factor_mean: np.ndarray  # (factor, gene)
+    factor_covariance: np.ndarray  # (factor, factor, gene)
+    common_variance: np.ndarray  # of λ · f
+    follows: np.ndarray
+    weight: np.ndarray  # the precision of what a site says of λ · f
+    residual: np.ndarray  # the inverse of the correlation, times the mean
+
+    def scores(self) -> np.ndarray:
+        """The genes' gradients, as (coordinate, gene)."""
+        (studies, factors), weight, residual = self.prior.loadings.shape, self.weight, self.residual
+        slopes, of_own = self.prior.slopes[..., :-1], self.prior.slopes[..., -1:]
+        with_loadings = (slopes[..., None] * self.prior.loadings[:, None, None]).reshape(studies * factors, -1)
+        scores = (slopes.reshape(-1, factors) @ self.factor_mean).reshape(studies, factors, -1) * residual[:, None]
+        spread = with_loadings @ self.factor_covariance.reshape(factors**2, -1)
+        scores -= spread.reshape(scores.shape) * weight[:, None]
+        scores += of_own / 2 * (residual**2 + weight * (weight * self.common_variance - 1))[:, None]
+        return scores.reshape(studies * factors, -1)
+
+    def between(self, sds: np.ndarray) -> np.ndarray:
+        """What the correlations add to the variance of a sum over studies, whose terms have these sds."""
+        through = sds * self.follows / np.sqrt(self.variance)
+        total = self.prior.loadings.T @ through
+        of_each = np.sum(through**2 * self.common_variance, axis=0)
+        return np.einsum("jg,jkg,kg->g", total, self.factor_covariance, total) - of_each
+
+    def standard_draws(self, generator: np.random.Generator, number: int) -> np.ndarray:
+        """Draws with the posterior's correlation and unit variance, as (gene, study, draw)."""
+        loadings, sd = self.prior.loadings, np.sqrt(self.variance)
+        root = np.linalg.cholesky(self.factor_covariance.T + 1e-12 * np.eye(loadings.shape[1]))
+        through = ((self.follows / sd).T[:, :, None] * (loadings @ root)).astype(np.float32)
+        draws = through @ generator.standard_normal((loadings.shape[1], number), np.float32)
+        own_sd = (np.sqrt(self.prior.own * self.follows) / sd).T.astype(np.float32)
+        draws += own_sd[:, :, None] * generator.standard_normal((len(loadings), number), np.float32)
+        return draws
