@@ -23,7 +23,7 @@ import pandas as pd
 from benchmarks.planted.methods import rscript_with
 from crossde import datasets
 from crossde.discriminant import BayesianLDA, classify
-from crossde.discriminant.recipe import METHODS
+from crossde.discriminant.classification import METHODS
 
 LASSO_SCRIPT = Path(__file__).with_name("lasso.R")
 

@@ -28,15 +28,17 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
     prior : "dense" or "sparse"
         On the class differences. "dense" shrinks all features alike: ``crossde.models.bayesian_lda``, fitted by NUTS.
         "sparse" learns which features differ, and suits expression data: ``crossde.models.sparse_lda``.
+        Its probabilities are calibrated in five inner folds.
     seed : int
-        Of the sampler.
+        Of the sampler; with the sparse prior, of the draws and of the inner folds.
 
     Attributes
     ----------
     classes_ : ndarray, (class,)
         The labels, sorted.
     converged_ : bool
-        Whether the chains converged.
+        Whether the chains converged. With the sparse prior: whether the grids hold and resolve the posterior, and the
+        calibration has settled.
     hyperparameters_ : DataFrame
         A row each for ``dof``, ``scale`` and ``tau``: posterior mean, sd and MCMC diagnostics. With the sparse
         prior, the mean and sd of the ``share`` of features that differ, their size ``tau``, and that of the
@@ -62,7 +64,7 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
         Returns
         -------
         self
-            The fitted estimator, with a ``ConvergenceWarning`` if the chains did not converge.
+            The fitted estimator, with a ``ConvergenceWarning`` if it did not converge.
         """
         require_whole("seed", self.seed, 0)
         require_choice("prior", self.prior, ("dense", "sparse"))
@@ -71,10 +73,14 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
 
     def _fit_sparse(self, training: Training) -> Self:
         fit = fit_sparse(training.x, training.codes, training.varying(), int(self.seed))
-        self.classes_, self.converged_, self.inclusion_probability_ = training.classes, True, fit.inclusion
+        self.classes_, self.inclusion_probability_ = training.classes, fit.inclusion
+        self.converged_ = not fit.shortfall
         self.hyperparameters_ = pd.DataFrame(fit.draws).agg(["mean", "std"]).T.rename(columns={"std": "sd"})
         self._predictor: Predictor | ProjectedRule = fit.rule
         self._draws = {name: values[None] for name, values in fit.draws.items()}
+        if fit.shortfall:
+            advice = "Look for a feature that gives the labels away, or use ShrinkageLDA."
+            notify(f"BayesianLDA has NOT CONVERGED ({fit.shortfall}). {advice}", ConvergenceWarning)
         return self
 
     def _fit_dense(self, training: Training) -> Self:
@@ -127,6 +133,8 @@ class BayesianLDA(ClassifierMixin, BaseEstimator):
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """A credible interval on every class probability.
+
+        With the sparse prior it covers the doubt in the calibration, and takes the features' weights as given.
 
         Parameters
         ----------
