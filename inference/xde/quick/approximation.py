@@ -3,25 +3,27 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crossde.inference.cores import thread_pool
 from crossde.inference.xde.config import FLAT_NU, KernelConfig
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, pooling_weights
-from crossde.inference.xde.quick.cells import Cells, Observed, without_phi
-from crossde.inference.xde.quick.coordinates import Coordinates, Form, Layer, Point
+from crossde.inference.xde.quick.cells import Cells, Map, Observed, without_phi
+from crossde.inference.xde.quick.coordinates import MOST_FREE_STUDIES, Coordinates, Form, Layer, Point
 from crossde.inference.xde.quick.factor_correlation import Factors
 from crossde.inference.xde.quick.free_correlation import Free
+from crossde.inference.xde.quick.information import expected_information
 from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
 from crossde.inference.xde.quick.propagation import Genes, Prior
 from crossde.inference.xde.quick.quadrature import GammaPrior
+from crossde.inference.xde.quick.secant_search import find_mode_by_secants
 from crossde.inference.xde.quick.summaries import summarise
 from crossde.models.statistics import Statistics, general, lacks_levels, of_genes, phi_cells
 
 LEAST_GENES = 200  # with fewer, the hyperparameters are too uncertain for their mode to stand for them
-MOST_FREE_STUDIES = 12  # with more, r and ρ are made of a few factors
-_GENES_PER_PRODUCT = 1000  # with fewer, writing out the gradients' products costs more than computing them
+MOST_FACTORS = 5  # of r. ρ gets one, since it hardly bears on the effects
 _CELLS_PER_SHARE = 16_000  # their terms stay in the processor's cache
 _START_SPREAD = 2.0  # in posterior sds, so that R-hat can still show chains that fail to meet
 
@@ -73,26 +75,13 @@ def approximate(
     count = -(-data.n_genes * data.n_studies // (2 * _CELLS_PER_SHARE)) * 2
     edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
     shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
-    together = -(-_GENES_PER_PRODUCT // edges[1])
     with thread_pool(initializer=lambda: np.seterr(all="ignore")) as pool:
         cells, of_phi = without_phi(shares, config.phi, pool.map)
         start = _moment_estimates(cells, config.shared, has_nu=not lacks_levels(data))
         coordinates = Coordinates(config, start.Delta.form, start.nu and start.nu.form)
         genes = {index: Genes(own, start, config.shared) for index, own in enumerate(cells)}
-        steps = itertools.count(1)
-
-        def priors(vector: np.ndarray) -> tuple[Point, Prior, Prior | None]:
-            point = coordinates.point(vector)
-            return point, Prior.of(point.Delta), point.nu and Prior.of(point.nu)
-
-        def sweep(vector: np.ndarray) -> list[Scores]:
-            on_step(next(steps))
-            arguments = priors(vector)
-            scores = list(pool.map(lambda share: share.sweep(*arguments), genes.values()))
-            return list(pool.map(Scores.of, (scores[at : at + together] for at in range(0, len(scores), together))))
-
-        mode = find_mode(sweep, coordinates.log_prior, start.vector, coordinates.bounds, coordinates.prior_precision)
-        last = priors(mode.vector)
+        mode = _mode(list(genes.values()), coordinates, start, pool.map, on_step)
+        last = _priors(coordinates.point(mode.vector))
 
         def finish(index: int) -> tuple[GeneSummary, Sites]:
             share = genes.pop(index)  # so that its terms are freed once they are summarised
@@ -104,6 +93,30 @@ def approximate(
     summary = GeneSummary._make(np.concatenate(parts, axis=-1) for parts in zip(*summaries, strict=True))
     state = {name: np.concatenate([part[name] for part in states]) for name in states[0]}
     return Approximation(summary, coordinates, mode, of_phi, phi_cells(data).any(axis=1), state)
+
+
+def _priors(point: Point) -> tuple[Point, Prior, Prior | None]:
+    return point, Prior.of(point.Delta), point.nu and Prior.of(point.nu)
+
+
+def _mode(
+    shares: list[Genes], coordinates: Coordinates, start: Point, each: Map, on_step: Callable[[int], None]
+) -> Mode:
+    steps, places = itertools.count(1), coordinates.point(np.arange(len(start.vector)))
+
+    def swept(vector: np.ndarray, reduced: Callable[[np.ndarray], Any]) -> list[Any]:
+        on_step(next(steps))
+        priors = _priors(coordinates.point(vector))
+        return list(each(lambda share: reduced(share.sweep(*priors)), shares))
+
+    def with_information(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = np.hstack(swept(vector, np.asarray))
+        return scores, expected_information(shares, coordinates.point(vector), places, scores)
+
+    problem = coordinates.log_prior, start.vector, coordinates.bounds, coordinates.prior_precision
+    if isinstance(coordinates.of_Delta, Factors):
+        return find_mode_by_secants(with_information, *problem)
+    return find_mode(lambda vector: swept(vector, Scores.of), *problem)
 
 
 def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
@@ -133,7 +146,7 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool) -> Poi
     typical = squares.sum(axis=1) / degrees.sum(axis=1)
     sigma2 = (squares + typical[:, None]) / (degrees + 1)
 
-    def layer(parts: list[Observed]) -> Layer:
+    def layer(parts: list[Observed], most_factors: int) -> Layer:
         value, variance, known = (whole(list(field)) for field in zip(*parts, strict=True))
         scaled, noise = value / sigma2**0.25, np.sum(known * variance * sigma2**0.5, axis=1)
         scatter = scaled @ scaled.T + np.diag(0.1 * noise)
@@ -144,13 +157,13 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool) -> Poi
             # Over the genes that two studies have in common, or else their platforms would count as factors.
             common = known @ known.T
             correlation = (correlation * np.sqrt(np.outer(*[np.diag(common)] * 2)) / common.clip(1)).clip(-1, 1)
-            form = Factors.enough_for(correlation, np.median(common).clip(1))
+            form = Factors.enough_for(correlation, np.median(common).clip(1), most_factors)
         partials = form.partials_of(0.95 * correlation + 0.05 * np.eye(studies))
         return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(studies, 0.5), partials, form)
 
     return Point(
         GammaPrior(np.log(typical), np.full(len(typical), 0.5)),
-        layer([cells.shift for cells in shares]),
+        layer([cells.shift for cells in shares], MOST_FACTORS),
         np.zeros(1 if is_shared else len(typical)),
-        layer([cells.level for cells in shares]) if has_nu else None,
+        layer([cells.level for cells in shares], 1) if has_nu else None,
     )

@@ -10,7 +10,6 @@ import numpy as np
 
 from crossde.inference.xde.quick.free_correlation import inverted
 
-MOST_FACTORS = 5
 _CLEAR = 1.25  # a factor is kept if its eigenvalue is this many times the largest that chance gives
 _ROUNDS = 15
 _LEAST_OWN = 0.01
@@ -27,14 +26,14 @@ class Factors(NamedTuple):
     factors: int
 
     @classmethod
-    def enough_for(cls, correlation: np.ndarray, genes: float) -> "Factors":
-        """The fewest factors that leave no clear pattern in a correlation over so many genes."""
+    def enough_for(cls, correlation: np.ndarray, genes: float, most: int) -> "Factors":
+        """The fewest factors, up to ``most``, that leave no clear pattern in a correlation over so many genes."""
         studies = len(correlation)
         by_chance = (1 + np.sqrt(studies / genes)) ** 2
-        for factors in range(1, MOST_FACTORS):
+        for factors in range(1, most):
             if _principal_factors(correlation, factors)[1] < _CLEAR * by_chance:
                 return cls(studies, factors)
-        return cls(studies, MOST_FACTORS)
+        return cls(studies, most)
 
     @property
     def size(self) -> int:
@@ -112,6 +111,50 @@ class FactorPrior(NamedTuple):
             residual=pull - weight * common,
         )
 
+    def information(self, precision: np.ndarray, log_sigma2: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Fisher's information on the log scales, the powers and the partials, if the sites were normal data.
+
+        Each gene stands for ``counts`` genes. A coordinate of study p adds e_p vᵀ + v e_pᵀ to the covariance, and the
+        information on two of them is ½ tr(M A M B), where M is the inverse of the data's covariance.
+        """
+        loadings, own, (studies, factors) = self.loadings, self.own[:, 0], self.loadings.shape
+        given, diagonal = self.given(precision, 0 * precision), np.arange(studies)
+        weight, covariance, half_log = given.weight.T, given.factor_covariance.T, log_sigma2.T / 2
+        weighted = weight[:, :, None] * loadings
+        with_factors = weighted @ covariance  # MΛ
+        inverse = -with_factors @ weighted.swapaxes(1, 2)
+        inverse[:, diagonal, diagonal] += weight
+        among_factors, counted = np.eye(factors) - covariance, counts[:, None, None] * inverse
+
+        # First for v = Λ_k, v = e_p, and the power's v: the correlation's column p, times half of log σ².
+        found = np.zeros((studies, factors + 2, studies, factors + 2))
+        flat = with_factors.reshape(len(counts), -1)
+        crossed = (flat.T * counts @ flat).reshape(studies, factors, studies, factors).transpose(0, 3, 2, 1)
+        found[:, :-2, :, :-2] = np.tensordot(counted, among_factors, (0, 0)).transpose(0, 2, 1, 3) + crossed
+        by_column = counted.transpose(1, 2, 0)
+        found[:, :-2, :, -2] = 2 * (by_column @ with_factors.swapaxes(0, 1)).transpose(1, 2, 0)
+        found[:, -2, :, -2] = 2 * np.einsum("gpq,gpq->pq", counted, inverse)
+        of_powers = (with_factors @ loadings.T + inverse * own) * half_log[:, None]  # M v, as (gene, row, study)
+        to_factors = loadings.T @ of_powers
+        found[:, :-2, :, -1] = (by_column @ to_factors.transpose(2, 0, 1)).transpose(1, 2, 0) + (
+            of_powers.T @ (counts[:, None, None] * with_factors).swapaxes(0, 1)
+        ).transpose(1, 2, 0)
+        found[:, -2, :, -1] = 2 * np.einsum("gpq,gpq->pq", counted, of_powers)
+        among_powers = (loadings @ to_factors + own[:, None] * of_powers) * half_log[:, :, None]
+        found[:, -1, :, -1] = np.einsum("gpq,gpq->pq", counted, among_powers)
+        found[:, -1, :, -1] += np.einsum("g,gpq,gqp->pq", counts, of_powers, of_powers)
+        found[:, -2, :, :-2] = found[:, :-2, :, -2].transpose(2, 0, 1)
+        found[:, -1, :, :-1] = found[:, :-1, :, -1].transpose(2, 0, 1)
+
+        basis = np.zeros((studies, factors + 2, factors + 2))  # (study, coordinate, v)
+        basis[:, 0, :-2], basis[:, 0, -2], basis[:, 1, -1] = loadings, own, 1
+        basis[:, 2:, :-2], basis[:, 2:, -2] = self.slopes[..., :-1], self.slopes[..., -1] / 2
+        places = np.arange(basis[..., 0].size).reshape(studies, -1)
+        order = np.concatenate([places[:, 0], places[:, 1], places[:, 2:].ravel()])
+        for _ in range(2):
+            found = (basis @ found.reshape(studies, factors + 2, -1)).reshape(places.size, -1)[order].T
+        return found
+
 
 class FactorPosterior(NamedTuple):
     """Arrays are (study, gene) unless marked."""
@@ -127,15 +170,19 @@ class FactorPosterior(NamedTuple):
     weight: np.ndarray  # the precision of what a site says of λ · f
     residual: np.ndarray  # the inverse of the correlation, times the mean
 
-    def scores(self) -> np.ndarray:
-        """The genes' gradients, as (coordinate, gene)."""
-        (studies, factors), weight, residual = self.prior.loadings.shape, self.weight, self.residual
-        slopes, of_own = self.prior.slopes[..., :-1], self.prior.slopes[..., -1:]
-        with_loadings = (slopes[..., None] * self.prior.loadings[:, None, None]).reshape(studies * factors, -1)
-        scores = (slopes.reshape(-1, factors) @ self.factor_mean).reshape(studies, factors, -1) * residual[:, None]
-        spread = with_loadings @ self.factor_covariance.reshape(factors**2, -1)
-        scores -= spread.reshape(scores.shape) * weight[:, None]
-        scores += of_own / 2 * (residual**2 + weight * (weight * self.common_variance - 1))[:, None]
+    def scores(self, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        """The genes' gradients, as (coordinate, gene).
+
+        ``slope`` and ``bend`` are the derivatives of each cell's likelihood in its cavity's mean, over the likelihood.
+        """
+        studies, factors = self.prior.loadings.shape
+        of_loadings, of_own = self.prior.slopes[..., :-1], self.prior.slopes[..., -1:]
+        with_loadings = (of_loadings[..., None] * self.prior.loadings[:, None, None]).reshape(studies * factors, -1)
+        scores = (of_loadings.reshape(-1, factors) @ self.factor_mean).reshape(studies, factors, -1) * slope[:, None]
+        spread = (with_loadings @ self.factor_covariance.reshape(factors**2, -1)).reshape(scores.shape)
+        spread *= ((bend - slope * self.residual) / (1 - self.weight * self.common_variance).clip(1e-12))[:, None]
+        scores += spread
+        scores += of_own / 2 * bend[:, None]
         return scores.reshape(studies * factors, -1)
 
     def between(self, sds: np.ndarray) -> np.ndarray:

@@ -75,8 +75,8 @@ class FreePosterior(NamedTuple):
     prior: FreePrior
     covariance: np.ndarray  # (study, study, gene)
 
-    def scores(self) -> np.ndarray:
-        """The genes' gradients, as (coordinate, gene)."""
+    def scores(self, _slope: np.ndarray, _bend: np.ndarray) -> np.ndarray:
+        """The genes' gradients, as (coordinate, gene). Those of the sites stand for those of the cells."""
         moments = (self.covariance + self.mean[:, None] * self.mean).reshape(-1, self.mean.shape[1])
         return self.prior.of_moments @ moments - self.prior.offset[:, None]
 

@@ -1,6 +1,6 @@
 """Fisher scoring, with the information taken from the spread of the genes' own gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,8 @@ class Scores(NamedTuple):
     genes: int
 
     @classmethod
-    def of(cls, shares: Sequence[np.ndarray]) -> "Scores":
-        """From the (coordinate, gene) gradients of one or more shares of the genes."""
-        scores = np.concatenate(shares, axis=1, dtype=float)
+    def of(cls, scores: np.ndarray) -> "Scores":
+        """From the (coordinate, gene) gradients."""
         return cls(scores.sum(axis=1), scores @ scores.T, scores.shape[1])
 
 
@@ -39,6 +38,21 @@ class Mode(NamedTuple):
         return (self.vector + spread * steps).clip(*self.bounds)
 
 
+def slope_of(log_prior: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:
+    nudges = _STEP * np.eye(len(vector))
+    return (log_prior(vector + nudges) - log_prior(vector - nudges)) / (2 * _STEP)
+
+
+def movable(vector: np.ndarray, gradient: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Which coordinates are not pressed against a bound."""
+    return ~(((vector <= bounds[0]) & (gradient < 0)) | ((vector >= bounds[1]) & (gradient > 0)))
+
+
+def is_close(distance: float, genes: int) -> bool:
+    """Whether a full step of this squared length, in posterior sds, is too short to matter."""
+    return distance < max(1.0, 1e-4 * genes)
+
+
 def find_mode(
     sweep: Callable[[np.ndarray], list[Scores]],
     log_prior: Callable[[np.ndarray], np.ndarray],
@@ -51,19 +65,19 @@ def find_mode(
     It is reached when a full step would move all coordinates together by about one posterior sd, or very little.
     """
     vector, velocity, damping = start.clip(*bounds), np.zeros(len(start)), 1.0
-    nudges, information, run = _STEP * np.eye(len(start)), np.diag(prior_precision), 0
+    information, run = np.diag(prior_precision), 0
     for count in range(MOST_STEPS):
         total, squares, genes = map(sum, zip(*sweep(vector), strict=True))
-        gradient = total + (log_prior(vector + nudges) - log_prior(vector - nudges)) / (2 * _STEP)
+        gradient = total + slope_of(log_prior, vector)
         if not (np.isfinite(gradient).all() and np.isfinite(squares).all()):
             break
         information = squares - np.outer(total, total) / genes + np.diag(prior_precision)
-        free = ~(((vector <= bounds[0]) & (gradient < 0)) | ((vector >= bounds[1]) & (gradient > 0)))
+        free = movable(vector, gradient, bounds)
         step = np.zeros(len(vector))
         step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
         if count < _SETTLING_STEPS:
             continue
-        if gradient @ step < max(1.0, 1e-4 * genes):
+        if is_close(gradient @ step, genes):
             return Mode(vector, information, bounds, count + 1, True)
         # Heavy tails overstate the information along ridges, which momentum makes up for until it overshoots.
         run = run + 1 if gradient @ velocity >= 0 else 0

@@ -87,7 +87,9 @@ class Sites:
         self.information += _DAMPING * (share * slope / left + precision * mean - self.information)
 
         of_scale = weights * (self.slope * mean + squared * variance + (self.noise_share - 1))
-        return [share * of_scale.sum(axis=0), share / 2 * expect(of_scale, points), self.joint.scores()]
+        scale_score = share * of_scale.sum(axis=0)
+        bend = (scale_score - share * slope * mean) / variance  # since the scale moves the cavity's mean and its sd
+        return [scale_score, share / 2 * expect(of_scale, points), self.joint.scores(share * slope, bend)]
 
 
 class Genes:
