@@ -12,7 +12,7 @@ from crossde.models.statistics import ContrastStatistics, Statistics, class_degr
 
 QUANTILES = np.array([0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995])
 _REPLICATES = (20, 100)  # fewer with many genes, whose band is narrow anyway
-_GENES_IN_ALL = 200_000
+_GENES_IN_ALL, _CELLS_IN_ALL = 200_000, 2_400_000
 
 
 def predictive_check(
@@ -20,7 +20,7 @@ def predictive_check(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over genes of t and of the log pooled variance: (2, study, quantile), and that per replicate."""
     chains, length = draws["c2"].shape
-    size = int(np.clip(_GENES_IN_ALL // data.n_genes, *_REPLICATES))
+    size = int(np.clip(min(_GENES_IN_ALL, _CELLS_IN_ALL // data.n_studies) // data.n_genes, *_REPLICATES))
     picks = zip(generator.integers(chains, size=size), generator.integers(length, size=size), strict=True)
     replicated = [
         _quantiles(replicated_statistics(generator, {name: x[pick] for name, x in draws.items()}, data))
@@ -67,5 +67,7 @@ def _quantiles(statistics: np.ndarray) -> np.ndarray:
     result = np.full((*statistics.shape[:2], len(QUANTILES)), np.nan)
     for study, usable in enumerate(~np.isnan(statistics[0])):
         if usable.any():
-            result[:, study] = np.quantile(statistics[:, study, usable], QUANTILES, axis=1).T
+            ordered = np.sort(statistics[:, study].compress(usable, axis=1))  # np.quantile takes several times as long
+            ranks = np.arange(ordered.shape[1])
+            result[:, study] = [np.interp(QUANTILES * ranks[-1], ranks, row) for row in ordered]
     return result

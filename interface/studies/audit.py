@@ -13,7 +13,7 @@ from crossde.studies.agreement import Agreement
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.hidden_factors import factor_warnings
 from crossde.studies.odd_samples import can_be_judged, sample_remarks, sample_table
-from crossde.studies.overlap import poor_overlaps
+from crossde.studies.overlap import genes_in_common, poor_overlaps
 from crossde.studies.same_results import same_results_warnings, shared_noise
 from crossde.studies.same_samples import SharedSamples, same_samples
 from crossde.studies.study import AnyStudy, Study, gene_ids, with_samples
@@ -120,15 +120,15 @@ def audit(aligned: Aligned) -> Audit:
         ids_from=[study._history.ids_from for study in studies.values()],
         joined_on=[study._history.joined_on for study in studies.values()],
     )
-    genes = [set(gene_ids(study)) for study in studies.values()]
-    noise = shared_noise(aligned)
+    genes = {name: gene_ids(study) for name, study in studies.items()}
+    common, noise = genes_in_common(genes), shared_noise(aligned)
     agreement = Agreement.of(aligned, are_dependent=noise != 0)
     samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
     odd_samples, unusual_samples = sample_remarks(samples)
-    poor_overlap, small_overlap = poor_overlaps({name: gene_ids(study) for name, study in studies.items()})
+    poor_overlap, small_overlap = poor_overlaps(genes, common)
     return Audit(
         studies=described,
-        overlap=pd.DataFrame([[len(first & second) for second in genes] for first in genes], names, names),
+        overlap=pd.DataFrame(common, names, names),
         agreement=pd.DataFrame(agreement.correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
         notices=(*aligned.notices, *small_overlap, *unusual_samples),

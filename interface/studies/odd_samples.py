@@ -68,11 +68,13 @@ def sample_remarks(samples: pd.DataFrame) -> tuple[list[str], list[str]]:
 
 def _filled(study: Study, samples: pd.Index) -> np.ndarray:
     """The (gene, sample) values less the genes' means and the samples' offsets, with 0 for missing."""
-    genes = study.expression.index.sort_values()
-    values = study.expression.loc[genes[:: max(1, len(genes) // _JUDGED_GENES)], samples]
-    values = values[(values.count(axis=1) > len(samples) / 2) & (values.max(axis=1) > values.min(axis=1))]
-    values = values.sub(values.mean(axis=1), axis=0)
-    return (values - values.median()).fillna(0).to_numpy()
+    table = study.expression
+    rows = table.index.argsort()[:: max(1, len(table) // _JUDGED_GENES)]
+    values = table.to_numpy(float)[np.ix_(rows, table.columns.get_indexer(samples))]
+    values = values[np.sum(~np.isnan(values), axis=1) > len(samples) / 2]
+    values = values[np.nanmax(values, axis=1) > np.nanmin(values, axis=1)]
+    centred = pd.DataFrame(values - np.nanmean(values, axis=1, keepdims=True))
+    return (centred - centred.median()).fillna(0).to_numpy()
 
 
 def _like_the_other_class(values: np.ndarray, is_case: np.ndarray, level: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from crossde.errors import some
@@ -11,12 +12,19 @@ from crossde.studies.id_spelling import respelled
 _POOR_SHARE = 0.5  # of the shorter list
 
 
-def poor_overlaps(genes: dict[str, pd.Index]) -> tuple[list[str], list[str]]:
+def genes_in_common(genes: dict[str, pd.Index]) -> np.ndarray:
+    """The number of genes that each two studies share, as (study, study)."""
+    codes, distinct = pd.factorize(np.concatenate([ids.to_numpy(object) for ids in genes.values()]))
+    has = np.zeros((len(genes), len(distinct)), np.float32)
+    has[np.repeat(np.arange(len(genes)), [len(ids) for ids in genes.values()]), codes] = 1
+    return (has @ has.T).astype(int)
+
+
+def poor_overlaps(genes: dict[str, pd.Index], common: np.ndarray) -> tuple[list[str], list[str]]:
     """Warnings about studies that share few genes, and notices for those that need no mending."""
-    sets, warnings, notices = {name: set(ids) for name, ids in genes.items()}, [], []
-    for name, own in sets.items():
-        others = {other: ids for other, ids in sets.items() if other != name}
-        best = max(len(own & ids) / max(min(len(own), len(ids)), 1) for ids in others.values())
+    sizes, warnings, notices = np.diag(common), [], []
+    shares = (common - np.diag(sizes)) / np.minimum.outer(sizes, sizes).clip(1)
+    for name, best in zip(genes, shares.max(axis=1), strict=True):
         if best < _POOR_SHARE:
             start = f"Study {name!r} has at most {best:.0%} of its genes in common with any other."
             if cause := likely_cause(name, genes):

@@ -4,6 +4,7 @@ In NumPy, so that a new study compiles nothing.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,10 @@ class TwoSampleT:
     def of_unit_norm(self) -> np.ndarray:
         return _of_unit_norm(self.centred)
 
+    @cached_property
+    def _variances(self) -> "_Variances":
+        return _Variances.by_level(self.sum_squares, (self.count.astype(self.centred.dtype) - 2).clip(0), self.level)
+
     def contrast(self, is_case: np.ndarray, by_welch: bool = False) -> Contrast:
         """The moderated t under each (labelling, sample) row of ``is_case``. All rows have equally many cases."""
         labels, count = is_case.astype(self.centred.dtype), self.count.astype(self.centred.dtype)
@@ -78,7 +83,7 @@ class TwoSampleT:
         if by_welch:
             squares = labels @ self.squares.T - sums**2 / cases.clip(1)
             shares = CaseShares(squares, ((cases - 1) / (count - 2).clip(1)).clip(0, 1), 1 - cases / count.clip(1))
-        return _moderated(difference, weight, self.sum_squares, (count - 2).clip(0), self.level, shares)
+        return _moderated(difference, weight, self.sum_squares, (count - 2).clip(0), self._variances, shares)
 
 
 @dataclass(frozen=True)
@@ -129,6 +134,10 @@ class LinearModelT:
     def of_unit_norm(self) -> np.ndarray:
         return _of_unit_norm(self.scores)
 
+    @cached_property
+    def _variances(self) -> "_Variances":
+        return _Variances.by_level(self.sum_squares, self.degrees, self.level)
+
     def contrast(self, is_case: np.ndarray, by_welch: bool = False) -> Contrast:
         labels = self.design.adjusted(is_case).astype(self.scores.dtype)
         precision = total = labels**2 @ self.weights.T
@@ -145,7 +154,7 @@ class LinearModelT:
             of_degrees = (free * is_case) @ observed / (free @ observed).clip(1e-9)
             tilt = (error / total.clip(1e-30) - of_degrees) / max(self.design.spread_shown, LEAST_SPREAD_SHOWN)
             shares = CaseShares(squares, of_degrees, of_degrees + tilt)
-        found = _moderated(difference, weight, self.sum_squares, self.degrees, self.level, shares)
+        found = _moderated(difference, weight, self.sum_squares, self.degrees, self._variances, shares)
         return found._replace(variance=found.variance / self.mean_weight)
 
 
@@ -174,8 +183,8 @@ def moderated_t(fit: LinearFit) -> ModeratedT:
     """
     known = ~np.isnan(fit.estimate)
     squares, degrees = (fit.residual_squares * fit.mean_weight)[known], fit.degrees[known]
-    prior_degrees, prior_variance = _variance_prior(
-        squares[None], degrees, squares, np.ones((1, len(degrees))), least=3
+    prior_degrees, prior_variance = _Variances(degrees, squares, np.ones((1, len(degrees))), least=3).prior(
+        squares[None]
     )
     total = np.where(degrees + prior_degrees[0] > 0, degrees + prior_degrees[0], np.nan)
     error, total_degrees = np.full((2, len(known)), np.nan)
@@ -212,16 +221,12 @@ def _moderated(
     weight: np.ndarray,
     sum_squares: np.ndarray,
     own_degrees: np.ndarray,
-    level: np.ndarray,
+    variances: "_Variances",
     cases: CaseShares | None,
 ) -> Contrast:
-    """The moderated t of each (labelling, gene).
-
-    The prior variance follows a straight line in the level. A curve would bend wherever effects set the level.
-    """
-    residual, trend = (sum_squares - difference**2).clip(0), np.stack([np.ones_like(level), level])
-    usable_degrees = np.where(sum_squares > 0, own_degrees, 0)
-    prior_degrees, prior_variance = _variance_prior(residual, usable_degrees, sum_squares, trend)
+    """The moderated t of each (labelling, gene)."""
+    residual = (sum_squares - difference**2).clip(0)
+    prior_degrees, prior_variance = variances.prior(residual)
     degrees = (own_degrees + prior_degrees).clip(1)
     variance = (residual + prior_degrees * prior_variance) / degrees
     t = difference / np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -231,27 +236,37 @@ def _moderated(
     return Contrast(quick_t_to_z(t / np.sqrt(inflation), fewer_degrees), weight, variance, degrees)
 
 
-def _variance_prior(
-    residual: np.ndarray,
-    degrees: np.ndarray,
-    scale: np.ndarray,
-    trend: np.ndarray,
-    least: int = _LEAST_GENES_FOR_A_PRIOR,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled inverse χ² that matches the moments of the log variances, for each row of ``residual``."""
-    usable = degrees > 0
-    if usable.sum() < least or not scale[usable].any():
-        return np.zeros((len(residual), 1), residual.dtype), np.zeros_like(residual)
-    half = degrees[usable] / 2
-    floor = _LEAST_RELATIVE_VARIANCE * (np.median(scale[usable]) or scale[usable].mean())
-    distinct, places, repeats = np.unique(half, return_inverse=True, return_counts=True)
-    unbiased = np.log(residual[:, usable].clip(floor)) - (_LOG_2 + special.digamma(distinct))[places]
-    coefficients = unbiased @ np.linalg.pinv(trend[:, usable])
-    spread = np.var(unbiased - coefficients @ trend[:, usable], axis=1, ddof=len(trend), keepdims=True)
-    excess = spread - np.average(special.polygamma(1, distinct), weights=repeats)
-    # The prior cannot know more than all the genes together.
-    prior_half = np.interp(-excess, -_TRIGAMMA, _HALF_DEGREES).clip(max=half.sum()).astype(residual.dtype)
-    return 2 * prior_half, np.exp(coefficients @ trend + special.digamma(prior_half) - np.log(prior_half))
+class _Variances:
+    """The part of fitting a prior to the genes' variances that is the same under every labelling."""
+
+    def __init__(
+        self, degrees: np.ndarray, scale: np.ndarray, trend: np.ndarray, least: int = _LEAST_GENES_FOR_A_PRIOR
+    ) -> None:
+        self.usable, self.trend = degrees > 0, trend
+        self.has_prior = self.usable.sum() >= least and scale[self.usable].any()
+        if self.has_prior:
+            half, scale, self.usable_trend = degrees[self.usable] / 2, scale[self.usable], trend[:, self.usable]
+            distinct, places, repeats = np.unique(half, return_inverse=True, return_counts=True)
+            self.floor = _LEAST_RELATIVE_VARIANCE * (np.median(scale) or scale.mean())
+            self.bias, self.inverse = (_LOG_2 + special.digamma(distinct))[places], np.linalg.pinv(self.usable_trend)
+            self.noise, self.all_half = np.average(special.polygamma(1, distinct), weights=repeats), half.sum()
+
+    @classmethod
+    def by_level(cls, sum_squares: np.ndarray, degrees: np.ndarray, level: np.ndarray) -> "_Variances":
+        """The prior variance follows a straight line in the level. A curve would bend wherever effects set that."""
+        return cls(np.where(sum_squares > 0, degrees, 0), sum_squares, np.stack([np.ones_like(level), level]))
+
+    def prior(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled inverse χ² that matches the moments of the log variances, for each row of ``residual``."""
+        if not self.has_prior:
+            return np.zeros((len(residual), 1), residual.dtype), np.zeros_like(residual)
+        unbiased = np.log(residual.compress(self.usable, axis=1).clip(self.floor)) - self.bias
+        coefficients = unbiased @ self.inverse
+        unbiased -= coefficients @ self.usable_trend
+        spread = np.square(unbiased).sum(axis=1, keepdims=True) / (unbiased.shape[1] - len(self.trend))
+        # The prior cannot know more than all the genes together.
+        half = np.interp(self.noise - spread, -_TRIGAMMA, _HALF_DEGREES).clip(max=self.all_half).astype(residual.dtype)
+        return 2 * half, np.exp(coefficients @ self.trend + (special.digamma(half) - np.log(half)))
 
 
 _TRIGAMMA = special.polygamma(1, _HALF_DEGREES)

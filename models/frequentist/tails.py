@@ -37,6 +37,6 @@ def z_to_t(z: np.ndarray, degrees: float) -> np.ndarray:
 def quick_t_to_z(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """``t_to_z`` by Hill's (1970) expansion, for millions of values. From 3 degrees of freedom it errs by under 1%."""
     a = degrees - 0.5
-    b, y = 48 * a * a, a * np.log1p(t * t / degrees)
+    b, y = 48 * a * a, a * np.log(1 + t * t / degrees)  # log1p would take most of the time
     remainder = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + b)
     return np.copysign((1 + (y + 3 - remainder) / b) * np.sqrt(y), t)
