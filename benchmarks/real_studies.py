@@ -16,7 +16,7 @@ _LABELS = {
     "obesity_tables": (None, None),
 }
 _WITH_SEX = ("GSE11237", "GSE16125", "GSE2630", "GSE4045", "TCGA_READ")
-_WITH_SPREAD = ("GSE11237", "GSE12225", "GSE16125", "GSE24549", "GSE24550", "GSE3294", "TCGA_READ")
+_WITH_SPREAD = ("GSE11237", "GSE12225", "GSE16125", "GSE24549", "GSE24550", "TCGA_READ")
 ODD_GLIOMAS = ("paugh", "yamanaka")  # these hardly agree with the other five
 
 

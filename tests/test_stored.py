@@ -92,6 +92,15 @@ def test_a_stored_classifier_predicts_as_it_did(folder):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["signature-v3", "one-study-classifier-v3"])
+def test_a_stored_classifier_predicts_another_study_as_it_did(name):
+    classifier = crossde.discriminant.load_classifier(STORED / name)
+    expected = pd.read_csv(STORED / name / "predictions.csv", index_col="sample")
+    found = classifier.predict(STORED / "studies" / "study3.csv", allow_missing=True)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-9)
+
+
 @pytest.mark.parametrize("path", sorted(STORED.glob("config-v*.toml")), ids=lambda path: path.name)
 def test_a_stored_config_opens(path):
     expected = {"model": "per-study", "precision": "single", "permutations": 20, "updates": {"b": 0}}

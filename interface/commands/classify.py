@@ -19,7 +19,7 @@ _OF_STUDIES = ("case", "control", "where", "split", "covariates", "pair", "unit"
 
 def classify(
     context: Context,
-    paths: Annotated[
+    path: Annotated[
         list[Path],
         Argument(
             metavar="STUDY",
@@ -97,7 +97,7 @@ def classify(
         names: list[str] = []
         with shell.warnings_as_notes(names):
             result = classification.classify(
-                _one_or_all(paths),
+                _one_or_all(path),
                 _one_or_all(label),
                 samples=_one_or_all(samples),
                 method=method,

@@ -13,7 +13,7 @@ from crossde.discriminant.across_studies.prediction import in_cohort
 from crossde.discriminant.across_studies.rule import CohortRule
 from crossde.discriminant.model import MODEL_FILE, LinearRule, Model, read_model, write_model
 from crossde.discriminant.new_samples import read_new
-from crossde.discriminant.other_studies import brought_to_training
+from crossde.discriminant.other_studies import brought_to_training, within_cohort
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
 from crossde.output.locks import locked_folder
 from crossde.readers import limits
@@ -61,7 +61,7 @@ class Classifier:
 
         A classifier of several studies takes one whole study from any platform, and judges each sample against the
         others. One of a single study transforms the values as in training, and takes each sample on its own. If they
-        look like another laboratory's, it warns, and moves six or more samples onto the scale of training.
+        look like another laboratory's, it warns, and judges six or more samples against each other.
 
         Parameters
         ----------
@@ -123,14 +123,17 @@ class Classifier:
             raise InputError(f"{origin}: the genes {some(self.genes[np.isinf(x).any(axis=0)])} have infinite values.")
         if gaps.any():
             notices.append(f"Filled {counted(gaps.sum(), 'missing value')} with the gene's mean in training.")
-        x = brought_to_training(x, self._model, values.index, notices)
-        return self._table(np.where(gaps, self._model.means, x), values.index).assign(filled_values=gaps.sum(axis=1))
+        x, is_moved = brought_to_training(x, self._model, values.index, notices)
+        table = self._table(np.where(gaps, self._model.means, x), values.index, is_moved)
+        return table.assign(filled_values=gaps.sum(axis=1))
 
-    def _table(self, x: np.ndarray, samples: pd.Index) -> pd.DataFrame:
+    def _table(self, x: np.ndarray, samples: pd.Index, is_moved: bool) -> pd.DataFrame:
         rule = self._model.rule
         assert not isinstance(rule, CohortRule)
-        blocks = {"p": rule.probabilities(x)}
-        if not isinstance(rule, LinearRule):
+        blocks = {"p": within_cohort(x, self._model) if is_moved and len(self.classes) == 2 else rule.probabilities(x)}
+        if not isinstance(rule, LinearRule) and is_moved:  # the posterior knows nothing of other laboratories
+            blocks["lower"], blocks["upper"] = np.zeros_like(blocks["p"]), np.ones_like(blocks["p"])
+        elif not isinstance(rule, LinearRule):
             blocks["lower"], blocks["upper"] = rule.intervals(x, _INTERVAL_LEVEL, self._model.seed)
         columns = {
             f"{kind}_{name}": block[:, k] for kind, block in blocks.items() for k, name in enumerate(self.classes)

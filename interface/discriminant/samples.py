@@ -44,10 +44,12 @@ def read_training(
 ) -> Training | list[AnyStudy]:
     """One study's samples, or else several studies. ``choices`` are arguments of ``read_studies``."""
     given = [name for name, value in choices.items() if value is not None and value is not False]
-    data = list(data) if isinstance(data, Iterator) else data
+    data = list(data) if isinstance(data, Iterator) else [data] if isinstance(data, AnyStudy) else data
     if isinstance(data, list | tuple) and data and all(isinstance(one, AnyStudy) for one in data):
         if given or samples is not None or options != ReadOptions():
             raise InputError("These studies have been read already. Give the options for reading to read_studies.")
+        if len(data) == 1:
+            raise InputError(f"For one study, such as {data[0].name!r}, give classify its file or table and the label.")
         return list(data)
     if label is None:
         raise InputError("label is needed: name the column that holds the classes.")

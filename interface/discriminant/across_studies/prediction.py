@@ -59,11 +59,14 @@ def in_cohort(
             f"{Expectation(*rule.expectation).case_share:.0%}. If you expect a very different mix, give it with "
             f"--share {classes[1]}=0.1, for example."
         )
-    notices.append(f"Each sample was judged against the others, which must be one study with both classes. {mix}")
+    notices.append(
+        "Each sample was judged against the others. They must be one study with both classes, since samples of a "
+        f"single class would be split in two all the same. {mix}"
+    )
     if fit.chance_of_no_separation > 0.5:
         notices.append(
-            "The scores show no sign of two classes. The samples may be all of one class, or the signature may not "
-            "work here. Do not trust these probabilities."
+            "Neither the training studies nor these scores show that the signature separates two classes. Do not trust "
+            "these predictions."
         )
     p = fit.probabilities
     columns = {"predicted": np.array(classes, object)[(p > 0.5).astype(int)], f"p_{classes[0]}": 1 - p}

@@ -133,8 +133,8 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"holds no model\.npz"):
         da.load_classifier(tmp_path)
     quiet_classify(*classes(), select=8).classifier.save(tmp_path)
-    header, arrays = read_arrays(tmp_path / "model.npz", 2)
-    write_arrays(tmp_path / "model.npz", 3, header | {"format_version": 3}, arrays)
+    header, arrays = read_arrays(tmp_path / "model.npz", 3)
+    write_arrays(tmp_path / "model.npz", 4, header | {"format_version": 4}, arrays)
     with pytest.raises(InputError, match="Upgrade crossde"):
         da.load_classifier(tmp_path)
     (tmp_path / "model.npz").write_bytes(b"PK\x03\x04 cut short")
