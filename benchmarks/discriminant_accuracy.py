@@ -4,6 +4,7 @@
 
 Problems that are held back are left out unless asked for: do not look at them while changing a method.
 With --speed, it times one fit of the sparse Bayesian model and one of the lasso instead.
+With --noise, it compares the methods with guessing where there is no signal.
 """
 
 import argparse
@@ -148,6 +149,24 @@ def print_table(chosen: Iterator[Problem], methods: list[str], cache: Path | Non
     print("\nEach cell has the error and the Brier score, then its ratio to the lasso's ± a paired standard error.")
 
 
+def print_noise(methods: list[str], data_sets: int = 20) -> None:
+    """Classes of 12 and 68 samples, and 2,000 genes that share three factors."""
+    codes, shares = (np.arange(80) >= 12).astype(int), np.array([0.15, 0.85])
+    guessing = 1 - shares @ shares
+    for method in methods:
+        generator, briers, rare = np.random.default_rng(0), [], []
+        for _ in range(data_sets):
+            x = generator.normal(size=(80, 2000)) + generator.normal(size=(80, 3)) @ generator.normal(0, 0.5, (3, 2000))
+            table = pd.DataFrame(x).add_prefix("g").assign(diagnosis=np.array(["a", "b"])[codes])
+            held = classify(table, "diagnosis", method=method).predictions
+            briers.append(Scores.of(held[["p_a", "p_b"]].to_numpy(), (held["label"] == "b").to_numpy(int)).brier.mean())
+            rare.append(held["p_a"].mean())
+        print(
+            f"{method}: Brier score {np.mean(briers):.4f} ± {np.std(briers, ddof=1) / np.sqrt(data_sets):.4f}, where "
+            f"guessing has {guessing:.4f}. The class of 15% gets a mean probability of {np.mean(rare):.1%}."
+        )
+
+
 def print_speed() -> None:
     generator, codes = np.random.default_rng(0), np.arange(200) % 2
     x = generator.normal(size=(200, 22_283)) + generator.normal(size=(200, 5)) @ generator.normal(0, 0.3, (5, 22_283))
@@ -164,12 +183,15 @@ def main() -> None:
     parser.add_argument("--held-back", action="store_true", help="include the problems that are held back, marked †")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the lasso's answers between runs")
     parser.add_argument("--speed", action="store_true")
+    parser.add_argument("--noise", action="store_true")
     given = parser.parse_args()
     if not rscript_with("glmnet"):
         parser.error("The comparison needs R with the package glmnet.")
     warnings.simplefilter("ignore", UserWarning)
     if given.speed:
         print_speed()
+    elif given.noise:
+        print_noise(given.methods)
     else:
         chosen = (problem for problem in problems(given.data) if given.held_back or not problem.held_back)
         print_table(chosen, given.methods, given.cache)
