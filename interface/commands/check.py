@@ -116,8 +116,11 @@ def check(
         say("\nEach study beside the others: the median number of genes in common, and the correlations of effects:")
         formats = dict.fromkeys(("lowest", "median", "highest"), "+.2f")
         shell.show_table(pairs_by_study(audit), {"study": "", "common genes": ","} | formats | {"most like": ""})
-    shell.show_notes(condensed([*audit.notices, *of_sets], names), names)
-    shell.show_warnings(condensed(audit.warnings, names))
+    notices, warnings = condensed([*audit.notices, *of_sets], names), condensed(audit.warnings, names)
+    shell.show_notes(notices, names)
+    shell.show_warnings(warnings)
+    if len(notices) + len(warnings) < len(audit.notices) + len(of_sets) + len(audit.warnings):
+        say("The report of a fit gives each of these notes and warnings in full, as does crossde.check in Python.")
     say("\n".join(audit.all_clear))
 
 

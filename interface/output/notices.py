@@ -25,7 +25,8 @@ def condensed(texts: Iterable[str], studies: Sequence[str]) -> list[str]:
         if len(others) < _MOST_ALIKE:
             shown += [first, *rest]
         else:
-            shown.append(f"{first} Likewise for {some(others)}.")
+            which = "every other study" if len(others) >= len(studies) - 1 else some(others)
+            shown.append(f"{first} Likewise for {which}.")
     return shown
 
 

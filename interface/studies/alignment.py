@@ -20,6 +20,7 @@ MIN_GENES = 20
 VARIANCE_FLOOR_QUANTILE = 0.01
 LARGEST_LOG_VALUE = 100
 _TABLE = "table of results"
+_MOST_EXAMPLES = 6
 
 
 class Matching(Protocol):
@@ -161,7 +162,8 @@ def _require_overlap(studies: dict[str, AnyStudy], measured: np.ndarray, min_stu
                 f"Study {name!r} has no gene with values in both classes. Check its file, or leave it out."
             )
         if not (in_study & shared).any():
-            examples = "; ".join(f"{other} has {some(gene_ids(s)[:3])}" for other, s in studies.items())
+            shown = [other for place, other in enumerate(studies) if place < _MOST_EXAMPLES or other == name]
+            examples = "; ".join(f"{other} has {some(gene_ids(studies[other])[:3])}" for other in shown)
             cause = _cause(name, studies) or "Use one kind of id in all; --id-column picks another column."
             raise InputError(f"Study {name!r} shares no gene id with the others: {examples}. {cause}")
     for name, in_study in zip(studies, measured, strict=True):

@@ -1,0 +1,88 @@
+"""More studies than the quick fit learns pair by pair, or the terminal and the report show one by one."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import crossde
+from crossde.inference.xde.quick import approximation, optimiser
+from crossde.xde.results.data import correlation_matrix
+from tests.helpers import command, with_expression, write_studies
+
+STUDIES, GENES = 14, 400
+LABELS = ("--label", "tissue", "--case", "tumour")
+IS_SECOND = np.arange(STUDIES) % 2 == 1
+
+
+@pytest.fixture(scope="module")
+def planted():
+    """Two groups of studies, and each gene's effect in either. A tenth of the genes differ in both, a fifth in one."""
+    generator, studies = np.random.default_rng(0), crossde.simulate_studies(GENES, STUDIES, 12, changed=0)[0]
+    patterns = np.array([[1, 1], [1, 0], [0, 1], *[[0, 0]] * 7])[np.arange(GENES) % 10]
+    genes = [f"gene{number:03}" for number in range(1, GENES + 1)]
+    effects = pd.DataFrame(patterns * generator.normal(0, 1, (GENES, 1)), genes)
+    return [
+        with_expression(study, study.expression + np.outer(effects[int(group)][study.expression.index], study.is_case))
+        for study, group in zip(studies, IS_SECOND, strict=True)
+    ], effects
+
+
+@pytest.fixture(scope="module")
+def run(planted, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("many")
+    result = command("fit", write_studies(folder / "in", planted[0]), *LABELS, "--quick", "--out", folder / "run")
+    return result, folder
+
+
+@pytest.fixture(scope="module")
+def fit(run):
+    return crossde.load(run[1] / "run")
+
+
+def most_names_on_a_line(text):
+    return max(len(set(re.findall(r"study\d+", line))) for line in text.splitlines())
+
+
+@pytest.mark.parametrize("model", ["shared", "per-study"])
+def test_the_factors_find_the_groups_and_the_lists_are_right(planted, fit, model):
+    fit = fit if model == "shared" else crossde.fit(planted[0], model, quick=True, progress=False)
+    assert fit.converged and "2 factors for the effects" in fit.verdict
+    is_second = fit.studies["study"].str.removeprefix("study").astype(int).to_numpy() % 2 == 0
+    r, is_alike = correlation_matrix(fit), is_second[:, None] == is_second
+    assert r[is_alike].mean() > r[~is_alike].mean() + 0.2
+    for name in ("called", "replicable"):
+        z = fit.genes["z"][fit.genes[name]]
+        wrong = np.sum(z * planted[1].sum(axis=1)[z.index] <= 0)
+        assert len(z) > 40 and wrong <= 0.05 * len(z) + 3 * np.sqrt(0.05 * len(z))
+
+
+@pytest.mark.slow
+def test_the_factors_hardly_change_the_genes(planted, fit, monkeypatch):
+    monkeypatch.setattr(approximation, "MOST_FREE_STUDIES", STUDIES)
+    free = crossde.fit(planted[0], quick=True, progress=False)
+    assert "factor" not in free.verdict and free.genes["z"].corr(fit.genes["z"]) > 0.995
+
+
+def test_a_mode_that_was_not_reached_is_no_result(planted, monkeypatch):
+    monkeypatch.setattr(optimiser, "MOST_STEPS", 4)
+    with pytest.warns(crossde.ConvergenceWarning, match="CANNOT BE RELIED ON.*So nu_r had no effect"):
+        assert not crossde.fit(planted[0], quick=True, progress=False, hyperparameters={"nu_r": 20}).converged
+
+
+def test_the_terminal_tells_of_the_factors_and_lists_no_pairs(run):
+    result, checked = run[0], command("check", run[1] / "in", *LABELS)
+    assert result.exit_code == 0 and "2 factors for the effects" in result.output
+    assert max(most_names_on_a_line(one.output) for one in (result, checked)) < STUDIES
+    alike = re.findall(r"^study(\d+) .*[+-]\d\.\d\d +study(\d+) *$", checked.output, re.MULTILINE)
+    assert len(alike) == STUDIES and all(int(study) % 2 == int(other) % 2 for study, other in alike)
+
+
+def test_the_report_tells_of_the_factors_and_draws_no_pairs(run, fit, open_page):
+    with open_page(run[1] / "run" / "report.html") as page:
+        assert all("2 factors" in page.inner_text(f"#{part}") for part in ("verdict", "agreement", "methods"))
+        assert page.locator("[data-name=pairwise]").count() == 0 and page.locator("#pairs tbody tr").count() == STUDIES
+        assert page.locator("#forest-plot .row").count() == STUDIES + 2
+    with pytest.raises(crossde.InputError, match="too many pairs"):
+        crossde.plots.pairwise_effects(fit)
