@@ -12,7 +12,6 @@ from crossde.inference.xde.config import GammaSpec
 from crossde.inference.xde.quick.coordinates import MOST_FREE_STUDIES, gamma_log_prior
 from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
 from crossde.inference.xde.quick.quadrature import GammaPrior, Nodes, expect, normalised
-from crossde.inference.xde.quick.secant_search import find_mode_by_secants, within_blocks
 from crossde.models.statistics import ContrastStatistics, class_degrees
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -49,14 +48,14 @@ class _Ratios:
         mean = 0.5 * np.log(variances[0] / variances[1]).clip(-4, 4) * precision / (precision + 10)
         self.nodes = Nodes(mean, (precision + 10) ** -0.5)
 
-    def sweep(self, prior: GammaPrior) -> np.ndarray:
+    def sweep(self, prior: GammaPrior) -> Scores:
         points = self.nodes.points
         phi = np.exp(points)
         excess, self.log_squares = prior.excess(points, phi), np.log(self.squares[0] / phi + self.squares[1] * phi)
         likelihood = (self.half[1] - self.half[0]) * points - self.half.sum(axis=0) * self.log_squares
         self.weights, self.phi = normalised(likelihood + prior.log_density(excess))[0], phi
         self.nodes = self.nodes.following(points, self.weights)
-        return np.concatenate(prior.scores(self.weights, phi, excess, self.used), dtype=float)
+        return Scores.of(np.concatenate(prior.scores(self.weights, phi, excess, self.used), dtype=float))
 
     def cells(self) -> Cells:
         data, squares, degrees = self.data, self.data.sum_squares.sum(axis=0), self.data.degrees
@@ -92,16 +91,15 @@ def without_phi(shares: list[ContrastStatistics], spec: GammaSpec, each: Map) ->
         def prior(vector: np.ndarray) -> GammaPrior:
             return GammaPrior(*np.split(vector, 2, axis=-1))
 
-        def sweep(vector: np.ndarray) -> list[Scores]:
-            return list(each(lambda share: Scores.of(share.sweep(prior(vector))), ratios))
-
-        def sweep_by_study(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            scores = np.hstack(list(each(lambda share: share.sweep(prior(vector)), ratios)))
-            return scores, within_blocks(scores, np.arange(len(vector)).reshape(2, -1).T)
-
         start = np.repeat([0.0, np.log(10)], len(used))
         reach = np.repeat([3.0, 6.0], len(used)) * np.tile(used, 2)
-        problem = lambda x: gamma_log_prior(prior(x), spec), start, (start - reach, start + reach), np.ones(len(start))
-        is_few = len(used) <= MOST_FREE_STUDIES
-        mode = find_mode(sweep, *problem) if is_few else find_mode_by_secants(sweep_by_study, *problem)
+        mode = find_mode(
+            lambda vector: list(each(lambda share: share.sweep(prior(vector)), ratios)),
+            lambda vector: gamma_log_prior(prior(vector), spec),
+            start,
+            (start - reach, start + reach),
+            np.ones(len(start)),
+            # The studies' φ are independent, and among many studies the chance correlations would add up.
+            related=len(used) <= MOST_FREE_STUDIES or np.tile(np.eye(len(used), dtype=bool), (2, 2)),
+        )
     return list(each(_Ratios.cells, ratios)), mode

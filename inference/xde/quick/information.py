@@ -7,7 +7,6 @@ import numpy as np
 from crossde.inference.xde.quick.coordinates import Point
 from crossde.inference.xde.quick.factor_correlation import Factors
 from crossde.inference.xde.quick.propagation import Genes
-from crossde.inference.xde.quick.secant_search import within_blocks
 
 _SAMPLED_GENES = 200  # each says something of every pair of its studies, so a few are enough to steer by
 
@@ -19,7 +18,7 @@ def expected_information(shares: Sequence[Genes], point: Point, places: Point, s
     """
     is_shared = shares[0].is_shared
     of_delta = [places.logit_xi] if is_shared else [places.logit_xi, places.Delta.log_scale, places.Delta.power]
-    information = within_blocks(scores, np.transpose(places.sigma2)) + within_blocks(scores, np.transpose(of_delta))
+    information = _within_blocks(scores, np.transpose(places.sigma2)) + _within_blocks(scores, np.transpose(of_delta))
 
     known = np.hstack([share.cells.shift.known for share in shares])
     rarity = np.max(known / known.sum(axis=1, keepdims=True).clip(1), axis=0)  # so that small studies have genes too
@@ -33,6 +32,13 @@ def expected_information(shares: Sequence[Genes], point: Point, places: Point, s
         precision = np.hstack([getattr(share, name).precision for share in shares])[:, chosen]
         prior = layer.form.at(layer.partials)
         information[np.ix_(own, own)] += prior.information(precision, log_sigma2[:, chosen], counts * on[chosen])
+    return information
+
+
+def _within_blocks(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The information that the gradients show within each row of the (block, coordinate) places, and else 0."""
+    information, own = np.zeros((len(scores), len(scores))), scores[places]
+    information[places[:, :, None], places[:, None]] = own @ own.swapaxes(1, 2)
     return information
 
 

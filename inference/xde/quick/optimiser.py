@@ -59,10 +59,12 @@ def find_mode(
     start: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     prior_precision: np.ndarray,
+    related: np.ndarray | bool = True,
 ) -> Mode:
     """The posterior mode.
 
     It is reached when a full step would move all coordinates together by about one posterior sd, or very little.
+    ``related`` marks the pairs of coordinates whose information is not known to be 0.
     """
     vector, velocity, damping = start.clip(*bounds), np.zeros(len(start)), 1.0
     information, run = np.diag(prior_precision), 0
@@ -71,7 +73,7 @@ def find_mode(
         gradient = total + slope_of(log_prior, vector)
         if not (np.isfinite(gradient).all() and np.isfinite(squares).all()):
             break
-        information = squares - np.outer(total, total) / genes + np.diag(prior_precision)
+        information = related * (squares - np.outer(total, total) / genes) + np.diag(prior_precision)
         free = movable(vector, gradient, bounds)
         step = np.zeros(len(vector))
         step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])

@@ -67,13 +67,6 @@ def find_mode_by_secants(
     return Mode(vector, information, bounds, optimiser.MOST_STEPS, False)
 
 
-def within_blocks(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The information that the gradients show within each row of the (block, coordinate) places, and else 0."""
-    information, own = np.zeros((len(scores), len(scores))), scores[places]
-    information[places[:, :, None], places[:, None]] = own @ own.swapaxes(1, 2)
-    return information
-
-
 def _distance(information: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> float:
     return gradient[free] @ np.linalg.solve(information[np.ix_(free, free)], gradient[free])
 
