@@ -19,6 +19,9 @@ PREVIEW_ROWS = 1000
 PREVIEW_CELLS = 500_000
 _BLOCK_CELLS = 2**20
 
+# From the first line, the width, and the columns of numbers and of text, to their cells; or None if it cannot.
+BulkReader = Callable[[int, int, Sequence[int], Sequence[int]], tuple[np.ndarray, list[list[str]]] | None]
+
 
 @dataclass(kw_only=True, eq=False)
 class Table(ABC):
@@ -103,6 +106,7 @@ class RowTable(Table):
 
     body: Callable[[], Iterator[Row]]
     may_be_ragged: bool = False
+    in_bulk: BulkReader | None = None
 
     def rows(self, columns: Sequence[int]) -> Iterator[Row]:
         width = len(self.names)
@@ -117,6 +121,12 @@ class RowTable(Table):
         self, columns: Sequence[int], texts: Sequence[int], bounds: bool
     ) -> tuple[np.ndarray, pd.DataFrame]:
         """The numbers of ``columns`` and the text of ``texts``, in one pass over the file."""
+        first = next(self.body(), None) if self.decimal != "," else None
+        if first and self.in_bulk and (found := self.in_bulk(first[0], len(self.names), columns, texts)):
+            limits.require_shape(len(found[0]), len(self.names), self.origin)
+            self.decimal, cells = ".", {at: list(map(trimmed, own)) for at, own in enumerate(found[1])}
+            text = pd.DataFrame(cells, range(len(found[0])), dtype=object)
+            return found[0], text.set_axis([self.names[index] for index in texts], axis=1)
         kept = []
 
         def rows() -> Iterator[Row]:

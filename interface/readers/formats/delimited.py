@@ -6,11 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from crossde.errors import InputError
 from crossde.readers import limits
 from crossde.readers.cells import Row, is_missing, is_number
 from crossde.readers.files import Text
+from crossde.readers.formats.plain_numbers import read_plain
 from crossde.readers.header import HeaderTest, under_header
 from crossde.readers.options import DELIMITERS, ReadOptions
 from crossde.readers.table import PREVIEW_ROWS, RowTable
@@ -37,6 +39,7 @@ def read_delimited(text: Text, options: ReadOptions, is_header: HeaderTest | Non
     )
     table.read_as = f"{f'{name}-separated' if len(table.names) > 1 else 'one column of'} text, {text.description}"
     table.notices += text.notices
+    table.in_bulk = None if hinted else partial(read_plain, text, delimiter)
     limits.require_shape(text.line_count - PREVIEW_ROWS, len(table.names), text.path)  # before any value is parsed
     return table
 
@@ -89,6 +92,8 @@ def _likeliest_delimiter(lines: list[str]) -> str:
 
 
 def _rows_of_one_width(lines: list[str], delimiter: str) -> float:
+    if delimiter != " " and not any(delimiter in line for line in lines):
+        return 0
     widths = []
     with suppress(InputError):  # the sample may end inside quotes, and a real fault is reported on reading
         for _, cells in split(lines, delimiter, ""):
