@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logit
 
 from crossde.inference import random
@@ -211,12 +212,18 @@ def with_curvature_of(path: Point, information: Array, floor: np.ndarray) -> Arr
     signal, from getting steps that only hit its bounds.
     """
     rate = min(0.4, len(information) / 40)  # the curvature varies from draw to draw, most of all in small data sets
-    for step, fall in zip(jnp.diff(path.position, axis=0), -jnp.diff(path.gradient, axis=0), strict=True):
+
+    def update(information: Array, leap: tuple[Array, Array]) -> tuple[Array, None]:
+        step, fall = leap
         expected = information @ step
         change = jnp.outer(fall, fall) / (fall @ step) - jnp.outer(expected, expected) / (expected @ step)
         surprise = (fall @ step) / (expected @ step)
-        is_usable = (surprise > 0.2) & (surprise < 3) & (jnp.trace(jnp.linalg.solve(information, change)) < 3)
-        information = jnp.where(is_usable, information + rate * change, information)
+        whitened = solve_triangular(jnp.linalg.cholesky(information), fall, lower=True)
+        growth = whitened @ whitened / (fall @ step) - 1  # the trace of information⁻¹ × change
+        is_usable = (surprise > 0.2) & (surprise < 3) & (growth < 3)
+        return jnp.where(is_usable, information + rate * change, information), None
+
+    information, _ = lax.scan(update, information, (jnp.diff(path.position, axis=0), -jnp.diff(path.gradient, axis=0)))
     values, vectors = jnp.linalg.eigh(information - np.diag(floor))
     return information + (vectors * jnp.maximum(-values, 0)) @ vectors.T
 
