@@ -45,9 +45,10 @@ class ProgramStore(Protocol):
 
 
 class Program:
-    """A function of arrays and trees of them, compiled for the shapes of ``arguments`` and for one place.
+    """A function of arrays and trees of them, traced for the shapes of ``arguments`` and for one place.
 
-    Its result may hold only plain containers, which can be stored. ``name`` must tell it from any other function.
+    It must be compiled before it is called. Its result may hold only plain containers, which can be stored.
+    ``name`` must tell it from any other function.
     """
 
     def __init__(
@@ -71,7 +72,13 @@ class Program:
                 )
                 store.put(description, program)
             traced = jax.export.deserialize(bytearray(program)).call
-        self._compiled = tuned_jit(traced, platform, in_shardings=place, out_shardings=place).lower(*shapes).compile()
+        self._lowered = tuned_jit(traced, platform, in_shardings=place, out_shardings=place).lower(*shapes)
+        self._compiled: Any = None
+
+    def compile(self) -> "Program":
+        if self._compiled is None:
+            self._compiled, self._lowered = self._lowered.compile(), None
+        return self
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*jax.tree.leaves(arguments))

@@ -111,7 +111,11 @@ class Driver:
         """The iterations rounded down to whole blocks, which saves calls, unless that would leave none."""
         return iterations // BLOCK * BLOCK or max(iterations, 1)
 
-    def compile(self, run: Run) -> list[Callable[..., Any]]:
+    def compile(self, run: Run) -> list[Program]:
+        with jax.enable_x64(True):
+            return [program.compile() for program in self.trace(run)]
+
+    def trace(self, run: Run) -> list[Program]:
         """A program for each group of chains. They are remembered, for any data of this shape."""
         programs = []
         with jax.enable_x64(True):
@@ -121,7 +125,7 @@ class Driver:
                     jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
                 )
                 kernel = (self.config, self.gene_chains, self.placement.mesh, len(members) > 1)
-                programs.append(_compiled_block(*kernel, place, structure, tuple(shapes), self.store))
+                programs.append(_traced_block(*kernel, place, structure, tuple(shapes), self.store))
         return programs
 
     def _constants(self, until: int) -> tuple[Any, ...]:
@@ -135,11 +139,12 @@ class Driver:
         with jax.enable_x64(True):
             constants = {place: _put(self._constants(until), place) for place in {place for place, _ in groups}}
 
-        def advance_group(program: Callable[..., Any], group: tuple[Sharding, list[int]]) -> list[Any]:
+        def advance_group(program: Program, group: tuple[Sharding, list[int]]) -> list[Any]:
             place, members = group
             with jax.enable_x64(True):  # the setting is per thread
                 chains = _put(_together([run.chains[index] for index in members]), place)
-                return _apart(jax.device_get(program(chains, *constants[place])), len(members))
+                leaves, records = jax.device_get(program(chains, *constants[place]))
+                return _apart((jax.tree.unflatten(jax.tree.structure(chains), leaves), records), len(members))
 
         programs = self.compile(run)
         with ThreadPoolExecutor(min(len(groups), self.placement.workers)) as pool:
@@ -192,7 +197,7 @@ def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
 
 
 @lru_cache(maxsize=16)
-def _compiled_block(
+def _traced_block(
     config: KernelConfig,
     gene_chains: tuple[str, ...],
     mesh: Mesh | None,
@@ -201,7 +206,8 @@ def _compiled_block(
     structure: Any,
     shapes: tuple,
     store: ProgramStore | None,
-) -> Callable[..., Any]:
+) -> Program:
+    """It returns the leaves of the chain, and the records."""
     block = block_function(config, gene_chains, mesh)
     block = batched(block) if is_batch else block
 
@@ -210,10 +216,4 @@ def _compiled_block(
         return jax.tree.leaves(chain), records
 
     arguments = jax.tree.unflatten(structure, shapes)
-    program = Program(with_flat_chain, f"block {config} {gene_chains} {is_batch}", arguments, place, store)
-
-    def run(chain: Chain, *constants: Any) -> tuple[Chain, Any]:
-        leaves, records = program(chain, *constants)
-        return jax.tree.unflatten(jax.tree.structure(chain), leaves), records
-
-    return run
+    return Program(with_flat_chain, f"block {config} {gene_chains} {is_batch}", arguments, place, store)

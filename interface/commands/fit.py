@@ -1,7 +1,9 @@
 """``crossde fit``, ``crossde demo`` and ``crossde config``."""
 
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Context
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
     from crossde.studies.audit import Audit
     from crossde.xde.plan import Plan
+    from crossde.xde.provisional import Provisional
     from crossde.xde.results.fit import Fit
 
 TOP_GENES = 10
@@ -87,25 +90,37 @@ def fit(
     """
     with shell.exit_status():
         from crossde.xde.devices import is_leader, join_processes
-        from crossde.xde.preflight import claimed, prepare
         from crossde.xde.settings import Settings
 
         if distributed or (coordinator, processes, process_id) != (None, None, None):
             join_processes(coordinator, processes, process_id)
         settings = None if config is None else Settings.from_toml(config)
-        if not quick and not (settings and settings.quick):
+        if not (is_quick := quick or (settings and settings.quick)):
             from crossde.xde.compile_cache import use_compile_cache
 
             use_compile_cache()
         changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
         with working("Reading the studies", is_leader()):
-            studies = reading.studies(context)
+            # Chains record where each study came from, and a map may be downloaded. Another process can do neither.
+            studies = _read_while_importing(context) if is_quick and not id_map else reading.studies(context)
+        from crossde.xde.preflight import claimed, prepare
+
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
             with working("Preparing the fit", is_leader()):
-                plan = prepare(
-                    studies, settings, changes, out, resume, overwrite, device, shard_genes, gene_sets or None
-                )
+                choices = (resume, overwrite, device, shard_genes, gene_sets or None)
+                plan = prepare(studies, settings, changes, out, *choices, warn=lambda text: shell.show_warnings([text]))
             shell.finish(_run(plan).converged, out)
+
+
+def _read_while_importing(context: Context) -> list[Any]:
+    """Importing what a quick fit needs takes as long as reading a few studies."""
+    from crossde.output.second_core import meanwhile
+
+    import_module("pandas")  # which both need
+    with meanwhile(partial(reading.studies, context)) as studies:
+        for name in ("crossde.xde.preflight", "crossde.xde.results.report", "h5netcdf"):
+            import_module(name)
+        return studies()
 
 
 def demo(
@@ -146,7 +161,7 @@ def _run(plan: "Plan") -> "Fit":
     )
     try:
         with shell.write_failure(plan.folder.path if plan.folder else None, advice):
-            result = carry_out(plan, progress=True)
+            result = carry_out(plan, progress=True, show=_show_provisional)
     except KeyboardInterrupt:
         typer.echo(f"Interrupted.{advice}", err=True)
         raise typer.Exit(shell.INTERRUPTED) from None
@@ -203,21 +218,31 @@ def _show_result(fit: "Fit") -> None:
 
     say()
     say(verdict.convergence(fit), "green" if fit.converged else "bold red")
-    shell.show_warnings(verdict.contrary_studies(fit))
+    shell.show_warnings(verdict.contrary_studies(fit))  # again, since they decide what the results mean
     found, *dependence = verdict.findings(fit)
     say(found)
     shell.show_warnings([*dependence, *verdict.doubts(fit)])
     for finding in verdict.chance(fit):
         say(finding, "bold yellow" if verdict.is_overconfident(fit) else None)
     say("\nTop genes:")
-    top = fit.genes.head(TOP_GENES).rename(columns={"log_fold_change": "log FC"})
+    _show_genes(fit.genes.head(TOP_GENES), fit.annotation_columns)
+    if fit.gene_sets is not None:
+        _show_sets(fit, fit.gene_sets)
+
+
+def _show_provisional(answer: "Provisional") -> None:
+    say(answer.sentences, "cyan")
+    say("\nProvisional top genes:")
+    _show_genes(answer.genes.head(TOP_GENES // 2), answer.annotation_columns)
+
+
+def _show_genes(genes: "pd.DataFrame", annotation_columns: tuple[str, ...]) -> None:
+    top = genes.rename(columns={"log_fold_change": "log FC"})
     # A terminal has room for a column that describes the genes, or for two more of numbers.
-    described = {name: ".16" for name in fit.annotation_columns[:1] if (top[name] != top["gene"]).any()}
+    described = {name: ".16" for name in annotation_columns[:1] if (top[name] != top["gene"]).any()}
     formats = {"gene": ""} | (described or {"studies": "", "z": "+.1f"}) | {"log FC": "+.2f", "q_value": ".1e"}
     lists = {name: top[name].map({True: "yes", False: "no"}) for name in ("called", "replicable")}
     shell.show_table(top.assign(**lists), formats | dict.fromkeys(lists, "") | {"prob_replicate": ".2f"})
-    if fit.gene_sets is not None:
-        _show_sets(fit, fit.gene_sets)
 
 
 def _show_sets(fit: "Fit", table: "pd.DataFrame") -> None:

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -15,11 +16,20 @@ from matplotlib.figure import Figure
 
 _DPI = 150  # of the clouds of points; all else is drawn as vectors
 _CLOUD = 500  # more points than this are smaller, and quicker to draw, as pixels
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "crossde"}  # text stays text, and a page is the same each time
+_STYLE = {
+    "svg.fonttype": "none",  # text stays text
+    "svg.hashsalt": "crossde",  # a page is the same each time
+    "axes.titley": 1.0,  # or every tick label is measured, in case it lies above the axes
+}
 _ESCAPES = {"%": "%25", "#": "%23", "&": "%26", "'": "%27"}  # for a data address between single quotes
 
 
 def render(template: str, **values: Any) -> str:
+    return _compiled(template).render(**values).lstrip()
+
+
+@cache
+def _compiled(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("crossde.output"),
         autoescape=True,
@@ -28,7 +38,7 @@ def render(template: str, **values: Any) -> str:
     )
     environment.filters["number"] = lambda value, form=",": "–" if pd.isna(value) else format(value, form)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.get_template(template).render(**values).lstrip()
+    return environment.get_template(name)
 
 
 def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 SECONDS_BETWEEN_LINES = 10
 SECONDS_IN_SILENCE = 5
+TELLER = "crossde-progress"  # the name of its thread
 
 
 @contextmanager
@@ -27,7 +28,7 @@ def working(task: str, visible: bool = True) -> Iterator[Callable[[str], None]]:
         while visible and not has_ended.wait(SECONDS_IN_SILENCE):
             print(f"{task} ({time.monotonic() - began:.0f} s so far)", file=sys.stderr, flush=True)
 
-    teller = threading.Thread(target=tell, daemon=True)
+    teller = threading.Thread(target=tell, name=TELLER, daemon=True)
     teller.start()
     try:
         yield rename

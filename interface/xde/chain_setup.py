@@ -1,6 +1,6 @@
 """The plan of a full fit: its kernel, and chains that are ready to set out or to go on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 from crossde.errors import InputError
 from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.dummy_genes import padded, padded_size
+from crossde.inference.xde.gene_summary import GeneSummary
 from crossde.inference.xde.names import PARAMETERS
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
 from crossde.studies import origins
@@ -18,6 +19,7 @@ from crossde.studies.study import AnyStudy
 from crossde.xde import devices
 from crossde.xde.checking import aligned_for_fit
 from crossde.xde.compile_cache import TracedPrograms
+from crossde.xde.duration import expected_seconds, long_fit_warning
 from crossde.xde.plan import Plan
 from crossde.xde.results.fit import Fit, last_states
 from crossde.xde.settings import Settings, gene_chains, kernel_config, thresholds, with_defaults_filled
@@ -40,6 +42,7 @@ class SamplingPlan(Plan):
     run: Run
     resumed: bool
     origins: list[str | None] | None  # for the checkpoint
+    quick: GeneSummary | None  # of the quick fit, if one was made
 
     @property
     def method(self) -> str:
@@ -61,7 +64,9 @@ def plan_sampling(
     resume: bool,
     device: str,
     shard_genes: bool,
+    warn: Callable[[str], None],
 ) -> SamplingPlan:
+    """``warn`` is told at once if the fit will be long, since even the plan of such a fit takes a while."""
     placement = devices.choose_placement(device, shard_genes)
     checkpoint = Checkpoint.read(folder.checkpoint) if folder and resume and folder.checkpoint.exists() else None
     start, earlier = earlier_fit or settings.start, None
@@ -71,6 +76,11 @@ def plan_sampling(
         settings = settings.replace(start=START_FILE)
 
     aligned = aligned_for_fit(studies, settings)
+    if placement.layout == "threads":
+        shape = len(aligned.genes), len(aligned.named)
+        seconds = expected_seconds(settings, *shape, placement.workers, checkpoint.iteration if checkpoint else 0)
+        if warning := long_fit_warning(seconds, *shape):
+            warn(warning)
     is_usual = settings.moves == "fast" and kernel_config(settings).free(*PARAMETERS)
     quick = _quick_fit(aligned, settings) if is_usual and not checkpoint else None
     settings = _with_choices_made(settings, quick, checkpoint)
@@ -102,8 +112,9 @@ def plan_sampling(
                 f"Raise {'draws' if settings.draws else 'max_draws'}."
             )
     devices.require_agreement(repr((settings.to_dict(), list(aligned.genes), run.iteration)).encode())
+    is_resumed, first_answer = checkpoint is not None, quick.genes if quick else None
     return SamplingPlan(
-        aligned, audit(aligned), settings, folder, earlier, driver, run, checkpoint is not None, sources
+        aligned, audit(aligned), settings, folder, earlier, driver, run, is_resumed, sources, first_answer
     )
 
 

@@ -4,8 +4,10 @@ import shutil
 import tempfile
 import time
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -13,6 +15,8 @@ import numpy as np
 
 from crossde.errors import InputError, notify
 from crossde.inference.cores import thread_pool
+from crossde.inference.diagnostics import import_arviz
+from crossde.inference.xde.convergence import FIRST_CHECK
 from crossde.inference.xde.driver import Run, SamplingError
 from crossde.inference.xde.dummy_genes import padded
 from crossde.inference.xde.gene_summary import GeneSummary
@@ -22,6 +26,7 @@ from crossde.studies.alignment import Aligned
 from crossde.xde import devices
 from crossde.xde.chain_setup import LEAST_EIGENVALUE_IN_SINGLE, SamplingPlan
 from crossde.xde.permutations import calls_when_shuffled
+from crossde.xde.provisional import Provisional
 from crossde.xde.results import calls
 from crossde.xde.results.assembly import Posterior, assembled
 from crossde.xde.results.files import write_results
@@ -37,7 +42,7 @@ from crossde.xde.store.sampler_state import SamplerState
 _SHORT_CHAINS, _SHORT_WARMUP, _SHORT_DRAWS = 2, 150, 250
 
 
-def execute(plan: SamplingPlan, progress: bool) -> Fit:
+def execute(plan: SamplingPlan, progress: bool, show: Callable[[Provisional], None] | None = None) -> Fit:
     settings, driver, folder, began = plan.settings, plan.driver, plan.folder, time.monotonic()
     scratch = tempfile.mkdtemp(prefix="crossde-") if folder is None and driver.gene_chains else None
     chains_folder = folder.chains if folder else Path(scratch or ".")
@@ -59,13 +64,24 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
         folder.write_settings(settings, plan.earlier)
     writer.rewind(plan.run.n_draws)
     save(plan.run)
+    with thread_pool(1) as aside:
+        tested, between = aside.submit(calls.tested, plan.aligned, settings), BetweenStudies.of(plan.aligned)
+        test = tested.result()
+    first_answer = None if plan.quick is None else Provisional.of(plan, plan.quick, test, between)
+    if first_answer and show:
+        show(first_answer)
     with progress_bar(progress and devices.is_leader()) as bar, thread_pool(1) as aside:
-        test = aside.submit(calls.tested, plan.aligned, settings)  # tracing the kernel leaves a core idle
-        between = aside.submit(BetweenStudies.of, plan.aligned)
+        if first_answer and not show:
+            bar.say(first_answer.sentences)
         if plan.resumed:
             bar.say(f"Resuming from iteration {plan.run.iteration:,}.")
         if written:
             bar.say(_size_announcement(writer, settings))
+        if plan.run.iteration < driver.iterations_for(settings.draws or FIRST_CHECK):
+            driver.trace(plan.run)
+            imported = aside.submit(_import_for_results, folder is not None)  # compiling starts on one core alone
+            driver.compile(plan.run)
+            imported.result()
         try:
             run, convergence = sample(driver, plan.run, settings, writer, save, bar)
             permuted_calls = []
@@ -84,12 +100,19 @@ def execute(plan: SamplingPlan, progress: bool) -> Fit:
     genes = run.summary(len(plan.aligned.genes))
     posterior = Posterior(genes, convergence.gene_r_hat, run.draws, convergence.hyperparameters, convergence.converged)
     seconds, device = time.monotonic() - began, driver.placement.describe()
-    results = assembled(plan, posterior, test.result(), between.result(), permuted_calls, doubts, seconds, device)
+    results = assembled(plan, posterior, test, between, permuted_calls, doubts, seconds, device)
     checkpoint = Checkpoint.of(run, plan.aligned, settings, plan.origins)
     state = SamplerState(checkpoint, plan.earlier, driver.gene_chains, chains_folder, keep_alive=writer)
     if folder is not None:
         write_results(folder, results, state)
     return as_fit(results, state)
+
+
+def _import_for_results(has_report: bool) -> None:
+    """ArviZ and Matplotlib take seconds to import."""
+    import_arviz()
+    if has_report:
+        import_module("crossde.xde.results.report")
 
 
 def _refit(plan: SamplingPlan, shuffled: Aligned, seed: int) -> GeneSummary:

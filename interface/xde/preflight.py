@@ -1,13 +1,13 @@
 """Every check of a fit's input, made before anything is written. JAX is imported only for a fit that needs it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from crossde.errors import InputError, require_choice, some
+from crossde.errors import InputError, notify, require_choice, some
 from crossde.inference.xde.names import PARAMETERS
 from crossde.models.statistics import statistics_named
 from crossde.output.locks import locked_folder
@@ -17,6 +17,7 @@ from crossde.studies.study import AnyStudy
 from crossde.xde import devices
 from crossde.xde.checking import aligned_for_fit
 from crossde.xde.plan import Plan
+from crossde.xde.provisional import Provisional
 from crossde.xde.quick import fit_quickly
 from crossde.xde.results.files import read_results, stored_set_members
 from crossde.xde.results.fit import Fit
@@ -40,6 +41,7 @@ def prepare(
     device: str = "auto",
     shard_genes: bool = False,
     gene_sets: Any = None,
+    warn: Callable[[str], None] = notify,
 ) -> Plan:
     """The plan of a fit whose input has passed every check. ``changes`` that are None were not given."""
     if settings is not None and not isinstance(settings, Settings):
@@ -62,7 +64,7 @@ def prepare(
     if not settings.quick:
         from crossde.xde.chain_setup import plan_sampling
 
-        plan: Plan = plan_sampling(studies, settings, earlier_fit, folder, resume, device, shard_genes)
+        plan: Plan = plan_sampling(studies, settings, earlier_fit, folder, resume, device, shard_genes, warn)
     elif earlier_fit or shard_genes or device == "gpu" or devices.process_count() > 1:
         raise InputError(
             "A quick fit starts afresh, on the CPU of one process. Leave out --quick, or the other option."
@@ -89,14 +91,15 @@ def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: Run
     return Plan(aligned, audit(aligned), settings, folder)
 
 
-def carry_out(plan: Plan, progress: bool) -> Fit:
+def carry_out(plan: Plan, progress: bool, show: Callable[[Provisional], None] | None = None) -> Fit:
+    """``show`` is given a full fit's provisional answer, which is otherwise part of the progress."""
     if plan.settings.quick:
         return fit_quickly(plan, progress)
     from crossde.xde.chain_setup import SamplingPlan
     from crossde.xde.execution import execute
 
     assert isinstance(plan, SamplingPlan)
-    return execute(plan, progress)
+    return execute(plan, progress, show)
 
 
 def _settings_to_resume(folder: RunFolder | None, overwrite: bool) -> Settings:

@@ -1,6 +1,8 @@
 """The result files of a run folder: the tables, posterior.nc, the report and run.json."""
 
 import json
+from contextlib import ExitStack
+from pathlib import Path
 
 import pandas as pd
 import xarray as xr
@@ -30,21 +32,25 @@ _TEXT_COLUMNS = {
 
 
 def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
-    from crossde.xde.results.report import report_page  # matplotlib is slow to import
+    from crossde.xde.results.report import report_begun  # matplotlib is slow to import
 
-    page = report_page(fit)
-    # run.json goes first and comes back last, so it never vouches for a mix of old and new files.
-    folder.record.unlink(missing_ok=True)
     tables = [name for name in _TEXT_COLUMNS if getattr(fit, name) is not None]
-    for name in tables:
-        with atomically(folder.path / f"{name}.csv") as partial:
-            write_csv(getattr(fit, name), partial)
-    if fit.set_members is not None:
-        write_text(folder.set_members, json.dumps({"format_version": _MEMBERS_VERSION, "sets": fit.set_members}))
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
-    with atomically(folder.path / "posterior.nc") as partial:
-        partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
-    write_text(folder.path / "report.html", page)
+    with report_begun(fit) as page, ExitStack() as replacements:
+
+        def staged(path: Path) -> Path:
+            return replacements.enter_context(atomically(path))
+
+        for name in tables:
+            write_csv(getattr(fit, name), staged(folder.path / f"{name}.csv"))
+        if fit.set_members is not None:
+            members = json.dumps({"format_version": _MEMBERS_VERSION, "sets": fit.set_members})
+            staged(folder.set_members).write_text(members, encoding="utf-8")
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
+        in_memory = tree.to_netcdf(engine="h5netcdf")  # HDF5 itself can crash on a full disk
+        staged(folder.path / "posterior.nc").write_bytes(in_memory)
+        staged(folder.path / "report.html").write_text(page(), encoding="utf-8")
+        # run.json goes before any file is replaced and comes back last, so it never vouches for a mix of old and new.
+        folder.record.unlink(missing_ok=True)
     if fit.settings.logs and not fit.settings.quick:
         from crossde.xde.store.r_logs import write_logs
 

@@ -1,13 +1,18 @@
 """The report: one HTML page that needs no other file and no network."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from crossde.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from crossde.inference.xde.convergence import MAX_GENE_R_HAT
 from crossde.output.notices import condensed, listed
 from crossde.output.pages import embedded_image, render
+from crossde.output.second_core import meanwhile
 from crossde.readers.scale import Transform
 from crossde.studies.alignment import result_tables
 from crossde.studies.audit import pairs_by_study
@@ -21,67 +26,82 @@ _PANELLED_STUDIES = 4  # of many
 
 
 def report_page(fit: Results) -> str:
+    with report_begun(fit) as page:
+        return page()
+
+
+@contextmanager
+def report_begun(fit: Results) -> Iterator[Callable[[], str]]:
+    """Has half of the figures drawn on another core, if it can, and yields a function that finishes the page."""
     largest = (
         (fit.studies["cases"] + fit.studies["controls"]).fillna(0).nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()
     )
-    compared = list(fit.studies["study"][largest])
-    many, tails = has_many_studies(fit), _tail_check(fit)
-    checked = [row["study"] for row in sorted(tails, key=_misfit, reverse=True)[:_PANELLED_STUDIES]] if many else None
-    figures = {
-        "heat_map": embedded_image(
-            lambda figure: gene_plots.heat_map(fit, ax=figure.add_subplot()), gene_plots.heat_map_size(fit)
-        ),
-        "correlations": embedded_image(
-            lambda figure: gene_plots.correlations(fit, figure.add_subplot()), gene_plots.correlations_size(fit)
-        ),
-        "predictive": embedded_image(lambda figure: diagnostic_plots.predictive_check(fit, figure, checked)),
-    }
-    if not many:
-        figures["pairwise"] = embedded_image(lambda figure: gene_plots.pairwise_effects(fit, compared, figure))
-    if not fit.settings.quick:
-        figures |= {
-            "traces": embedded_image(lambda figure: diagnostic_plots.traces(fit, figure)),
-            "ranks": embedded_image(lambda figure: diagnostic_plots.ranks(fit, figure)),
-            "convergence": embedded_image(lambda figure: diagnostic_plots.convergence(fit, figure.add_subplot())),
-            "acceptance": embedded_image(lambda figure: diagnostic_plots.acceptance(fit, figure.add_subplot())),
+    compared, many, tails = list(fit.studies["study"][largest]), has_many_studies(fit), _tail_check(fit)
+    drawings = list(_drawings(fit, compared, tails).items())
+
+    def drawn(first: int) -> dict[str, dict[str, Any]]:
+        return {name: embedded_image(*drawing) for name, drawing in drawings[first::2]}
+
+    def page() -> str:
+        values = {
+            "can_save": True,
+            "compared": compared,
+            "gene_data": gene_data(fit),
+            "tables": result_tables(fit.studies),
+            "has_counts": fit.audit is not None and (fit.audit.studies["transform"] == str(Transform("tmm"))).any(),
+            "tails": tails,
+            "many": many,
+            "pairs": pairs_by_study(fit.audit) if many and fit.audit else None,
+            "notices": condensed(fit.notices, list(fit.studies["study"])),
+            "listed": lambda names: listed(list(names), len(fit.studies)),
+            "changed_settings": _changed_model_settings(fit.settings),
+            "limits": {"MAX_R_HAT": MAX_R_HAT, "MIN_ESS": MIN_ESS, "MAX_GENE_R_HAT": MAX_GENE_R_HAT},
+            "provenance": fit.provenance,
         }
+        return _render("report.html", fit, figures=drawn(1) | other_half(), **values)
+
+    with meanwhile(partial(drawn, 0)) as other_half:
+        yield page
+
+
+def _drawings(fit: Results, compared: list[str], tails: list[dict[str, Any]]) -> dict[str, tuple]:
+    """The arguments of ``embedded_image`` for each figure, in an order that makes the alternate ones equal work."""
+    many, drawings = has_many_studies(fit), dict[str, tuple]()
+    checked = [row["study"] for row in sorted(tails, key=_misfit, reverse=True)[:_PANELLED_STUDIES]] if many else None
+    if not many:
+        drawings["pairwise"] = (partial(gene_plots.pairwise_effects, fit, compared),)
+    drawings["predictive"] = (partial(diagnostic_plots.predictive_check, fit, studies=checked),)
+    drawings["heat_map"] = (_on_axes(gene_plots.heat_map, fit), gene_plots.heat_map_size(fit))
+    drawings["correlations"] = (_on_axes(gene_plots.correlations, fit), gene_plots.correlations_size(fit))
     if fit.audit is not None and fit.audit.samples is not None and len(fit.audit.samples):
         doubts = (fit.audit.samples["doubt"] != "").groupby(fit.audit.samples["study"], sort=False).sum()
         doubted = list(doubts.nlargest(2 * _PANELLED_STUDIES).index) if many else None
-        figures["samples"] = embedded_image(lambda figure: sample_plots.principal_components(fit, figure, doubted))
+        drawings["samples"] = (partial(sample_plots.principal_components, fit, studies=doubted),)
     if fit.gene_sets is not None:
-        figures["gene_sets"] = embedded_image(
-            lambda figure: set_plot.gene_sets(fit, ax=figure.add_subplot()), set_plot.size(fit)
-        )
-    return _render(
-        "report.html",
-        fit,
-        figures=figures,
-        can_save=True,
-        compared=compared,
-        gene_data=gene_data(fit),
-        tables=result_tables(fit.studies),
-        has_counts=fit.audit is not None and (fit.audit.studies["transform"] == str(Transform("tmm"))).any(),
-        tails=tails,
-        many=many,
-        pairs=pairs_by_study(fit.audit) if many and fit.audit else None,
-        notices=condensed(fit.notices, list(fit.studies["study"])),
-        listed=lambda names: listed(list(names), len(fit.studies)),
-        changed_settings=_changed_model_settings(fit.settings),
-        limits={"MAX_R_HAT": MAX_R_HAT, "MIN_ESS": MIN_ESS, "MAX_GENE_R_HAT": MAX_GENE_R_HAT},
-        provenance=fit.provenance,
-    )
+        drawings["gene_sets"] = (_on_axes(set_plot.gene_sets, fit), set_plot.size(fit))
+    if not fit.settings.quick:
+        drawings |= {
+            "traces": (partial(diagnostic_plots.traces, fit),),
+            "ranks": (partial(diagnostic_plots.ranks, fit),),
+            "convergence": (_on_axes(diagnostic_plots.convergence, fit),),
+            "acceptance": (_on_axes(diagnostic_plots.acceptance, fit),),
+        }
+    return drawings
+
+
+def _on_axes(plot: Callable[..., object], fit: Results) -> Callable[[Figure], object]:
+    return lambda figure: plot(fit, ax=figure.add_subplot())
 
 
 def notebook_summary(fit: Results) -> str:
     return _render("summary.html", fit)
 
 
-def _render(template: str, fit: Results, **values: Any) -> str:
+def _render(name: str, fit: Results, **values: Any) -> str:
     case, control = verdict.class_names(fit.studies)
     direction = verdict.directions(fit.genes)
     return render(
-        template,
+        name,
         fit=fit,
         words=verdict,
         set_words=gene_sets,

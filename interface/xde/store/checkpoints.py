@@ -46,6 +46,10 @@ class Checkpoint:
         return cls(Settings(**header["settings"]), header["genes"], header["studies"], arrays, header.get("origins"))
 
     @property
+    def iteration(self) -> int:
+        return int(self.arrays["chain.state.iteration"][0])
+
+    @property
     def statistics(self) -> Statistics:
         return statistics_named(self._group("data"))
 

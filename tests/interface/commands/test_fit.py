@@ -10,10 +10,11 @@ from typer.testing import CliRunner
 
 import crossde
 from crossde.cli import app
-from crossde.xde import execution
-from tests.helpers import short_fit, small_studies, write_studies
+from crossde.xde import duration, execution
+from tests.helpers import command, short_fit, small_studies, write_studies
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
+LABELS = ("--label", "tissue", "--case", "tumour")
 RESULTS = {"genes.csv", "hyperparameters.csv", "posterior.nc", "run.json", "report.html"}
 
 
@@ -37,6 +38,34 @@ def test_fit_shows_what_it_read_and_gives_the_python_result(fit_command, small_f
         assert text in result.stdout
     assert {path.name for path in (tmp_path / "run").iterdir()} >= RESULTS
     pd.testing.assert_frame_equal(crossde.load(tmp_path / "run").genes, small_fit.genes, check_exact=True)
+
+
+def test_the_quick_fits_answer_is_printed_as_provisional_before_any_draw(tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("crossde.inference.xde.driver.Driver.trace", interrupted)
+    studies = crossde.simulate_studies(400)[0]
+    result = command("fit", write_studies(tmp_path / "data", studies), *LABELS, "--out", tmp_path / "run")
+    genes = crossde.fit(studies, quick=True).genes
+    counts = f"{genes['called'].sum()} are called and {genes['replicable'].sum()} are replicable"
+    assert result.exit_code == 130 and genes["called"].any()
+    assert re.search(f"Provisional answer.*{counts}", result.stdout) and genes.index[0] in result.stdout
+
+
+def test_a_fit_of_hours_says_so_first_and_names_the_quick_one(fit_command, monkeypatch):
+    def stopped(*_):
+        raise crossde.InputError("stopped before the start")
+
+    monkeypatch.setattr("crossde.xde.chain_setup._quick_fit", stopped)
+    assert re.search(r"Warning: A full fit.*roughly \d+ hours.*--quick", fit_command("--draws", 10**8).stdout)
+    assert "A full fit" not in fit_command().stdout
+
+
+@pytest.mark.parametrize(("studies", "is_long"), [(5, False), (10, False), (50, True), (100, True)])
+def test_only_many_studies_make_the_default_fit_long(studies, is_long):
+    seconds = duration.expected_seconds(crossde.Settings(), 10_000, studies, cores=2)
+    assert (duration.long_fit_warning(seconds, 10_000, studies) is not None) == is_long
 
 
 def test_unconverged_run_writes_its_results_and_is_not_overwritten_unasked(fit_command, tmp_path):
@@ -85,14 +114,14 @@ def test_demo_counts_its_right_calls(tmp_path):
 def test_a_second_run_cannot_write_to_the_same_folder(fit_command, small_fit, tmp_path, monkeypatch):
     execute, refusals = execution.execute, []
 
-    def after_others_have_tried(plan, progress):
+    def after_others_have_tried(plan, *rest):
         """The first run has passed its checks, and has written nothing yet."""
         monkeypatch.undo()
         refusals.extend(fit_command("--seed", 1, *flags) for flags in ([], ["--overwrite"]))
         for write in (small_fit.save, lambda out: crossde.fit(small_studies(), out=out)):
             with pytest.raises(crossde.InputError, match="Another crossde run"):
                 write(tmp_path / "run")
-        return execute(plan, progress)
+        return execute(plan, *rest)
 
     monkeypatch.setattr(execution, "execute", after_others_have_tried)
     assert fit_command("--warmup", 10, "--draws", 20).exit_code == 3
