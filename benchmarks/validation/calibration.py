@@ -159,5 +159,6 @@ def sparse_lda(data_sets: int, factors: int = 0, features: int = 500, sizes: tup
         # The truth of the gene that seems likeliest to matter, which is where errors would show.
         best = fit.inclusion.argmax()
         drawn = (generator.random(400) < fit.inclusion[best]).astype(float)
-        rows.append(ranks | {"top gene": randomised_rank(float(matters[best]), drawn, generator), "converged": True})
+        ranks["top gene"] = randomised_rank(float(matters[best]), drawn, generator)
+        rows.append(ranks | {"converged": not fit.shortfall})
     return pd.DataFrame(rows)

@@ -86,7 +86,10 @@ class Recipe:
         def height(factor: float) -> float:
             return np.sum(target * special.log_softmax(factor * evidence + np.log(shares), axis=1))
 
-        return float(max(np.geomspace(1e-3 / max(np.ptp(evidence, axis=1).mean(), 1), 1, 200), key=height))
+        factors = np.geomspace(1e-3 / max(np.ptp(evidence, axis=1).mean(), 1), 1, 200)
+        best = max(factors, key=height)
+        # By Akaike's criterion, a smaller gain is what a free parameter finds in noise.
+        return float(best if height(best) > height(factors[0]) + 1 else factors[0])
 
     def _uncalibrated(self, values: pd.DataFrame, labels: np.ndarray) -> Trained:
         merged, labels = self.merged(values, labels)
