@@ -7,10 +7,12 @@ mashr, which RSCRIPT_MASHR can name.
 """
 
 import argparse
+import subprocess
 import sys
 import tempfile
 import timeit
 import warnings
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -40,22 +42,38 @@ class Commands:
     def _fit(self, folder: Path, *flags: object, cache: Path | None = None, **options: object) -> dict:
         return fit_command(folder, cache or Path(tempfile.mkdtemp(dir=self.scratch)), *flags, **options)
 
+    def _peer(self, package: str) -> float | None:
+        """The seconds that limma takes on bladder, alone or with mashr."""
+        rscript, alone = rscript_with(package), ["alone"] * (package == "limma")
+        arguments = [Path(__file__).with_name("peer.R"), self.data / "bladder", *LABELS["bladder"], *alone]
+        return seconds_of([rscript, *arguments]) if rscript else None
+
     def quick(self) -> Rows:
-        ours = self._fit(self.data / "bladder", "--quick")
-        yield "`--quick`, bladder", f"{ours['whole']:.1f} s, {ours['gigabytes']:.2f} GB", "", ""
-        if rscript := rscript_with("mashr"):
-            peer = seconds_of([rscript, Path(__file__).with_name("peer.R"), self.data / "bladder", *LABELS["bladder"]])
-            yield "The same against limma and mashr", *compared(ours["whole"], peer, "s"), "≤ 0.5"
+        """Medians of five runs, taken in turn."""
+        runs = [(self._fit(self.data / "bladder", "--quick"), self._peer("limma")) for _ in range(5)]
+        idle = np.median([ours["whole"] for ours, _ in runs])
+        yield "`--quick`, bladder", f"{idle:.1f} s, {runs[0][0]['gigabytes']:.2f} GB", "", ""
+        if runs[0][1]:
+            yield "The same against limma", *compared(idle, np.median([peer for _, peer in runs]), "s"), "≤ 2"
+        with ExitStack() as busy:
+            for _ in range(2):
+                busy.callback(busy.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+            beside = np.median([self._fit(self.data / "bladder", "--quick")["whole"] for _ in range(3)])
+        yield "Beside two busy processes, against idle", *compared(beside, idle, "s"), "≤ 2.5"
+        yield from self._against_earlier(idle, "--quick")
 
     def full(self) -> Rows:
-        for name in ("bladder", "colorectal"):
-            labels = ("--label", LABELS[name][0], "--case", LABELS[name][1])
-            ours = self._fit(self.data / name, labels=labels)
-            yield f"The default fit, {name}", f"{length(ours)}, {ours['gigabytes']:.2f} GB", "", "< 2 GB"
-            if self.before:
-                labels += ("--samples", self.data / name / "samples.csv") * (name == "colorectal")
-                before = self._fit(self.data / name, labels=labels, package=self.before)
-                yield "The same against the earlier version", *compared(ours["whole"], before["whole"], "s"), "≤ 0.4"
+        ours = self._fit(self.data / "bladder")
+        yield "The default fit, bladder", f"{length(ours)}, {ours['gigabytes']:.2f} GB", "", "< 2 GB"
+        yield "Its provisional answer", *compared(ours["to_provisional"], ours["whole"], "s"), ""
+        if peer := self._peer("mashr"):
+            yield "The whole fit against limma and mashr", *compared(ours["whole"], peer, "s"), "≤ 2.5"
+        yield from self._against_earlier(ours["whole"])
+
+    def _against_earlier(self, seconds: float, *flags: str) -> Rows:
+        if self.before:
+            before = self._fit(self.data / "bladder", *flags, package=self.before)["whole"]
+            yield "Against the earlier version", *compared(seconds, before, "s"), ""
 
     def few_differ(self) -> Rows:
         """The bladder studies with shuffled labels, and 1 sd added to 30 genes."""

@@ -1,5 +1,5 @@
-# Rscript peer.R FOLDER LABEL CASE: limma per study, then mashr with canonical and data-driven covariances.
-suppressMessages({library(limma); library(mashr)})
+# Rscript peer.R FOLDER LABEL CASE [alone]: limma per study, then mashr with canonical and data-driven covariances.
+suppressMessages(library(limma))
 arguments <- commandArgs(TRUE)
 fits <- lapply(list.files(arguments[1], "[.]csv[.]gz$", full.names = TRUE), function(path) {
     values <- as.matrix(read.csv(path, row.names = 1, check.names = FALSE))
@@ -7,6 +7,8 @@ fits <- lapply(list.files(arguments[1], "[.]csv[.]gz$", full.names = TRUE), func
     fit <- eBayes(suppressWarnings(lmFit(values, cbind(1, sheet[colnames(values), arguments[2]] == arguments[3]))))
     na.omit(cbind(fit$coefficients[, 2], fit$stdev.unscaled[, 2] * sqrt(fit$s2.post)))
 })
+if (length(arguments) > 3) quit()
+suppressMessages(library(mashr))
 genes <- names(which(table(unlist(lapply(fits, rownames))) >= 2))
 column <- function(index, absent) sapply(fits, function(fit) {
     found <- fit[match(genes, rownames(fit)), index]

@@ -134,12 +134,12 @@ def fit_command(
     measuring = (
         "import os, resource, subprocess, sys\n"
         f"if {cores}: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])\n"
-        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)\n"
+        "subprocess.run(sys.argv[1:], stdout=sys.stderr)\n"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     with tempfile.TemporaryDirectory() as out:
         command = (sys.executable, "-m", "crossde", "fit", folder, *labels, "--out", out)
-        began, to_first_draws = time.perf_counter(), None
+        began, first_said = time.perf_counter(), {}
         with subprocess.Popen(
             [sys.executable, "-c", measuring, *map(str, (*command, *flags))],
             env=_environment(package) | {"CROSSDE_CACHE": str(cache)},
@@ -148,12 +148,14 @@ def fit_command(
             text=True,
         ) as process:
             for line in process.stderr:
-                if to_first_draws is None and "iteration" in line:
-                    to_first_draws = time.perf_counter() - began
+                for word in ("iteration", "Provisional"):
+                    if word in line:
+                        first_said.setdefault(word, time.perf_counter() - began)
             gigabytes = int(process.stdout.read()) * (1 if sys.platform == "darwin" else 1024) / 1e9
         record, seconds = json.loads(Path(out, "run.json").read_text()), time.perf_counter() - began
         fit = None if package else crossde.load(out)
-    return record | {"whole": seconds, "to_first_draws": to_first_draws, "gigabytes": gigabytes, "fit": fit}
+    record |= {"to_first_draws": first_said.get("iteration"), "to_provisional": first_said.get("Provisional")}
+    return record | {"whole": seconds, "gigabytes": gigabytes, "fit": fit}
 
 
 def write_studies(studies: list[crossde.Study], folder: Path) -> Path:

@@ -43,6 +43,7 @@ def example_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for sheet in write_studies(tmp_path / "bladder", small_studies()).glob("*.samples.csv"):
         sheet.write_text(sheet.read_text().replace("tissue", "stage").replace("tumour", "invasive"))
+    small_studies()[0].expression.to_csv("new-study.csv")
     tables, sheet, _ = counts_in_pairs()
     sheet.to_csv("sheet.csv")
     for folder in ("counts", "tables"):
@@ -66,7 +67,7 @@ def quick_or_slow(page):
     """The other pages run whole fits, most with a kernel of their own."""
     return (
         page
-        if page.name in ("README.md", "designs.md", "fdr.md", "discriminant.md")
+        if page.name in ("README.md", "designs.md", "fdr.md", "discriminant.md", "signatures.md")
         else pytest.param(page, marks=pytest.mark.slow)
     )
 

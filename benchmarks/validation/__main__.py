@@ -57,8 +57,8 @@ def calibrate(arguments: argparse.Namespace) -> None:
 
 
 def _draw(ranks: dict[str, pd.DataFrame], path: Path) -> None:
-    figure = Figure(figsize=(9, 6.2), layout="constrained")
-    parts = figure.subfigures(4, height_ratios=[2, 2, 1.15, 1.15])
+    figure = Figure(figsize=(9, 8.4), layout="constrained")
+    parts = figure.subfigures(len(ranks), height_ratios=[2 if table.shape[1] > 7 else 1.15 for table in ranks.values()])
     for part, (name, table) in zip(parts, ranks.items(), strict=True):
         part.suptitle(f"{name}: {len(table)} data sets", x=0.01, ha="left", fontsize=10, fontweight="bold")
         band = stats.binom(len(table), 1 / calibration.RANK_BINS).interval(0.99)

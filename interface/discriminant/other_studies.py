@@ -55,7 +55,10 @@ def within_cohort(x: np.ndarray, model: Model) -> np.ndarray:
     weights = np.diff(rule.coef if isinstance(rule, LinearRule) else rule.linear_weights(), axis=0)[0]
     # The classes' log odds differ by the square of their separation.
     expected = min(_CARRIED * np.sqrt(abs((means[1] - means[0]) @ weights)), _MOST_SEPARATION)
-    p = fit_cohort(x @ weights, Expectation(expected, expected / 2 + 0.1, 0.5)).probabilities
+    apart = means[1] - means[0]
+    in_training = (model.means - means[0]) @ apart / max(apart @ apart, 1e-300)
+    share = (in_training + 0.5) / 2  # one study says little of the next one's mix
+    p = fit_cohort(x @ weights, Expectation(expected, expected / 2 + 0.1, share)).probabilities
     return np.column_stack([1 - p, p])
 
 
