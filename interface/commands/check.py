@@ -100,19 +100,20 @@ def check(
     fit.show_studies(audit, one_by_one=True)
     say(f"Contrast: {verdict.contrast(audit.studies)}\n\nScale, after any transformation:")
     scales = audit.studies.rename(columns={"q01": "1%", "q99": "99%", "merged_ids": "merged ids"})
-    shell.show_table(
-        scales, {"study": "", "transform": "", "1%": ".2f", "median": ".2f", "99%": ".2f", "merged ids": ","}
-    )
+    formats = {"study": "", "transform": "", "1%": ".2f", "median": ".2f", "99%": ".2f", "merged ids": ","}
     if len(names) <= MOST_SHOWN_STUDIES:
+        shell.show_table(scales, formats)
         say("The columns that hold the gene ids, and the sheets' sample ids:")
         columns = audit.studies.rename(columns={"ids_from": "gene ids", "joined_on": "sample ids"})
         shell.show_table(columns, {"study": "", "gene ids": "", "sample ids": ""})
         _show_pairs("Genes in common:", audit.overlap, ",")
         _show_pairs("Correlation of effects:", audit.agreement, "+.2f")
     else:
-        for column, title in (("ids_from", "Gene ids from"), ("joined_on", "Sample ids from")):
-            for source, own in audit.studies.groupby(column, sort=False)["study"]:
-                say(f"{title} {source}: {listed(list(own), len(names))}")
+        shell.show_table(scales, {name: style for name, style in formats.items() if name != "transform"})
+        titles = {"transform": "Transformation", "ids_from": "Gene ids", "joined_on": "Sample ids"}
+        for column, title in titles.items():
+            for value, own in audit.studies[audit.studies[column] != ""].groupby(column, sort=False)["study"]:
+                say(f"{title} of {listed(list(own), len(names))}: {value}")
         say("\nEach study beside the others: the median number of genes in common, and the correlations of effects:")
         formats = dict.fromkeys(("lowest", "median", "highest"), "+.2f")
         shell.show_table(pairs_by_study(audit), {"study": "", "common genes": ","} | formats | {"most like": ""})

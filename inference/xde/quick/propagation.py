@@ -94,7 +94,7 @@ class Sites:
 
 class Genes:
     def __init__(self, cells: Cells, start: Point, is_shared: bool) -> None:
-        self.cells, self.is_shared = cells, is_shared
+        self.cells, self.is_shared, self.of_sigma2 = cells, is_shared, start.sigma2
         typical = start.sigma2.mean[:, None]
         mean = np.log((cells.squares + typical) / (cells.degrees + 1))
         self.nodes = Nodes(mean, np.sqrt(2 / (cells.degrees + 2 * np.exp(start.sigma2.log_shape)[:, None] + 1)))
@@ -106,6 +106,8 @@ class Genes:
 
         With ``keep``, the terms at the nodes stay for the summaries.
         """
+        if isinstance(of_Delta.correlation, FactorPrior):  # that search's steps are too long for the nodes to follow
+            self.nodes, self.of_sigma2 = self.nodes.carried(self.of_sigma2, point.sigma2), point.sigma2
         cells, Delta, nu, points = self.cells, self.Delta, self.nu, self.nodes.points
         sigma2 = np.exp(points)
         excess = point.sigma2.excess(points, sigma2)

@@ -29,6 +29,14 @@ class Nodes(NamedTuple):
         sd = np.sqrt(expect(weights, np.square(points - mean)) + 0.25 * np.square(mean - self.mean))
         return Nodes(mean, sd.clip(0.6 * self.sd, 1.5 * self.sd))
 
+    def carried(self, old: "GammaPrior", new: "GammaPrior") -> "Nodes":
+        """The nodes where a change of the prior should take the posterior, by one step of Newton's method."""
+        shapes = [np.exp(prior.log_shape)[:, None] for prior in (old, new)]
+        before, after = (np.exp(self.mean + (prior.log_shape - prior.log_mean)[:, None]) for prior in (old, new))
+        precision = np.maximum(self.sd**-2 + after - before, np.maximum(after, self.sd**-2 / 4))
+        shift = (shapes[1] - after - shapes[0] + before) / precision
+        return Nodes((self.mean + shift.clip(-1, 1)).astype(np.float32), (precision**-0.5).astype(np.float32))
+
 
 def normalised(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weights that sum to 1 over the nodes, and the log of the integral up to a constant of the cell."""

@@ -8,7 +8,9 @@ import pytest
 
 import crossde
 from crossde.inference.xde.quick import approximation, optimiser
+from crossde.studies.alignment import align
 from crossde.xde.results.data import correlation_matrix
+from crossde.xde.settings import kernel_config, thresholds
 from tests.helpers import command, with_expression, write_studies
 
 STUDIES, GENES = 14, 400
@@ -63,6 +65,20 @@ def test_the_factors_hardly_change_the_genes(planted, fit, monkeypatch):
     monkeypatch.setattr(approximation, "MOST_FREE_STUDIES", STUDIES)
     free = crossde.fit(planted[0], quick=True, progress=False)
     assert "factor" not in free.verdict and free.genes["z"].corr(fit.genes["z"]) > 0.995
+
+
+def test_the_mode_is_found_when_all_genes_have_one_variance():
+    """The prior of σ² then narrows faster than the quadrature's nodes would follow on their own."""
+    generator, genes = np.random.default_rng(0), [f"gene{number}" for number in range(1000)]
+    effect = generator.normal(size=1000) * (np.arange(1000) < 200)
+    studies = []
+    for number in range(STUDIES):
+        is_case = pd.Series(np.arange(10) < 5, [f"study{number}_{letter}" for letter in "abcdefghij"])
+        values = pd.DataFrame(generator.normal(size=(1000, 10)) + np.outer(effect, is_case), genes, is_case.index)
+        studies.append(crossde.Study(f"study{number}", values, is_case))
+    data, settings = align(studies, crossde.Settings()).statistics, crossde.Settings()
+    quick = approximation.approximate(data, kernel_config(settings), thresholds(settings))
+    assert quick.is_reached and quick.mode.steps < 30
 
 
 def test_a_mode_that_was_not_reached_is_no_result(planted, monkeypatch):
