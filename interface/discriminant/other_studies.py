@@ -38,8 +38,8 @@ def brought_to_training(x: np.ndarray, model: Model, samples: pd.Index, notices:
                 f"{doubt} So each sample was judged against the others, which assumes that {assumed}. The order of the "
                 f"samples may be useful, but the probabilities do not hold as they did in training. {_BETTER}"
             )
-            z = (z - z.mean()) / z.std().where(lambda sd: sd > 0, 1.0)
-            x, is_moved = model.means + model.sds * z.to_numpy(), True
+            own = (z - z.mean()) / z.std().where(lambda sd: sd > 0, 1.0)
+            x, is_moved = model.means + model.sds * own.to_numpy(), True
     if (far := (z.abs().median(axis=1) > _FAR_SDS).to_numpy()).any():
         notices.append(
             f"In {counted(far.sum(), 'sample')} ({some(samples[far])}) most of the model's genes are over {_FAR_SDS} "

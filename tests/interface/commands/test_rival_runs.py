@@ -49,10 +49,10 @@ def interrupt(monkeypatch, target, action):
     module, _, name = target.rpartition(".")
     original = getattr(import_module(module), name)
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **keywords):
         monkeypatch.setattr(target, original)
         action()
-        return original(*arguments)
+        return original(*arguments, **keywords)
 
     monkeypatch.setattr(target, interrupted)
 

@@ -27,3 +27,10 @@ def classes(sizes=(10, 10, 10), features=200, informative=10, shift=2.0, seed=0)
     samples = [f"s{index:03}" for index in range(len(codes))]
     X = pd.DataFrame(x, samples, [f"g{index:05}" for index in range(features)])
     return X, pd.Series(np.array(list("abcdefgh"))[codes], samples, name="kind")
+
+
+def assert_no_worse_than_guessing(results):
+    """Within two standard errors of the Brier score, over the held-out samples of all results."""
+    scores = [(result.probabilities - pd.get_dummies(result.predictions["label"])) ** 2 for result in results]
+    each = pd.concat(scores).sum(axis=1)
+    assert each.mean() < np.mean([result.baseline_brier for result in results]) + 2 * each.sem()

@@ -14,6 +14,7 @@ import crossde
 from crossde import InputError
 from crossde.discriminant import classify, load_classifier
 from tests.helpers import SHARED, command, limma_table, needs_shared, write_studies
+from tests.interface.discriminant.helpers import assert_no_worse_than_guessing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -86,8 +87,7 @@ def test_genes_that_replicate_are_preferred_to_larger_effects_in_one_study():
 
 def test_noise_with_a_rare_class_is_no_worse_than_guessing():
     results = [classify([study(4 * seed + one, 6, 34, effect=0) for one in range(4)]) for seed in range(8)]
-    excess = np.array([result.brier - result.baseline_brier for result in results])
-    assert excess.mean() < 2 * excess.std(ddof=1) / np.sqrt(len(excess))
+    assert_no_worse_than_guessing(results)
     assert np.mean([result.probabilities["tumour"].mean() for result in results]) == pytest.approx(0.15, abs=0.03)
     assert sum("NOT clearly better" in result._repr_html_() for result in results) >= 7
     with pytest.warns(UserWarning, match="Do not trust these predictions"):

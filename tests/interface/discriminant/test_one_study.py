@@ -12,7 +12,7 @@ from crossde import InputError
 from crossde.discriminant import CatSelector, classify
 from crossde.discriminant.folds import held_out_sets
 from tests.helpers import SHARED, command, needs_shared
-from tests.interface.discriminant.helpers import classes
+from tests.interface.discriminant.helpers import assert_no_worse_than_guessing, classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -59,14 +59,10 @@ def test_folds_split_no_donor_repeat_no_sample_and_leave_every_class_in_training
 
 @pytest.mark.parametrize("method", ["shrinkage", "fisher", pytest.param("sparse", marks=pytest.mark.slow)])
 def test_calibration_keeps_the_share_of_a_rare_class(method):
-    excess, shares = [], []
-    for seed in range(6):
-        X, y = classes((9, 51), informative=0, seed=seed)
-        result = classify(X.assign(kind=y), "kind", method=method, folds=3)
-        excess.append(result.brier - result.baseline_brier)
-        shares.append(result.probabilities["a"].mean())
-    assert np.mean(shares) == pytest.approx(0.15, abs=0.02)
-    assert np.mean(excess) < 2 * np.std(excess, ddof=1) / np.sqrt(len(excess))
+    noise = (classes((9, 51), informative=0, seed=seed) for seed in range(6))
+    results = [classify(X.assign(kind=y), "kind", method=method, folds=3) for X, y in noise]
+    assert np.mean([result.probabilities["a"].mean() for result in results]) == pytest.approx(0.15, abs=0.02)
+    assert_no_worse_than_guessing(results)
 
 
 def test_a_few_plain_genes_are_kept_though_the_fitted_null_swallows_them():
