@@ -12,7 +12,7 @@ from crossde.inference.xde.quick.factor_correlation import Factors
 from crossde.inference.xde.quick.free_correlation import Free
 from crossde.inference.xde.quick.quadrature import GammaPrior
 
-MOST_FREE_STUDIES = 12  # with more, r and ρ are made of factors
+MOST_FREE_STUDIES = 10  # with more, r and ρ are made of factors
 _FLAT_LOG_TAU2_SD = 3.0  # stands for the flat prior within ±10, which has no mode where a study has no signal
 
 Form = Free | Factors
