@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import some
+from crossde.inference.cores import thread_pool
 from crossde.output.notices import MOST_SHOWN_STUDIES, condensed
 from crossde.studies.agreement import Agreement
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
@@ -121,9 +122,11 @@ def audit(aligned: Aligned) -> Audit:
         joined_on=[study._history.joined_on for study in studies.values()],
     )
     genes = {name: gene_ids(study) for name, study in studies.items()}
-    common, noise = genes_in_common(genes), shared_noise(aligned)
-    agreement = Agreement.of(aligned, are_dependent=noise != 0)
-    samples, shared = sample_table(with_samples(studies)), same_samples(with_samples(studies))
+    with thread_pool(1) as aside:
+        of_samples = aside.submit(sample_table, with_samples(studies))
+        common, noise = genes_in_common(genes), shared_noise(aligned)
+        agreement, shared = Agreement.of(aligned, are_dependent=noise != 0), same_samples(with_samples(studies))
+        samples = of_samples.result()
     odd_samples, unusual_samples = sample_remarks(samples)
     poor_overlap, small_overlap = poor_overlaps(genes, common)
     return Audit(

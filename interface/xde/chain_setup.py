@@ -130,7 +130,7 @@ def _with_choices_made(settings: Settings, quick: Approximation | None, checkpoi
     warmup, precision = None, "double"
     if checkpoint:
         warmup, precision = checkpoint.settings.warmup, checkpoint.settings.precision
-    elif quick:
+    elif quick and not quick.factors:  # factors start the chains further off, and can hide a nearly singular r
         warmup = _WARMUP_FROM_QUICK if settings.start == "empirical" and not settings.start_values else None
         point = quick.coordinates.point(quick.mode.vector)
         least = min(np.linalg.eigvalsh(layer.correlation)[0] for layer in (point.Delta, point.nu) if layer)

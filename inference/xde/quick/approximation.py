@@ -24,6 +24,7 @@ from crossde.models.statistics import Statistics, general, lacks_levels, of_gene
 
 LEAST_GENES = 200  # with fewer, the hyperparameters are too uncertain for their mode to stand for them
 MOST_FACTORS = 5  # of r. ρ gets one, since it hardly bears on the effects
+_LEAST_STUDIES_FOR_FACTORS = 6
 _CELLS_PER_SHARE = 16_000  # their terms stay in the processor's cache
 _START_SPREAD = 2.0  # in posterior sds, so that R-hat can still show chains that fail to meet
 
@@ -72,12 +73,23 @@ def approximate(
     data: Statistics, config: KernelConfig, thresholds: Thresholds, on_step: Callable[[int], None] = lambda _: None
 ) -> Approximation:
     """The quick fit. The result does not depend on the number of cores. ``on_step`` hears of each step."""
+    found = _approximate(data, config, thresholds, on_step, has_factors=data.n_studies > MOST_FREE_STUDIES)
+    if found.is_reached or found.factors or data.n_studies < _LEAST_STUDIES_FOR_FACTORS:
+        return found
+    # Small studies can leave their many pairs too loosely determined for the search.
+    simpler = _approximate(data, config, thresholds, on_step, has_factors=True)
+    return simpler if simpler.is_reached else found
+
+
+def _approximate(
+    data: Statistics, config: KernelConfig, thresholds: Thresholds, on_step: Callable[[int], None], has_factors: bool
+) -> Approximation:
     count = -(-data.n_genes * data.n_studies // (2 * _CELLS_PER_SHARE)) * 2
     edges = np.linspace(0, data.n_genes, count + 1 if data.n_genes > 1000 else 2).astype(int)
     shares = [general(of_genes(data, slice(*ends))) for ends in itertools.pairwise(edges)]
     with thread_pool(initializer=lambda: np.seterr(all="ignore")) as pool:
         cells, of_phi = without_phi(shares, config.phi, pool.map)
-        start = _moment_estimates(cells, config.shared, has_nu=not lacks_levels(data))
+        start = _moment_estimates(cells, config.shared, has_nu=not lacks_levels(data), has_factors=has_factors)
         coordinates = Coordinates(config, start.Delta.form, start.nu and start.nu.form)
         genes = {index: Genes(own, start, config.shared) for index, own in enumerate(cells)}
         mode = _mode(list(genes.values()), coordinates, start, pool.map, on_step)
@@ -138,7 +150,7 @@ def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
     }
 
 
-def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool) -> Point:
+def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool, has_factors: bool) -> Point:
     def whole(parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts, axis=1, dtype=float)
 
@@ -153,7 +165,7 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool) -> Poi
         sd = np.sqrt(np.diag(scatter))
         correlation, studies = scatter / np.outer(sd, sd), len(sd)
         form: Form = Free(studies)
-        if studies > MOST_FREE_STUDIES:
+        if has_factors:
             # Over the genes that two studies have in common, or else their platforms would count as factors.
             common = known @ known.T
             correlation = (correlation * np.sqrt(np.outer(*[np.diag(common)] * 2)) / common.clip(1)).clip(-1, 1)

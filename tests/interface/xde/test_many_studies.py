@@ -87,6 +87,14 @@ def test_a_mode_that_was_not_reached_is_no_result(planted, monkeypatch):
         assert not crossde.fit(planted[0], quick=True, progress=False, hyperparameters={"nu_r": 20}).converged
 
 
+def test_fewer_studies_get_factors_only_if_the_search_fails_pair_by_pair(planted, monkeypatch):
+    assert "factor" not in crossde.fit(planted[0][:6], quick=True, progress=False).verdict
+    search = approximation.find_mode
+    monkeypatch.setattr(approximation, "find_mode", lambda *problem: search(*problem)._replace(is_reached=False))
+    fit = crossde.fit(planted[0][:6], quick=True, progress=False)
+    assert fit.converged and "Since there are 6 studies" in fit.verdict
+
+
 def test_the_terminal_tells_of_the_factors_and_lists_no_pairs(run):
     result, checked = run[0], command("check", run[1] / "in", *LABELS)
     assert result.exit_code == 0 and "2 factors for the effects" in result.output
