@@ -24,11 +24,6 @@ def key_from_seed(seed: Seed) -> Array:
 
 
 def fold_in(seed: Seed, index: Array | int) -> Seed:
-    """A new seed. Without the barrier, XLA would compile its whole line of descent into every kernel that uses it."""
-    return lax.optimization_barrier(_output(seed, index))
-
-
-def _output(seed: Seed, index: Array | int) -> Array:
     """Output number ``index`` of the generator that starts at ``seed``."""
     z = seed + (jnp.asarray(index, jnp.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -45,7 +40,7 @@ def _bits(seed: Seed, shape: tuple[int, ...]) -> Array:
     index = jnp.zeros(shape, jnp.uint64)
     for axis, size in enumerate(shape):
         index = index * size + lax.broadcasted_iota(jnp.uint64, shape, axis)
-    return _output(seed, index)
+    return fold_in(seed, index)
 
 
 def uniform_like(seed: Seed, genes: Array) -> Array:

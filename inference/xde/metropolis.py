@@ -23,7 +23,7 @@ def acceptance_probability(log_ratio: Array) -> Array:
 def decide(seed: Seed, log_ratio: Array, proposed: State, current: State) -> tuple[State, Array]:
     """The next state and the acceptance probability. An array of ratios makes independent decisions."""
     probability = acceptance_probability(log_ratio)
-    accepted = lax.optimization_barrier(random.uniform_like(seed, probability) < probability)  # not once for each leaf
+    accepted = random.uniform_like(seed, probability) < probability
     return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current), probability
 
 

@@ -2,17 +2,18 @@
 
 import time
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from crossde.errors import InputError
-from crossde.inference.cores import thread_pool
+from crossde.inference.cores import one_blas_thread, thread_pool
 from crossde.inference.diagnostics import Diagnosis
 from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
+from crossde.models.frequentist.pooled_test import PooledTest
 from crossde.output.progress import working
+from crossde.output.second_core import meanwhile
 from crossde.studies.alignment import Aligned
 from crossde.xde.permutations import calls_when_shuffled
 from crossde.xde.plan import Plan
@@ -51,12 +52,13 @@ def _fitted(plan: Plan, now: Callable[[str], None]) -> Fit:
             )
         return quick
 
-    with thread_pool(2) as aside:
-        fitted, tested = aside.submit(approximated, aligned), aside.submit(calls.tested, aligned, settings)
-        varied = aside.submit(BetweenStudies.of, aligned)
-        if plan.folder is not None:
-            import_module("crossde.xde.results.report")  # meanwhile, since it takes a second
-        quick, test, between = fitted.result(), tested.result(), varied.result()
+    def tested_and_forecast() -> tuple[PooledTest, BetweenStudies]:
+        return calls.tested(aligned, settings), BetweenStudies.of(aligned)
+
+    with one_blas_thread, meanwhile(tested_and_forecast) as tests, thread_pool(1) as aside:
+        tested = aside.submit(tests)  # without a second process, a thread is the next best
+        quick = approximated(aligned)
+        test, between = tested.result()
     number = _LAPLACE_DRAWS_OF_FACTORS if quick.factors else _LAPLACE_DRAWS
     draws = {name: values[None] for name, values in quick.draws(generator, number).items()}
     is_sound = quick.is_reached and len(aligned.genes) >= LEAST_GENES

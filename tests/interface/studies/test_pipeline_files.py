@@ -273,7 +273,7 @@ def test_too_many_cells_are_refused_unparsed_and_too_little_memory_is_explained(
         patch.setattr(limits, "CELLS", 20_000)
         read(tmp_path / "x.csv")
     LOGS.to_csv(tmp_path / "x.csv")
-    monkeypatch.setattr("crossde.readers.table.Table._numbers", lambda *_, **__: np.empty(10**15))
+    monkeypatch.setattr("crossde.readers.table.RowTable.numbers_and_text", lambda *_, **__: np.empty(10**15))
     with pytest.raises(InputError, match=r"not enough memory to read .*x\.csv"):
         read(tmp_path / "x.csv")
 
