@@ -163,14 +163,15 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool, has_fa
         scaled, noise = value / sigma2**0.25, np.sum(known * variance * sigma2**0.5, axis=1)
         scatter = scaled @ scaled.T + np.diag(0.1 * noise)
         sd = np.sqrt(np.diag(scatter))
-        correlation, studies = scatter / np.outer(sd, sd), len(sd)
+        shrunk, studies = 0.95 * scatter / np.outer(sd, sd), len(sd)
         form: Form = Free(studies)
         if has_factors:
             # Over the genes that two studies have in common, or else their platforms would count as factors.
             common = known @ known.T
-            correlation = (correlation * np.sqrt(np.outer(*[np.diag(common)] * 2)) / common.clip(1)).clip(-1, 1)
-            form = Factors.enough_for(correlation, np.median(common).clip(1), most_factors)
-        partials = form.partials_of(0.95 * correlation + 0.05 * np.eye(studies))
+            overlap = common.clip(1) / np.sqrt(np.outer(*[np.diag(common)] * 2))
+            correlation = (scatter / np.outer(sd, sd) / overlap).clip(-1, 1)
+            shrunk, form = 0.95 * correlation, Factors.enough_for(correlation, np.median(common).clip(1), most_factors)
+        partials = form.partials_of(shrunk + 0.05 * np.eye(studies))
         return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(studies, 0.5), partials, form)
 
     return Point(
