@@ -1,6 +1,9 @@
 """What an earlier crossde stored must keep opening. Never regenerate tests/stored; add a folder per new version."""
 
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -72,16 +75,47 @@ def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, tmp_
 
 @pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
 @pytest.mark.usefixtures("without_pictures")
-@pytest.mark.parametrize(("name", "length"), [("run-v2", {"draws": 10}), ("quick-run-v2", {"draws": None})])
-def test_resuming_adds_the_forecast_without_sampling(name, length, tmp_path):
-    stored, folder = crossde.load(STORED / name), shutil.copytree(STORED / name, tmp_path / "run")
+def test_resuming_adds_the_forecast_without_sampling(tmp_path):
+    folder = shutil.copytree(STORED / "run-v2", tmp_path / "run")
     short_fit(
-        crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, **length
+        crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, warmup=None, draws=10
     )
-    resumed = crossde.load(folder)
+    assert_only_the_forecast_is_new(crossde.load(folder), crossde.load(STORED / "run-v2"))
+
+
+@pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
+def test_resuming_a_quick_run_repeats_it_and_adds_the_forecast(tmp_path):
+    """The run was stored with AVX2. Other vector instructions round single precision differently, so they are off."""
+    found = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    if not {"AVX2", "X86_V3"} & set(found):
+        pytest.skip("the stored run can be repeated to the last digits only with AVX2")
+    wider = " ".join(name for name in found if name.startswith(("AVX512", "X86_V4")))
+    folder = shutil.copytree(STORED / "quick-run-v2", tmp_path / "run")
+    arguments = ["fit", STORED / "studies", "--label", "tissue", "--case", "tumour", "--out", folder, "--resume"]
+    environment = os.environ | {"NPY_DISABLE_CPU_FEATURES": wider, "OPENBLAS_CORETYPE": "Haswell"}
+    subprocess.run([sys.executable, "-m", "crossde", *arguments], env=environment, capture_output=True)
+    assert_only_the_forecast_is_new(crossde.load(folder), crossde.load(STORED / "quick-run-v2"))
+
+
+def assert_only_the_forecast_is_new(resumed, stored):
     posterior = list(stored.genes.loc[:, :"no_spread"])
     pd.testing.assert_frame_equal(resumed.genes[posterior], stored.genes[posterior])
     assert resumed.genes["replicable"].any() and len(resumed.by_study) == resumed.genes["studies"].sum()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("without_pictures")
+def test_resuming_a_quick_run_writes_a_lost_table_again(tmp_path):
+    folder = shutil.copytree(STORED / "quick-run-v2", tmp_path / "run")
+    studies = crossde.read_studies(STORED / "studies", "tissue", "tumour")
+    (folder / "genes.csv").unlink()
+    with pytest.raises(crossde.InputError, match="write it again with --resume"):
+        crossde.load(folder)
+    crossde.fit(studies, out=folder, resume=True, progress=False)
+    assert crossde.load(folder).genes["called"].equals(crossde.load(STORED / "quick-run-v2").genes["called"])
+    (folder / "posterior.nc").write_text("damaged")
+    with pytest.raises(crossde.InputError, match=r"posterior\.nc is missing or damaged.*--overwrite"):
+        crossde.fit(studies, out=folder, resume=True, progress=False)
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("classifier-v*")), ids=lambda folder: folder.name)

@@ -9,7 +9,6 @@ from typing import Any
 
 from crossde.errors import InputError, notify, require_choice, some
 from crossde.inference.xde.names import PARAMETERS
-from crossde.models.statistics import statistics_named
 from crossde.output.locks import locked_folder
 from crossde.studies.audit import audit
 from crossde.studies.set_matching import matched_sets
@@ -19,10 +18,9 @@ from crossde.xde.checking import aligned_for_fit
 from crossde.xde.plan import Plan
 from crossde.xde.provisional import Provisional
 from crossde.xde.quick import fit_quickly
-from crossde.xde.results.files import read_results, stored_set_members
+from crossde.xde.results.files import beginning_of_quick_fit, stored_set_members
 from crossde.xde.results.fit import Fit
 from crossde.xde.settings import Settings, kernel_config
-from crossde.xde.store.beginning import Beginning
 from crossde.xde.store.run_folder import RunFolder
 
 
@@ -77,17 +75,12 @@ def prepare(
 
 
 def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: RunFolder | None, resume: bool) -> Plan:
-    """A quick fit is resumed by repeating it, which gives the same result from the same data and settings."""
+    """A quick fit is resumed by repeating it. Another kind of processor may round it differently."""
     if frozen := [name for name in PARAMETERS if not kernel_config(settings).free(name)]:
         raise InputError(f"A quick fit cannot freeze {some(frozen)}. Run the full fit, without --quick.")
     aligned = aligned_for_fit(studies, settings)
     if folder is not None and resume and folder.record.exists():
-        stored = read_results(folder)
-        data = stored.groups["constant_data"]
-        began = Beginning(
-            stored.settings, list(data["gene"].values), list(data["study"].values), statistics_named(data)
-        )
-        began.require_same_run(aligned, settings, folder.path)
+        beginning_of_quick_fit(folder).require_same_run(aligned, settings, folder.path)
     return Plan(aligned, audit(aligned), settings, folder)
 
 

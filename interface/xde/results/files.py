@@ -16,6 +16,7 @@ from crossde.studies.audit import audit_from_record, audit_record
 from crossde.xde.results import gene_sets, verdict
 from crossde.xde.results.data import Results, labelled_by
 from crossde.xde.settings import Settings
+from crossde.xde.store.beginning import Beginning
 from crossde.xde.store.run_folder import RunFolder
 from crossde.xde.store.sampler_state import SamplerState
 
@@ -118,6 +119,23 @@ def read_results(folder: RunFolder) -> Results:
         if fields["set_members"] is None:
             raise InputError(f"{folder.set_members} is missing. Restore it, or add --resume and --gene-sets.")
     return Results(**fields, groups=groups)
+
+
+def beginning_of_quick_fit(folder: RunFolder) -> Beginning:
+    """It reads none of the tables, so that resuming can write a damaged one again."""
+    path = folder.record
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        require_version(record["format_version"], FORMAT_VERSION, path)
+        settings, path = Settings(**record["settings"]), folder.path / "posterior.nc"
+        data = xr.load_dataset(path, group="constant_data", engine="h5netcdf")
+        return Beginning(settings, list(data["gene"].values), list(data["study"].values), statistics_named(data))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it, or fit again with --overwrite in place of --resume."
+        ) from None
 
 
 def stored_set_members(folder: RunFolder) -> dict[str, list[str]] | None:
