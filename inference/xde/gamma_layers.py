@@ -14,6 +14,8 @@ from crossde.inference.xde.normal_layers import Correlation, other_studies_pull
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
 from crossde.models.statistics import Statistics, effective_nu, observations
 
+_STIRLING_FROM = 1e4  # the shape at which the series' next term is below the rounding
+
 
 class ScaledPrior(NamedTuple):
     """The normal prior of one study's ν or Δ, as a function of x = log σ²."""
@@ -156,8 +158,10 @@ def gamma_log_constant(shape: Array, rate: Array) -> Array:
 
 
 def centred_log_constant(mean: Array, variance: Array) -> Array:
+    """By Stirling's series for a narrow prior, where rounding would make a false peak that no chain leaves."""
     shape = mean**2 / variance
-    return gamma_log_constant(shape, shape) - shape
+    stirling = 0.5 * jnp.log(shape / (2 * math.pi)) - 1 / (12 * shape)
+    return jnp.where(shape > _STIRLING_FROM, stirling, gamma_log_constant(shape, shape) - shape)
 
 
 def moments_log_prior(mean: Array, variance: Array, spec: GammaSpec) -> Array:

@@ -17,7 +17,13 @@ from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBl
 from crossde.inference.xde.fast.iteration import Adaptation, draw_shift
 from crossde.inference.xde.fast.study_sweep import StudyPoint, StudySweep, Sweep
 from crossde.inference.xde.fast.variances import Moments, StudyCells
-from crossde.inference.xde.gamma_layers import CellLikelihood, CellTotals, Sigma2Likelihood, phi_likelihood
+from crossde.inference.xde.gamma_layers import (
+    CellLikelihood,
+    CellTotals,
+    Sigma2Likelihood,
+    centred_log_constant,
+    phi_likelihood,
+)
 from crossde.inference.xde.normal_layers import Correlation, Evidence, condition, marginal_shift_evidence, nu_evidence
 from crossde.models import StudyStatistics
 from crossde.models.correlation import to_pairs
@@ -201,6 +207,23 @@ def study_cells(parameters, config, name, study, data=DATA):
 def with_row(parameters, name, study, *row):
     layer = getattr(parameters, name)
     return parameters._replace(**{name: layer._make(a.at[study].set(x) for a, x in zip(layer, row, strict=True))})
+
+
+@each_variance
+def test_a_vanishing_variance_is_no_false_peak_for_the_carrying_steps(name):
+    """The density of the prior's sd falls in proportion to it. Rounding must not lift it, or a chain stays there."""
+    cells, log_values, moments = study_cells(oracle.random_parameters(CONFIGS[0]), CONFIGS[0], name, 0)
+    cells = replace(cells, spec=cells.spec._replace(variance_prior=None))
+    residuals, sds = cells.residuals(log_values, moments), np.logspace(-6, -9, 13)
+    relative = [cells.carried(residuals, Moments(moments.mean, sd**2))[1] - np.log(sd) for sd in sds]
+    assert np.ptp(relative) < 1e-3
+
+
+def test_the_constant_of_a_narrow_gamma_prior_is_its_log_density_at_the_mean():
+    shapes = np.logspace(-2, 5, 29)
+    np.testing.assert_allclose(
+        centred_log_constant(1.0, 1 / shapes), stats.gamma(shapes, scale=1 / shapes).logpdf(1), atol=1e-9, rtol=0
+    )
 
 
 @each_model
