@@ -32,6 +32,8 @@ from crossde.xde.store.stored_data import as_stored
 
 LEAST_EIGENVALUE_IN_SINGLE = 1e-3  # of r and ρ; there rounding errs by about 10⁻⁴ per gene
 _LEAST_GENES_IN_SINGLE = 2000  # with fewer there is little to gain, and the correlations can roam far from their mode
+# A start without factors takes longer, but allows a short warm-up and single precision, which saves far more.
+_MOST_FREE_STUDIES = 20
 _WARMUP_FROM_QUICK = 150
 
 
@@ -121,7 +123,7 @@ def plan_sampling(
 def _quick_fit(aligned: Aligned, settings: Settings) -> Approximation | None:
     if aligned.statistics.n_genes < LEAST_GENES:
         return None
-    quick = approximate(aligned.statistics, kernel_config(settings), thresholds(settings))
+    quick = approximate(aligned.statistics, kernel_config(settings), thresholds(settings), most_free=_MOST_FREE_STUDIES)
     return quick if quick.is_reached else None
 
 

@@ -70,10 +70,19 @@ class Approximation:
 
 
 def approximate(
-    data: Statistics, config: KernelConfig, thresholds: Thresholds, on_step: Callable[[int], None] = lambda _: None
+    data: Statistics,
+    config: KernelConfig,
+    thresholds: Thresholds,
+    on_step: Callable[[int], None] = lambda _: None,
+    most_free: int | None = None,
 ) -> Approximation:
-    """The quick fit. The result does not depend on the number of cores. ``on_step`` hears of each step."""
-    found = _approximate(data, config, thresholds, on_step, has_factors=data.n_studies > MOST_FREE_STUDIES)
+    """The quick fit. The result does not depend on the number of cores.
+
+    ``on_step`` hears of each step. With more than ``most_free`` studies, r and ρ are made of factors from the outset.
+    """
+    found = _approximate(
+        data, config, thresholds, on_step, has_factors=data.n_studies > (most_free or MOST_FREE_STUDIES)
+    )
     if found.is_reached or found.factors or data.n_studies < _LEAST_STUDIES_FOR_FACTORS:
         return found
     # Small studies can leave their many pairs too loosely determined for the search.

@@ -9,6 +9,7 @@ import pytest
 import crossde
 from crossde.inference.xde.quick import approximation, optimiser
 from crossde.studies.alignment import align
+from crossde.xde.preflight import prepare
 from crossde.xde.results.data import correlation_matrix
 from crossde.xde.settings import kernel_config, thresholds
 from tests.helpers import command, with_expression, write_studies
@@ -65,6 +66,11 @@ def test_the_factors_hardly_change_the_genes(planted, fit, monkeypatch):
     monkeypatch.setattr(approximation, "MOST_FREE_STUDIES", STUDIES)
     free = crossde.fit(planted[0], quick=True, progress=False)
     assert "factor" not in free.verdict and free.genes["z"].corr(fit.genes["z"]) > 0.995
+
+
+def test_a_full_fit_of_a_dozen_studies_keeps_the_short_warm_up_and_single_precision():
+    chosen = prepare(crossde.simulate_studies(2000, 12)[0], None, {}, None, False, False).settings
+    assert (chosen.warmup, chosen.precision) == (150, "single")
 
 
 def test_the_mode_is_found_when_all_genes_have_one_variance():
