@@ -44,13 +44,21 @@ def write_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Ma
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+@contextmanager
+def damage_explained(path: Path, advice: str = "Restore it from a copy, or fit again.") -> Iterator[None]:
+    """A failure to read the stored file becomes an error that names it."""
     try:
-        with path.open("rb") as file:
-            arrays = dict(np.load(file, allow_pickle=False))
-        header = json.loads(arrays.pop("header").tobytes())
+        yield
+    except InputError:
+        raise
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
+        raise InputError(f"{path} is missing or damaged ({error}). {advice}") from None
+
+
+def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with damage_explained(path), path.open("rb") as file:
+        arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(arrays.pop("header").tobytes())
     require_version(header.get("format_version"), newest, path)
     return header, arrays
 

@@ -3,13 +3,14 @@
 import json
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from crossde.errors import InputError
 from crossde.models.statistics import statistics_named
-from crossde.output.storage import atomically, require_version, write_text
+from crossde.output.storage import atomically, damage_explained, require_version, write_text
 from crossde.output.tables import read_csv, write_csv
 from crossde.studies.alignment import with_whole_sizes
 from crossde.studies.audit import audit_from_record, audit_record
@@ -77,15 +78,14 @@ def write_results(folder: RunFolder, fit: Results, state: SamplerState) -> None:
 
 
 def read_results(folder: RunFolder) -> Results:
-    path = folder.record
-    if not path.exists():
+    if not folder.record.exists():
         advice = (
             "Its run is unfinished; continue it with --resume." if folder.settings.exists() else "Give a run folder."
         )
         raise InputError(f"{folder.path} has no run.json. {advice}")
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        require_version(record["format_version"], FORMAT_VERSION, path)
+    advice = "Restore it, or write it again with --resume."
+    with damage_explained(folder.record, advice):
+        record = _read_record(folder)
         fields = {
             "settings": Settings(**record["settings"]),
             "converged": record["converged"],
@@ -98,18 +98,14 @@ def read_results(folder: RunFolder) -> Results:
             "provenance": {name: record[name] for name in ("seconds", "versions")} | {"device": record.get("device")},
         }
         fields["called_at"] = record.get("called_at", fields["settings"].alpha)
-        for name in (name for name in _TEXT_COLUMNS if name in record.get("tables", _EARLIER_TABLES)):
-            path = folder.path / f"{name}.csv"
+        tables = [name for name in _TEXT_COLUMNS if name in record.get("tables", _EARLIER_TABLES)]
+    for name in tables:
+        path = folder.path / f"{name}.csv"
+        with damage_explained(path, advice):
             fields[name] = read_csv(path, _TEXT_COLUMNS[name] + fields["annotation_columns"] * (name == "genes"))
-        path = folder.path / "posterior.nc"
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it, or write it again with --resume."
-        ) from None
+    path = folder.path / "posterior.nc"
+    with damage_explained(path, advice), xr.open_datatree(path, engine="h5netcdf") as tree:
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     if list(fields["genes"]["gene"].sort_values()) != sorted(groups["constant_data"]["gene"].values):
         raise InputError(f"{folder.path / 'genes.csv'} no longer has the fitted genes. Write it again with --resume.")
     fields["genes"] = labelled_by(fields["genes"], "gene")
@@ -123,19 +119,18 @@ def read_results(folder: RunFolder) -> Results:
 
 def beginning_of_quick_fit(folder: RunFolder) -> Beginning:
     """It reads none of the tables, so that resuming can write a damaged one again."""
-    path = folder.record
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        require_version(record["format_version"], FORMAT_VERSION, path)
-        settings, path = Settings(**record["settings"]), folder.path / "posterior.nc"
+    advice, path = "Restore it, or fit again with --overwrite in place of --resume.", folder.path / "posterior.nc"
+    with damage_explained(folder.record, advice):
+        settings = Settings(**_read_record(folder)["settings"])
+    with damage_explained(path, advice):
         data = xr.load_dataset(path, group="constant_data", engine="h5netcdf")
         return Beginning(settings, list(data["gene"].values), list(data["study"].values), statistics_named(data))
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it, or fit again with --overwrite in place of --resume."
-        ) from None
+
+
+def _read_record(folder: RunFolder) -> dict[str, Any]:
+    record = json.loads(folder.record.read_text(encoding="utf-8"))
+    require_version(record["format_version"], FORMAT_VERSION, folder.record)
+    return record
 
 
 def stored_set_members(folder: RunFolder) -> dict[str, list[str]] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from crossde.errors import InputError
 from crossde.models.statistics import Statistics
+from crossde.output.storage import damage_explained
 
 _HEADER_BYTES = 128  # NumPy pads its header so that the first axis can grow in place
 
@@ -77,10 +78,8 @@ def chain_path(folder: Path, name: str) -> Path:
 def open_chain(folder: Path, name: str, draws: int) -> np.ndarray:
     """A kept gene-level chain, as (chain, draw, ...), mapped from the disk rather than read."""
     path = chain_path(folder, name)
-    try:
+    with damage_explained(path):
         stored = np.load(path, mmap_mode="r")
         if len(stored) < draws:
             raise ValueError(f"{len(stored)} of {draws} draws")
-    except (OSError, EOFError, ValueError) as error:
-        raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
     return stored[:draws].swapaxes(0, 1)
