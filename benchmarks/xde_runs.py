@@ -126,7 +126,6 @@ def fit_command(
     cache: Path,
     *flags: object,
     cores: int | None = None,
-    labels: tuple = BLADDER_LABELS,
     package: Path | None = None,
 ) -> dict:
     """The real command: its times and peak memory, and its run.json. ``package`` holds another version of crossde."""
@@ -138,7 +137,7 @@ def fit_command(
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     with tempfile.TemporaryDirectory() as out:
-        command = (sys.executable, "-m", "crossde", "fit", folder, *labels, "--out", out)
+        command = (sys.executable, "-m", "crossde", "fit", folder, *BLADDER_LABELS, "--out", out)
         began, first_said = time.perf_counter(), {}
         with subprocess.Popen(
             [sys.executable, "-c", measuring, *map(str, (*command, *flags))],

@@ -53,9 +53,9 @@ def within_cohort(x: np.ndarray, model: Model) -> np.ndarray:
     rule, means = model.rule, model.class_means
     assert means is not None and not isinstance(rule, CohortRule)
     weights = np.diff(rule.coef if isinstance(rule, LinearRule) else rule.linear_weights(), axis=0)[0]
-    # The classes' log odds differ by the square of their separation.
-    expected = min(_CARRIED * np.sqrt(abs((means[1] - means[0]) @ weights)), _MOST_SEPARATION)
     apart = means[1] - means[0]
+    # The classes' log odds differ by the square of their separation.
+    expected = min(_CARRIED * np.sqrt(abs(apart @ weights)), _MOST_SEPARATION)
     in_training = (model.means - means[0]) @ apart / max(apart @ apart, 1e-300)
     share = (in_training + 0.5) / 2  # one study says little of the next one's mix
     p = fit_cohort(x @ weights, Expectation(expected, expected / 2 + 0.1, share)).probabilities

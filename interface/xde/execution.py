@@ -67,7 +67,7 @@ def execute(plan: SamplingPlan, progress: bool, show: Callable[[Provisional], No
     with thread_pool(1) as aside:
         tested, between = aside.submit(calls.tested, plan.aligned, settings), BetweenStudies.of(plan.aligned)
         test = tested.result()
-    first_answer = None if plan.quick is None else Provisional.of(plan, plan.quick, test, between)
+    first_answer = Provisional.of(plan, plan.quick, test, between) if plan.quick and (show or progress) else None
     if first_answer and show:
         show(first_answer)
     with progress_bar(progress and devices.is_leader()) as bar, thread_pool(1) as aside:

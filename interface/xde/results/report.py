@@ -25,11 +25,6 @@ MAX_PAIRWISE_STUDIES = 6
 _PANELLED_STUDIES = 4  # of many
 
 
-def report_page(fit: Results) -> str:
-    with report_begun(fit) as page:
-        return page()
-
-
 @contextmanager
 def report_begun(fit: Results) -> Iterator[Callable[[], str]]:
     """Has half of the figures drawn on another core, if it can, and yields a function that finishes the page."""

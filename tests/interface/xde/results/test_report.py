@@ -18,11 +18,16 @@ from crossde.models import StudyStatistics
 from crossde.output.pages import embedded_image
 from crossde.output.plotting import BLUE, ORANGE, PALE_ORANGE
 from crossde.xde.results import gene_plots, verdict
-from crossde.xde.results.report import report_page
+from crossde.xde.results.report import report_begun
 from tests.helpers import ROOT, SMALL_GENES, short_fit, small_studies
 
 SVG = "{http://www.w3.org/2000/svg}"
 HOSTILE = "</script><img src=x onerror=window.broken=1>"
+
+
+def report_page(fit):
+    with report_begun(fit) as page:
+        return page()
 
 
 @pytest.fixture(scope="module")
