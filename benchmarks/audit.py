@@ -17,8 +17,8 @@ import crossde
 from benchmarks.real_studies import read
 from benchmarks.replication.trials import some_genes
 from crossde.studies.alignment import shuffled_labels
+from crossde.studies.evidence import summary_of
 from crossde.studies.study import AnyStudy, ResultTable, Study
-from crossde.studies.summaries import own_estimates, summary_of
 
 GENES = 3000
 WARNINGS = {
@@ -66,7 +66,7 @@ def shuffled(studies: list[Study], generator: np.random.Generator) -> list[Study
 
 
 def as_table(study: Study) -> ResultTable:
-    estimate, se, z, degrees = own_estimates(study, summary_of(study), study.expression.index)
+    estimate, se, z, degrees, *_ = summary_of(study).evidence_of(study.expression.index)
     genes = pd.DataFrame({"estimate": estimate, "se": se, "z": z}, study.expression.index).dropna()
     return ResultTable(name=f"{study.name}_table", genes=genes, degrees=float(np.nanmedian(degrees)))
 

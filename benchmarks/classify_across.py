@@ -23,7 +23,7 @@ import crossde
 from benchmarks import real_studies
 from benchmarks.discriminant_accuracy import lasso
 from crossde.discriminant import classify
-from crossde.models.frequentist.roc import auc
+from crossde.models.frequentist.discriminant.signature import auc
 
 COLLECTIONS = ("bladder", "five gliomas", "colorectal", "sex")
 FURTHER = ("glioma", "hypoxia", "spread")  # these had no part in choosing the method

@@ -22,8 +22,8 @@ import crossde
 from benchmarks.planted import planting
 from benchmarks.planted.methods import rscript_with
 from benchmarks.xde_runs import BLADDER_LABELS, Rows, compared, fit_command, length, seconds_of, write_studies
+from crossde.genes.lists import Pooling, tested
 from crossde.studies.alignment import align
-from crossde.xde.results.forecasting import BetweenStudies
 
 LABELS = {
     "garber": ("histology", "squamous"),
@@ -130,7 +130,10 @@ class Commands:
             aligned = align(studies, crossde.Settings())
             part, whole = (
                 min(timeit.repeat(step, number=1, repeat=3))
-                for step in (partial(BetweenStudies.of, aligned), partial(crossde.fit, studies, quick=True))
+                for step in (
+                    partial(Pooling.of, aligned, crossde.Settings(), tested(aligned, crossde.Settings())),
+                    partial(crossde.fit, studies, quick=True),
+                )
             )
             measure = f"The between-study model against the whole quick fit, without files, {name}"
             yield measure, f"{part:.2f} and {whole:.2f} s", f"{part / whole:.2f}", "≤ 0.1"

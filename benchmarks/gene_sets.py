@@ -21,11 +21,11 @@ import crossde
 from benchmarks import real_studies
 from benchmarks.planted.methods import ALPHA, rscript_with
 from benchmarks.xde_runs import fit_command, write_studies
-from crossde.models.frequentist import pooled_test
-from crossde.models.frequentist.set_test import set_test
+from crossde.models.frequentist.genes import pooled_test
+from crossde.models.frequentist.genes.set_test import set_test
 from crossde.studies.alignment import align, shuffled_labels
-from crossde.studies.set_matching import matched_sets
-from crossde.studies.summaries import for_pooled_test
+from crossde.studies.evidence import for_pooled_test, summary_of
+from crossde.studies.matching.set_matching import matched_sets
 
 FILES = {"hallmarks": "h.all.v7.0.symbols.gmt.gz", "Reactome": "ReactomePathways.gmt.gz"}
 PARTS = ("shuffled", "planted", "true labels", "cost")
@@ -50,7 +50,9 @@ def trial(studies: list, genes: pd.Index, members: sparse.csr_array, sets: int, 
 def of_genes(studies: list, genes: pd.Index) -> pooled_test.PooledTest:
     with mock.patch.object(pooled_test, "SHUFFLES", 2):  # the sets need none of the genes' q-values
         return pooled_test.pooled_test(
-            [for_pooled_test(study, genes) for study in studies], 0, np.random.default_rng(0)
+            [for_pooled_test(study, summary_of(study).evidence_of(genes), genes) for study in studies],
+            0,
+            np.random.default_rng(0),
         )
 
 

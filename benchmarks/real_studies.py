@@ -12,6 +12,7 @@ _LABELS = {
     "bladder": ("stage", "invasive"),
     "colorectal": ("group", "tumour"),
     "glioma": ("group", "GBM"),
+    "tuberculosis": ("group", "case"),
     "psoriasis_tables": (None, None),
     "obesity_tables": (None, None),
 }
@@ -28,6 +29,11 @@ def read(data: Path, name: str) -> list[AnyStudy]:
     if name in ("sex", "spread"):
         studies, case = (_WITH_SEX, "m") if name == "sex" else (_WITH_SPREAD, "III-IV")
         return crossde.read_studies([data / "colorectal_arrays" / f"{one}.csv.gz" for one in studies], name, case)
+    if name == "ageing_muscle":
+        return crossde.read_studies(sorted((data / "ageing").glob("*_muscle.csv.gz")), "group", "case")
+    if name == "exercise":  # tables that do not share their people
+        sheet = pd.read_csv(data / "study_sheets" / "exercise.csv").query("one_per_cohort == 'yes'")
+        return crossde.read_studies([data / name / f"{study}.csv.gz" for study in sheet["study"]])
     sheet = data / name / "samples.csv"
     return crossde.read_studies(data / name, *_LABELS[name], samples=sheet if sheet.exists() else None)
 

@@ -176,7 +176,7 @@ def _agreement(first: crossde.Fit, second: crossde.Fit) -> str:
 
 def _kernel_megabytes(one) -> float:
     from crossde.inference.compilation import tuned_jit
-    from crossde.inference.xde.block import block_function
+    from crossde.inference.xde.driver import block_function
 
     with jax.enable_x64(True):
         arguments = (one.run.chains[0], one.driver.data, one.driver.thresholds, 1, 1)

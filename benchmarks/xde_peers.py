@@ -13,8 +13,8 @@ from numpyro.infer import NUTS, init_to_value
 
 import crossde
 from crossde.inference import diagnostics
+from crossde.inference.xde.config import HYPERPARAMETERS
 from crossde.inference.xde.driver import Driver, Run
-from crossde.inference.xde.names import HYPERPARAMETERS
 from crossde.models import xde_collapsed
 
 

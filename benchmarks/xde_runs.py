@@ -15,11 +15,11 @@ import numpy as np
 
 import crossde
 from crossde.inference.compilation import tuned_jit
-from crossde.inference.xde import convergence
+from crossde.inference.xde import checks
 from crossde.inference.xde.driver import Driver, Run
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock
-from crossde.inference.xde.normal_layers import shift_evidence
-from crossde.xde.preflight import prepare
+from crossde.inference.xde.layers import shift_evidence
+from crossde.runs.preflight import prepare
 
 BLADDER_LABELS = ("--label", "stage", "--case", "invasive")
 Rows = Iterator[tuple[str, str, str, str]]  # measure, figures, ratio, target
@@ -48,7 +48,7 @@ class Timed:
 
     def worst(self) -> tuple[float, str]:
         """The lowest ESS, and whose it is."""
-        diagnoses = convergence.check(self.run, self.driver.config, self.driver.data).hyperparameters
+        diagnoses = checks.check(self.run, self.driver.config, self.driver.data).hyperparameters
         return min(
             (min(one.ess_bulk, one.ess_tail), name)
             for name, each in diagnoses.items()
@@ -127,6 +127,7 @@ def fit_command(
     *flags: object,
     cores: int | None = None,
     package: Path | None = None,
+    labels: tuple[str, ...] = BLADDER_LABELS,
 ) -> dict:
     """The real command: its times and peak memory, and its run.json. ``package`` holds another version of crossde."""
     # A small parent, since a child's peak memory starts at its parent's.
@@ -137,7 +138,7 @@ def fit_command(
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     with tempfile.TemporaryDirectory() as out:
-        command = (sys.executable, "-m", "crossde", "fit", folder, *BLADDER_LABELS, "--out", out)
+        command = (sys.executable, "-m", "crossde", "fit", folder, *labels, "--out", out)
         began, first_said = time.perf_counter(), {}
         with subprocess.Popen(
             [sys.executable, "-c", measuring, *map(str, (*command, *flags))],

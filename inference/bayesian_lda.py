@@ -8,10 +8,16 @@ import numpy as np
 from jax import Array
 
 from crossde.inference import nuts
-from crossde.models.bayesian_lda import LdaStatistics, bayesian_lda
-from crossde.models.frequentist.fold_padding import pad, padded_size
-from crossde.models.frequentist.scatter import ClassMoments, Spectrum, class_moments, inverse_root
-from crossde.models.frequentist.shrinkage import shrink_variances
+from crossde.models.bayesian_lda import LdaStatistics, summarised_lda
+from crossde.models.frequentist.discriminant.scatter import (
+    ClassMoments,
+    Spectrum,
+    class_moments,
+    inverse_root,
+    pad,
+    padded_size,
+)
+from crossde.models.frequentist.discriminant.shrinkage import shrink_variances
 
 HYPERPARAMETERS = ("dof", "scale", "tau")
 
@@ -66,7 +72,7 @@ def _sites(position: Array, statistics: LdaStatistics) -> dict[str, Array]:
     return dict(zip(HYPERPARAMETERS, position, strict=True))
 
 
-TARGET = nuts.Target(bayesian_lda, _sites, judged=HYPERPARAMETERS, warmup=250)
+TARGET = nuts.Target(summarised_lda, _sites, judged=HYPERPARAMETERS, warmup=250)
 
 
 def sample(basis: Basis, seed: int) -> nuts.NutsRun:

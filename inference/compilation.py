@@ -1,11 +1,15 @@
-"""Compiling: options that suit the kernels on a CPU, and programs that are traced only once."""
+"""Compiled programs: the devices that run them, options that suit a CPU, and tracing only once."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
 
 import jax
-from jax.sharding import Sharding
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+
+from crossde.inference.cores import available_cores
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -65,11 +69,8 @@ class Program:
         if store is not None and len(place.device_set) == 1:
             description = f"{name} {platform} {structure} {shapes}"
             if (program := store.get(description)) is None:
-                program = bytes(
-                    jax.export.export(jax.jit(flat), platforms=None if platform == "gpu" else [platform])(
-                        *shapes
-                    ).serialize()
-                )
+                export = jax.export.export(jax.jit(flat), platforms=None if platform == "gpu" else [platform])
+                program = bytes(export(*shapes).serialize())
                 store.put(description, program)
             traced = jax.export.deserialize(bytearray(program)).call
         self._lowered = tuned_jit(traced, platform, in_shardings=place, out_shardings=place).lower(*shapes)
@@ -82,3 +83,53 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*jax.tree.leaves(arguments))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The devices of a run, and which of three layouts spreads the work over them.
+
+    - "threads": a chain per core, which suits a CPU.
+    - "chains": each device gets a share of the chains, and runs them as one batch.
+    - "genes": each device, in any process, gets a share of the genes of all chains.
+    """
+
+    devices: tuple[Any, ...]
+    layout: str
+
+    @classmethod
+    def on(cls, platform: str | None = None, shard_genes: bool = False) -> "Placement":
+        """The placement on a platform: by default JAX's own choice, which is a GPU if there is one."""
+        devices = tuple(jax.devices(platform))
+        if shard_genes:
+            return cls(devices, "genes")
+        local = tuple(jax.local_devices(backend=platform))
+        return cls(local[:1], "threads") if local[0].platform == "cpu" else cls(local, "chains")
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), ("gene",)) if self.layout == "genes" else None
+
+    def groups(self, chains: int) -> list[tuple[Sharding, list[int]]]:
+        """The chains that run together, and where."""
+        if (mesh := self.mesh) is not None:
+            return [(NamedSharding(mesh, PartitionSpec()), list(range(chains)))]
+        if self.layout == "threads":
+            return [(SingleDeviceSharding(self.devices[0]), [chain]) for chain in range(chains)]
+        shares = np.array_split(np.arange(chains), min(chains, len(self.devices)))
+        return [
+            (SingleDeviceSharding(device), share.tolist()) for device, share in zip(self.devices, shares, strict=False)
+        ]
+
+    @property
+    def workers(self) -> int:
+        return available_cores() if self.layout == "threads" else len(self.devices)
+
+    def describe(self) -> dict[str, Any]:
+        processes = len({device.process_index for device in self.devices})
+        kind = {"platform": self.platform, "kind": self.devices[0].device_kind}
+        return kind | {"devices": len(self.devices), "processes": processes, "layout": self.layout}

@@ -3,9 +3,10 @@
 import math
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -36,29 +37,28 @@ def _cores_of_quota() -> int:
     return 0
 
 
-class _BlasCap:
-    """Limits BLAS to one thread.
+class _ProcessWide:
+    """A setting of the whole process. Of threads that overlap, the first makes it and the last undoes it."""
 
-    The limit is the whole process's, so of overlapping users the first sets it and the last restores it.
-    """
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+    def __init__(self, setting: Callable[[], AbstractContextManager]) -> None:
+        self.setting, self.made, self.lock, self.users = setting, ExitStack(), threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.limits = threadpool_limits(1, "blas")
+                self.made.enter_context(self.setting())
             self.users += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                self.limits.restore_original_limits()
+                self.made.close()
 
 
-one_blas_thread = _BlasCap()
+one_blas_thread = _ProcessWide(lambda: threadpool_limits(1, "blas"))
+# pandas and Matplotlib change the filters for moments. Threads that overlap in that would restore each other's changes.
+same_warning_filters = _ProcessWide(warnings.catch_warnings)
 
 
 @contextmanager

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 MAX_R_HAT = 1.01
+MAX_GENE_R_HAT = 1.05  # looser, since it must hold for the worst of thousands
 MIN_ESS = 400
+MAX_DIVERGENT_SHARE = 0.01
 SPIKE_SHARE = 0.95
 MAX_SPIKE_MCSE = 0.005
 

@@ -12,12 +12,11 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from crossde.inference.compilation import tuned_jit
 from crossde.inference.cores import thread_pool
-from crossde.inference.diagnostics import Diagnosis, diagnose
+from crossde.inference.diagnostics import MAX_DIVERGENT_SHARE, Diagnosis, diagnose
 
 CHAINS = 4
 BLOCK = 250
 CHECKS = (500, 1000, 2000, 4000, 8000)  # draws per chain
-MAX_DIVERGENT_SHARE = 0.01
 
 
 class Target(NamedTuple):

@@ -6,7 +6,7 @@ from jax import Array
 from scipy import optimize
 
 from crossde.inference import nuts
-from crossde.models.two_group import EMPIRICAL, PEAK_BEYOND_LEAST, NullPrior, two_group
+from crossde.models.two_group import EMPIRICAL, PEAK_BEYOND_LEAST, NullPrior, binned_two_group
 
 COMPETING_LOG_DENSITY = 6.0
 
@@ -33,7 +33,10 @@ def _sites(position: Array, midpoints: Array, counts: Array, null: NullPrior) ->
 
 
 TARGET = nuts.Target(
-    two_group, _sites, judged=("delta", "sigma", "pi0"), also_kept=("weights", "null_weights", "narrowing", "skew")
+    binned_two_group,
+    _sites,
+    judged=("delta", "sigma", "pi0"),
+    also_kept=("weights", "null_weights", "narrowing", "skew"),
 )
 _search_objective = jax.jit(jax.value_and_grad(TARGET.potential))
 

@@ -1,62 +1,42 @@
 """Differential expression across studies."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from crossde.errors import ConvergenceWarning, InputError
+from crossde.lazy import on_first_use
 from crossde.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from crossde.studies.audit import Audit
+    from crossde import classical, datasets, discriminant, fdr, inference, models, plots  # noqa: F401
+    from crossde.runs.fit import Fit, load
+    from crossde.runs.fitting import fit
+    from crossde.runs.plan import check
+    from crossde.runs.replication import replication
+    from crossde.settings.definition import Settings
+    from crossde.studies.audit.auditing import Audit
+    from crossde.studies.model_data import ModelData, model_data
     from crossde.studies.reading import read_studies
     from crossde.studies.simulation import simulate_studies
     from crossde.studies.study import ResultTable, Study
-    from crossde.xde.checking import check
-    from crossde.xde.fitting import fit
-    from crossde.xde.replication import replication
-    from crossde.xde.results.fit import Fit, load
-    from crossde.xde.settings import Settings
+    from crossde.xde.likelihood import comparable
 
 __all__ = [
     "Audit",
     "ConvergenceWarning",
     "Fit",
     "InputError",
+    "ModelData",
     "ResultTable",
     "Settings",
     "Study",
     "check",
+    "comparable",
     "fit",
     "load",
+    "model_data",
     "read_studies",
     "replication",
     "simulate_studies",
 ]
 
-# JAX and pandas take seconds to import, so each name is imported on first use.
-_HOMES = {
-    "Audit": "studies.audit",
-    "Fit": "xde.results.fit",
-    "ResultTable": "studies.study",
-    "Settings": "xde.settings",
-    "Study": "studies.study",
-    "check": "xde.checking",
-    "fit": "xde.fitting",
-    "load": "xde.results.fit",
-    "read_studies": "studies.reading",
-    "replication": "xde.replication",
-    "simulate_studies": "studies.simulation",
-}
-_SUBMODULES = ("classical", "datasets", "discriminant", "fdr", "inference", "models", "plots")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"crossde.{_HOMES[name]}"), name)
-    if name in _SUBMODULES:
-        return import_module(f"crossde.{name}")
-    raise AttributeError(f"module 'crossde' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES]
+__getattr__, __dir__ = on_first_use(globals())

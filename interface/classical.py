@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special, stats
 
 from crossde.errors import InputError, counted, notify, some
-from crossde.models.frequentist import cross_study, single_study, tails
-from crossde.models.frequentist.moderated import moderated_t
+from crossde.models.frequentist import tails
+from crossde.models.frequentist.genes import cross_study, single_study
 from crossde.studies.alignment import checked_studies
-from crossde.studies.study import AnyStudy, ResultTable, Study
-from crossde.studies.summaries import SortedExpression, centred, study_statistics
+from crossde.studies.evidence import centred, study_statistics, summary_of
+from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids
 
 __all__ = [
     "centre_genes",
@@ -92,17 +92,10 @@ def linear_models(studies: Sequence[AnyStudy]) -> pd.DataFrame:
     """
     tables = []
     for name, study in checked_studies(studies, least=1).items():
-        if isinstance(study, ResultTable):
-            table = study.genes[["estimate", "se"]].assign(df=study.degrees)
-        else:
-            ordered = SortedExpression.of(study)
-            fit = ordered.linear_fit()
-            error, degrees = moderated_t(fit)
-            table = pd.DataFrame({"estimate": fit.estimate, "se": error, "df": degrees}, ordered.genes)
-            table = table.reindex(study.expression.index)
+        own = summary_of(study).evidence_of(genes := gene_ids(study))
+        table = pd.DataFrame({"estimate": own.estimate, "se": own.se, "t": own.t, "df": own.degrees}, genes)
         tables.append(table.rename_axis("gene").reset_index().assign(study=name))
     table = pd.concat(tables, ignore_index=True)
-    table["t"] = table["estimate"] / table["se"]
     table["p"] = 2 * stats.t.sf(table["t"].abs(), table["df"])
     return table[["gene", "study", "estimate", "se", "t", "df", "p"]]
 
@@ -180,8 +173,7 @@ def cross_study_scores(statistics: pd.DataFrame, sample_sizes: Sequence[int]) ->
             f"No score for {counted((~complete).sum(), 'gene')} without a statistic in every study.", stacklevel=2
         )
     scores = np.full((3, len(statistics)), np.nan)
-    with jax.enable_x64(True):
-        scores[:, complete] = cross_study.cross_study_scores(statistics.to_numpy(float)[complete].T, sizes)
+    scores[:, complete] = cross_study.cross_study_scores(statistics.to_numpy(float)[complete].T, sizes)
     return pd.DataFrame(scores.T, statistics.index, ["differential", "concordant", "discordant"])
 
 
@@ -203,7 +195,7 @@ def stouffer(studies: Sequence[AnyStudy], *, weighted: bool = True) -> pd.DataFr
     genes, data = study_statistics(checked_studies(studies))
     with jax.enable_x64(True):
         z = tails.t_to_z(np.asarray(single_study.student_t(data)), np.asarray(single_study.degrees_of_freedom(data)))
-        combined = np.asarray(cross_study.stouffer(z, np.sqrt(data.contrast_weight) if weighted else np.ones(z.shape)))
+    combined = cross_study.stouffer(z, data.contrast_weight if weighted else 1.0)
     return _summary(genes, z, {"z": combined, "p": 2 * special.ndtr(-np.abs(combined))})
 
 
@@ -224,7 +216,7 @@ def random_effects(studies: Sequence[AnyStudy]) -> pd.DataFrame:
     genes, data = study_statistics(checked_studies(studies))
     with jax.enable_x64(True):
         g, variance = jax.device_get(single_study.hedges_g(data))
-        effect, error, tau2, q = jax.device_get(cross_study.random_effects(g, variance))
+    effect, error, tau2, q = cross_study.random_effects(g, variance)
     z = effect / error
     columns = {
         "effect": effect,

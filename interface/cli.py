@@ -10,7 +10,8 @@ import typer
 from typer import Option
 from typer.core import TyperCommand
 
-from crossde.commands import check, classify, fdr, fit, shell
+from crossde.commands import check, classify, fdr, fit
+from crossde.output.flags import EVERYDAY
 from crossde.version import __version__
 
 
@@ -27,11 +28,12 @@ class _Command(TyperCommand):
     def get_help_option(self, ctx: Any) -> Any:
         """Without a panel, --help would get one of its own, above the everyday options."""
         found: Any = super().get_help_option(ctx)
-        found.rich_help_panel = shell.EVERYDAY
+        found.rich_help_panel = EVERYDAY
         return found
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Click keeps only the last value of a repeated option, and says nothing."""
+        ctx.meta["command"] = ["crossde", self.name, *args]
         values, _, order = self.make_parser(ctx).parse_args(list(args))
         for option in dict.fromkeys(order):
             if order.count(option) > 1 and not option.multiple and not getattr(option, "is_flag", False):

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import SupportsInt
 
@@ -24,14 +24,23 @@ def notify(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def notices_among(caught: Iterable[warnings.WarningMessage]) -> Iterator[tuple[str, type[Warning]]]:
+    """The text and category of each ``UserWarning``. A ``Notice`` stays one, which ``str`` would undo."""
+    for one in caught:
+        if isinstance(one.message, UserWarning):
+            text = next(iter(one.message.args), None)
+            yield text if isinstance(text, str) else str(one.message), one.category
+
+
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
-def require_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+def require_whole(name: str, value: object, least: int = 1, optional: bool = False) -> None:
+    is_valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    if not (is_valid or (optional and value is None)):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def some(items: Iterable[object], limit: int = 5) -> str:
@@ -47,7 +56,3 @@ def counted(number: SupportsInt, noun: str) -> str:
 def nearest(name: str, valid: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in valid}
     return by_lower_case[difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0)[0]]
-
-
-class Reread(str):
-    """A notice of a reading rule that format version 2 lacked. Its runs stored nothing to check their files by."""

@@ -1,10 +1,11 @@
 """The plots of an XDE fit's report. Each takes a fit, and returns matplotlib axes."""
 
-from crossde.xde.results.diagnostic_plots import acceptance, convergence, predictive_check, ranks, traces
-from crossde.xde.results.forest_plot import forest
-from crossde.xde.results.gene_plots import correlations, heat_map, pairwise_effects, volcano
-from crossde.xde.results.sample_plots import principal_components
-from crossde.xde.results.set_plot import gene_sets
+from crossde.genes.views.check_plot import predictive_check
+from crossde.genes.views.forest_plot import forest
+from crossde.genes.views.gene_plots import heat_map, pairwise_effects, volcano
+from crossde.genes.views.model_plots import acceptance, convergence, correlations, ranks, traces
+from crossde.genes.views.sample_plots import principal_components
+from crossde.genes.views.set_plot import gene_sets
 
 __all__ = [
     "acceptance",

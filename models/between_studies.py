@@ -6,38 +6,45 @@ import numpyro
 import numpyro.distributions as dist
 from jax.nn import logsumexp
 
-from crossde.models.effect_grid import Bins, EffectGrid
+from crossde.models.effect_grid import USUAL_CHANCE_CORRELATION, USUAL_STRAY, EffectGrid, own_densities, prior_genes
 
 
-def between_studies(z: np.ndarray) -> None:
-    """The model behind ``replicable`` and ``prob_replicate``. ``crossde.fit`` finds its posterior mode without JAX.
+def between_studies(
+    z: np.ndarray, weight: np.ndarray | None = None, chance_correlation: np.ndarray | float = USUAL_CHANCE_CORRELATION
+) -> None:
+    """The model behind ``prob_general``, ``replicable`` and ``effect_draws``. ``crossde.fit`` fits it without JAX.
 
-    Each gene has a mean effect and a spread between studies, whose joint distribution is learnt from all genes. A
-    study strays from a share of the genes, and then has an effect of its own, which gives the spread heavy tails.
+    Each gene has a mean effect over studies, whose distribution is learnt from all genes. Each study shows that mean
+    with its own strength, adds variation of its own, and strays altogether for a few genes.
 
-    The sites are ``weights``, the shares of the kinds of gene, and ``stray``, each study's chance to stray. Each gene's
-    mean and spread are summed out; ``mean_effect`` is its expected mean, in units of a typical effect.
+    The sites are ``weights``, the shares of the kinds of gene, and each study's ``loading``, ``own_variance`` and
+    chance to ``stray``. The genes' means are summed out; ``mean_effect`` is each one's expected value, as a pooled z.
 
     Parameters
     ----------
     z : NumPy array of shape (study, gene)
         Each study's own z-scores, with NaN where it lacks the gene. The grid of effects is laid out from them.
+    weight : NumPy array of shape (study,), optional
+        Each study's n₀n₁/(n₀ + n₁). Unset: they are equal.
+    chance_correlation : float, or NumPy array of shape (study, study)
+        The sd of the correlation between two studies' z-scores where no gene differs. It is not 0, because genes move
+        together.
     """
-    grid, measured, z = EffectGrid.of(z, Bins.of(z)), ~np.isnan(z)[..., None], np.nan_to_num(z)[..., None]
-    weights = numpyro.sample("weights", dist.Dirichlet(1 + grid.prior_counts))
+    grid, prior = EffectGrid.of(z, np.ones(len(z)) if weight is None else weight, chance_correlation), prior_genes(z)
+    weights = numpyro.sample("weights", dist.Dirichlet(grid.prior_counts))
     with numpyro.plate("study", len(z)):
-        stray = numpyro.sample("stray", dist.Beta(2, 2))
+        loading = numpyro.sample("loading", dist.TruncatedNormal(1, (2 * prior) ** -0.5, low=0))
+        own_variance = numpyro.sample("own_variance", dist.HalfCauchy(100))
+        stray = numpyro.sample("stray", dist.Beta(prior * USUAL_STRAY, prior * (1 - USUAL_STRAY)))
 
     # All of these are (study, gene, node).
-    scale, own = grid.scale[:, None, None], grid.own
-    with_effect = dist.Normal(scale * grid.mean, jnp.sqrt(1 + scale**2 * grid.variance)).log_prob(z)
-    without_effect = dist.Normal(0, 1).log_prob(z)
-    of_own = dist.Normal(own.mean, jnp.sqrt(1 + own.variance)).log_prob(z) + jnp.log(own.weights[:, None])
-    on_its_own = logsumexp(of_own, axis=-1, keepdims=True)
-    following = jnp.logaddexp(jnp.log(grid.presence) + with_effect, jnp.log1p(-grid.presence) + without_effect)
-    stray = jnp.asarray(stray)[:, None, None]
-    either = jnp.logaddexp(jnp.log1p(-stray) + following, jnp.log(stray) + on_its_own)
-    in_study = jnp.where(grid.is_unshared, on_its_own, either)
+    measured, z = ~np.isnan(z)[..., None], np.nan_to_num(z)[..., None]
+    scale, own_variance, stray = (jnp.asarray(x)[:, None, None] for x in (grid.scale * loading, own_variance, stray))
+    sd = jnp.sqrt(1 + own_variance * grid.varies + (scale * grid.spread) ** 2)
+    following = dist.Normal(scale * grid.lean, sd).log_prob(z)
+    alone = np.log([own_densities(z[p, :, 0], grid.own_sizes) @ grid.own_weights[p] for p in range(len(z))])[..., None]
+    either = jnp.logaddexp(jnp.log1p(-stray) + following, jnp.log(stray) + alone)
+    in_study = either.at[..., -1:].set(alone)  # the unshared genes
 
     joint = jnp.log(jnp.maximum(grid.kinds @ weights, 1e-30)) + jnp.where(measured, in_study, 0).sum(axis=0)
     with numpyro.plate("gene", z.shape[1]):

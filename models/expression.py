@@ -67,6 +67,10 @@ def sample_expression(distribution: Expression, statistics: Statistics) -> None:
     is_predicting = numpyro.get_mask() is False
     observed = None if is_predicting else _as_value(statistics.mean, statistics.sum_squares)
     numpyro.sample("expression", distribution, obs=observed, infer={"event_dims": ["statistic", "class", "study"]})
+    if not is_predicting:
+        # This likelihood is given the gene's own parameters, yet ArviZ would compare it with any that has as many
+        # points. A second site makes it stop, and show this name.
+        numpyro.factor("not_for_loo_use_crossde_comparable", 0.0)
 
 
 def _as_value(mean: Array, sum_squares: Array) -> Array:

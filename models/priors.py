@@ -97,6 +97,9 @@ class Priors:
     def with_stand_ins(self) -> "Priors":
         """Replace each flat prior by a proper one that suits log₂ expression, so that it can be drawn from.
 
+        The uniform prior of c² is kept, and its default allows far larger effects than real studies have. For
+        lifelike draws, begin with ``Priors(c2max=0.5)``.
+
         Returns
         -------
         Priors
@@ -106,8 +109,8 @@ class Priors:
             self,
             gamma2_prior=self.gamma2_prior or (4.0, 6.0),
             log_tau2_sd=self.log_tau2_sd or 0.3,
-            l_prior=self.l_prior or (20.0, 20.0),
-            t_prior=self.t_prior or (8.0, 32.0),
+            l_prior=self.l_prior or (4.0, 7.0),
+            t_prior=self.t_prior or (1.0, 10.0),
             lambda_prior=self.lambda_prior or (50.0, 50.0),
             theta_prior=self.theta_prior or (8.0, 64.0),
         )

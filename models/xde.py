@@ -24,7 +24,7 @@ class GenePriors(NamedTuple):
 
     Sigma: Array  # (gene, study, study), the covariance of ν
     R: Array  # (gene, study, study), the covariance of Δ
-    xi: Array  # () or (study,), P(δ = 1)
+    xi: Array  # P(δ = 1), in any shape that chance_of_delta takes
     sigma2: Array  # (gene, study)
     phi: Array  # (gene, study)
 
@@ -33,13 +33,26 @@ class GenePriors(NamedTuple):
         """The (class, gene, study) variances: σ²φ in the controls and σ²/φ in the cases."""
         return jnp.stack([self.sigma2 * self.phi, self.sigma2 / self.phi])
 
+    def chance_of_delta(self, model: str) -> Array:
+        """ξ as (gene, indicator). A gene has one indicator in the shared model, and else one in each study."""
+        genes, studies = self.sigma2.shape
+        xi, indicators = jnp.asarray(self.xi), 1 if model == "shared" else studies
+        if xi.shape == (genes,) != (indicators,):
+            xi = xi[:, None]
+        if xi.shape not in ((), (1,), (indicators,), (1, indicators), (genes, 1), (genes, indicators)):
+            by_study = f", {(studies,)} by study, {(genes, studies)} by both" * (model != "shared")
+            raise ValueError(
+                f"xi has the shape {xi.shape}, but the {model} model takes one number{by_study}, or {(genes,)} by gene."
+            )
+        return jnp.broadcast_to(xi, (genes, indicators))
+
 
 def xde(statistics: Statistics, model: str = "shared", priors: Priors | None = None) -> None:
     """The XDE model as a NumPyro function, with δ, ν and Δ as sites.
 
     The data are the site ``expression``, whose log likelihood is per gene. ``numpyro.infer.Predictive`` draws it
     afresh, as an array (draw, gene, statistic, class, study) in which statistic 0 is the class mean and 1 the
-    sum of squares.
+    sum of squares. For ``arviz.loo`` and ``arviz.compare``, see ``crossde.comparable``.
 
     Parameters
     ----------
@@ -52,11 +65,12 @@ def xde(statistics: Statistics, model: str = "shared", priors: Priors | None = N
         ``Priors().with_stand_ins()``.
     """
     upper = sample_upper_levels(statistics, model, priors or Priors(), _sample_power)
-    zero = jnp.zeros(statistics.n_studies)
+    zero, xi = jnp.zeros(statistics.n_studies), upper.chance_of_delta(model)
     with numpyro.plate("gene", statistics.n_genes):
         nu = numpyro.sample("nu", dist.MultivariateNormal(zero, upper.Sigma))
         Delta = numpyro.sample("Delta", dist.MultivariateNormal(zero, upper.R))
-        delta = numpyro.sample("delta", dist.Bernoulli(upper.xi).to_event(jnp.ndim(upper.xi)))
+        of_delta = dist.Bernoulli(xi[:, 0]) if model == "shared" else dist.Bernoulli(xi).to_event(1)
+        delta = numpyro.sample("delta", of_delta)
         shift = delta.reshape(statistics.n_genes, -1) * Delta
         sample_expression(_GivenEffects(statistics, nu, shift, upper.class_variance), statistics)
 

@@ -41,28 +41,22 @@ def xde_collapsed(statistics: Statistics, model: str = "shared", priors: Priors 
 
 class _Collapsed(Expression):
     pytree_data_fields = ("upper",)
-    pytree_aux_fields = ("model",)
 
     def __init__(self, design: Statistics, upper: GenePriors, model: str) -> None:
-        self.upper, self.model = upper, model
+        self.upper = upper._replace(xi=upper.chance_of_delta(model))
         super().__init__(design, upper.class_variance)
-
-    @property
-    def indicators(self) -> int:
-        """How many δ a gene has."""
-        return 1 if self.model == "shared" else self.design.n_studies
 
     def draw_effects(self, key: Array) -> tuple[Array, Array]:
         nu_key, Delta_key, delta_key = jax.random.split(key, 3)
-        genes, studies = self.upper.sigma2.shape
+        studies = self.design.n_studies
         nu = dist.MultivariateNormal(jnp.zeros(studies), self.upper.Sigma).sample(nu_key)
         Delta = dist.MultivariateNormal(jnp.zeros(studies), self.upper.R).sample(Delta_key)
-        shift = jax.random.bernoulli(delta_key, self.upper.xi, (genes, self.indicators)) * Delta
+        shift = jax.random.bernoulli(delta_key, self.upper.xi) * Delta
         return nu, shift
 
     def log_likelihood(self, statistics: Statistics) -> Array:
-        patterns = np.array(list(itertools.product([0, 1], repeat=self.indicators)))
-        log_prior = dist.Bernoulli(self.upper.xi).log_prob(patterns).sum(axis=1, keepdims=True)
+        patterns = np.array(list(itertools.product([0, 1], repeat=self.upper.xi.shape[1])))
+        log_prior = dist.Bernoulli(self.upper.xi).log_prob(patterns[:, None]).sum(axis=2)
         between = jax.vmap(lambda delta: _class_means_log_density(statistics, self.upper, delta))(patterns)
         within = normal_log_likelihood(statistics, statistics.mean.mT, self.class_variance)
         return within + jax.nn.logsumexp(log_prior + between, axis=0)

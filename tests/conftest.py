@@ -48,7 +48,7 @@ def x64():
 def without_pictures():
     """For modules that save many fits and look at no report. Drawing one takes longer than a short fit."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("crossde.xde.results.report.embedded_image", lambda *_: {"svg": "", "width": 1})
+        patch.setattr("crossde.genes.views.report.embedded_image", lambda *_: {"svg": "", "width": 1})
         yield
 
 

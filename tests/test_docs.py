@@ -140,7 +140,7 @@ def test_the_guide_quotes_what_the_published_files_give(tmp_path, monkeypatch, c
         else:
             assert misquoted(text, output) == []
     plt.close(names["figure"])
-    assert statuses == [2, 0, 0]  # the first check has no labels yet
+    assert statuses == [2, 0, 0, 0]  # the first check has no labels yet
     assert plt.imread("hypoxia.png").shape == plt.imread(GUIDE.with_name("hypoxia.png")).shape
     counts = re.findall(r"\*\*([\d,]+) (called|replicable)\*\*", GUIDE.read_text(encoding="utf-8"))
     assert [is_near(count, str(names["fit"].genes[name].sum())) for count, name in counts] == [True, True]

@@ -29,8 +29,16 @@ def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
 
 PURE = ("collections", "dataclasses", "functools", "itertools", "math", "operator", "typing", "jax", "numpy")
 MAY_IMPORT = {
-    "models/*.py": (*PURE, "importlib", "sys", "types", "numpyro", "crossde.models"),
-    "models/frequentist/*.py": (*PURE, "scipy", "crossde.models"),
+    "models/*.py": (*PURE, "importlib", "sys", "types", "numpyro", "crossde.errors", "crossde.models"),
+    "models/frequentist/**/*.py": (
+        *PURE,
+        "importlib",
+        "numbers",
+        "scipy",
+        "crossde.errors",
+        "crossde.lazy",
+        "crossde.models",
+    ),
     "inference/**/*.py": (
         *PURE,
         "concurrent",
@@ -46,7 +54,9 @@ MAY_IMPORT = {
         "numpyro",
         "scipy",
         "crossde.models",
+        "crossde.errors",
         "crossde.inference",
+        "crossde.lazy",
     ),
 }
 
@@ -90,7 +100,7 @@ def package_sources():
 
 def test_there_is_no_import_circle():
     graph = import_graph(package_sources())
-    assert "crossde.xde.results.report" in graph["crossde.xde.results.fit"]
+    assert "crossde.genes.views.report" in graph["crossde.runs.fit"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -103,9 +113,10 @@ def test_a_hidden_circle_would_be_found(hidden):
 @pytest.mark.parametrize(
     ("shared", "above"),
     [
-        ("readers", ("studies", "xde", "fdr", "discriminant", "commands")),
-        ("output", ("readers", "studies", "xde", "fdr", "discriminant", "commands")),
-        ("studies", ("xde", "fdr", "discriminant", "commands")),
+        ("readers", ("studies", "genes", "runs", "xde", "fdr", "discriminant", "commands")),
+        ("output", ("readers", "studies", "genes", "runs", "xde", "fdr", "discriminant", "commands")),
+        ("genes", ("runs", "xde", "fdr", "discriminant", "commands")),
+        ("studies", ("genes", "runs", "xde", "fdr", "discriminant", "commands")),
     ],
 )
 def test_the_shared_parts_know_no_product(shared, above):
@@ -114,7 +125,7 @@ def test_the_shared_parts_know_no_product(shared, above):
             assert not [name for name in imported if name.split(".")[1:2] in ([part] for part in above)], module
 
 
-def test_few_modules_lie_loose_and_only_its_own_module_opens_a_fit():
+def test_few_modules_lie_loose_and_only_its_own_modules_open_a_fit():
     assert len(list((ROOT / "interface").glob("*.py"))) <= 12
     private = {field.name for field in dataclasses.fields(crossde.Fit) if field.name.startswith("_")}
     touching = {
@@ -123,7 +134,7 @@ def test_few_modules_lie_loose_and_only_its_own_module_opens_a_fit():
         for node in ast.walk(ast.parse(text))
         if getattr(node, "attr" if isinstance(node, ast.Attribute) else "arg", None) in private
     }
-    assert touching == {"crossde.xde.results.fit"}
+    assert touching == {"crossde.genes.assembly", "crossde.genes.results", "crossde.runs.files", "crossde.runs.fit"}
 
 
 def test_importing_is_light_and_leaves_jax_alone():

@@ -22,6 +22,7 @@ MODULES = [
     ".fdr.plots",
     ".inference",
     ".models",
+    ".models.frequentist",
     ".plots",
 ]
 

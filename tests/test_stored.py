@@ -1,9 +1,6 @@
 """What an earlier crossde stored must keep opening. Never regenerate tests/stored; add a folder per new version."""
 
-import os
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -32,7 +29,7 @@ def test_a_stored_run_opens_and_resumes(folder, tmp_path):
 
 
 def test_a_run_without_calls_says_so_and_gains_them_on_resume(tmp_path, open_page):
-    with pytest.warns(UserWarning, match="no columns called.*until it is resumed"):
+    with pytest.warns(UserWarning, match="no columns .*called.*until it is resumed"):
         stored = crossde.load(STORED / "finished-run-v1")
     assert "called" not in stored.genes
     assert "until it is resumed" in repr(stored) and "until it is resumed" in stored._repr_html_()
@@ -62,7 +59,7 @@ def test_resuming_a_finished_run_adds_the_calls_and_leaves_its_draws(tmp_path):
 @pytest.mark.parametrize("name", ["run-v2", "quick-run-v2"])
 @pytest.mark.usefixtures("without_pictures")
 def test_a_run_without_a_forecast_opens_whole_and_says_how_to_get_one(name, tmp_path):
-    with pytest.warns(UserWarning, match="nor the columns replicable.*--resume"):
+    with pytest.warns(UserWarning, match="no columns replicable.*--resume"):
         stored = crossde.load(STORED / name)
         stored.save(tmp_path)
         saved = crossde.load(tmp_path)
@@ -84,22 +81,28 @@ def test_resuming_adds_the_forecast_without_sampling(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*stored by an earlier version")
-def test_resuming_a_quick_run_repeats_it_and_adds_the_forecast(tmp_path):
-    """The run was stored with AVX2. Other vector instructions round single precision differently, so they are off."""
-    found = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
-    if not {"AVX2", "X86_V3"} & set(found):
-        pytest.skip("the stored run can be repeated to the last digits only with AVX2")
-    wider = " ".join(name for name in found if name.startswith(("AVX512", "X86_V4")))
-    folder = shutil.copytree(STORED / "quick-run-v2", tmp_path / "run")
-    arguments = ["fit", STORED / "studies", "--label", "tissue", "--case", "tumour", "--out", folder, "--resume"]
-    environment = os.environ | {"NPY_DISABLE_CPU_FEATURES": wider, "OPENBLAS_CORETYPE": "Haswell"}
-    subprocess.run([sys.executable, "-m", "crossde", *arguments], env=environment, capture_output=True)
-    assert_only_the_forecast_is_new(crossde.load(folder), crossde.load(STORED / "quick-run-v2"))
+@pytest.mark.filterwarnings("ignore::crossde.ConvergenceWarning")
+@pytest.mark.usefixtures("without_pictures")
+@pytest.mark.parametrize("name", ["quick-run-v2", "quick-run-v3"])
+def test_resuming_a_quick_run_repeats_it_with_its_gene_sets(name, tmp_path):
+    """The quick fit works in single precision, so another processor or order of the sums changes the seventh digit.
+
+    The search for the mode magnifies that, to 3e-6 between vector instructions and none. The tolerance leaves room for
+    that, and is a hundredth of the last digit that the report shows.
+    """
+    folder, stored = shutil.copytree(STORED / name, tmp_path / "run"), crossde.load(STORED / name)
+    crossde.fit(crossde.read_studies(STORED / "studies", "tissue", "tumour"), out=folder, resume=True, progress=False)
+    resumed = crossde.load(folder)
+    assert_only_the_forecast_is_new(resumed, stored, rtol=0, atol=1e-4, check_like=True)
+    assert resumed.set_members == stored.set_members
+    if name == "quick-run-v3":
+        assert len(stored.gene_sets) == 3 and any("collection of gene sets" in text for text in resumed.notices)
+        pd.testing.assert_series_equal(resumed.gene_sets["called"], stored.gene_sets["called"])
 
 
-def assert_only_the_forecast_is_new(resumed, stored):
+def assert_only_the_forecast_is_new(resumed, stored, **tolerance):
     posterior = list(stored.genes.loc[:, :"no_spread"])
-    pd.testing.assert_frame_equal(resumed.genes[posterior], stored.genes[posterior])
+    pd.testing.assert_frame_equal(resumed.genes[posterior], stored.genes[posterior], **tolerance)
     assert resumed.genes["replicable"].any() and len(resumed.by_study) == resumed.genes["studies"].sum()
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import crossde
 from benchmarks.planted import planting
 from benchmarks.validation import calibration, false_calls, geweke
-from crossde.xde.results import verdict
+from crossde.genes import verdict
 from tests.helpers import SMALL_GENES, short_fit, small_studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::crossde.ConvergenceWarning")
@@ -81,7 +81,7 @@ def test_shuffled_labels_give_no_calls_when_genes_are_independent(tmp_path):
 
 def test_a_shuffle_is_fitted_when_its_test_finds_something(monkeypatch):
     """A shuffle that changes nothing must give about the calls of the true labels."""
-    monkeypatch.setattr("crossde.xde.permutations.relabelled", lambda aligned, *_: aligned)
+    monkeypatch.setattr("crossde.genes.assembly.relabelled", lambda aligned, *_: aligned)
     fit = short_fit(small_studies(samples=30), warmup=150, draws=250, permutations=1)
     assert (
         (fit.genes["lfsr"] < 0.1)[fit.genes["called"]].sum()
@@ -119,7 +119,7 @@ def test_top_genes_replicate_but_not_in_a_study_with_swapped_labels():
 def test_replication_scores_each_method_in_each_study(monkeypatch, small_fit):
     """Every round gets the same fit, which spares compiling for fewer studies."""
     given = []
-    monkeypatch.setattr("crossde.xde.replication.fit", lambda others: given.append(others) or small_fit)
+    monkeypatch.setattr("crossde.runs.replication.fit", lambda others: given.append(others) or small_fit)
     table = crossde.replication(small_studies(), top=5)
     assert [[study.name[-1] for study in others] for others in given] == [["2", "3"], ["1", "3"], ["1", "2"]]
     first = small_studies()[0]

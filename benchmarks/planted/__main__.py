@@ -22,7 +22,7 @@ from benchmarks.planted.thinning import COUNT_DESIGNS, Thinning
 from benchmarks.planted.yeast import YEAST_DESIGNS, YEAST_KINDS, Yeast
 
 ALL_DESIGNS, ALL_KINDS = DESIGNS + COUNT_DESIGNS + YEAST_DESIGNS, (*KINDS, "real")
-METHODS = [*methods.VARIANTS, "s_value", "mashr", "ranking"]
+METHODS = [*methods.VARIANTS, "s_value", *methods.EFFECT_MODELS, "mashr", "ranking"]
 
 
 def main() -> None:

@@ -15,14 +15,20 @@ from scipy import special, stats
 
 import crossde
 from benchmarks.planted.thinning import Counts
+from crossde.genes import lists
+from crossde.genes.assembly import gene_columns
+from crossde.inference.custom.density import Density
+from crossde.inference.custom.genes import at_the_mode
 from crossde.inference.xde.driver import Driver
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, s_values
 from crossde.inference.xde.quick.approximation import approximate
-from crossde.models.frequentist import cross_study, tails
+from crossde.models.evidence import pooled
+from crossde.models.frequentist import tails
+from crossde.models.frequentist.genes import cross_study
+from crossde.settings.definition import kernel_config
 from crossde.studies.alignment import Aligned, align
-from crossde.xde.results import calls
-from crossde.xde.settings import kernel_config
-from crossde.xde.start_values import chain_starts
+from crossde.studies.model_data import as_model_data
+from crossde.xde.chain_setup import chain_starts
 
 ALPHA = 0.05
 WARMUP, DRAWS = 75, 100  # of one chain: enough for the genes, though not for the convergence rule
@@ -34,6 +40,8 @@ VARIANTS: dict[str, dict] = {
     "quick": {"quick": True},
     "hidden factors": {"hidden_factors": "auto", "quick": True},
 }
+EFFECT_MODELS = ("normal_effects", "student_t_effects", "covariate_effects", "mash_effects")
+_PROGRAMS: dict = {}
 
 
 class Answer(NamedTuple):
@@ -52,17 +60,18 @@ def short_run(aligned: Aligned, settings: crossde.Settings) -> GeneSummary:
 
 def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str]) -> Iterator[Answer]:
     """The steps of ``crossde.fit`` that lead to ``called``, without its audit, diagnostics and checks."""
+    with_s_value = "s_value" in variants and ("called" if "called" in variants else "quick")
     for variant in (name for name in VARIANTS if name in variants):
         settings = crossde.Settings(chains=1, **VARIANTS[variant])
         aligned = align(studies, settings)
-        test = calls.tested(aligned, settings)
+        test = lists.tested(aligned, settings)
         called = test.q <= test.level(ALPHA)
         found = {}
         # The posterior can only take genes off the list.
-        if variant != "q_value alone" and (called.any() or (variant == "called" and "s_value" in variants)):
+        if variant != "q_value alone" and (called.any() or variant == with_s_value):
             run = short_run(aligned, settings)
-            called = calls.called(test, run, ALPHA)
-            if variant == "called" and "s_value" in variants:
+            called = lists.Pooling.of(aligned, settings, test).called(gene_columns(run), settings)
+            if variant == with_s_value:
                 found["s_value"] = run.z, s_values(run.lfsr) < ALPHA
         for method, arrays in ({variant: (test.z, called)} | found).items():
             # A shuffle can leave a gene with many missing values too few studies.
@@ -70,6 +79,17 @@ def ours(studies: list[crossde.Study], genes: pd.Index, variants: Collection[str
                 method,
                 *(pd.Series(x, aligned.genes).reindex(genes, fill_value=x.dtype.type(0)).to_numpy() for x in arrays),
             )
+
+
+def of_effects(studies: list[crossde.Study], genes: pd.Index, names: Collection[str]) -> Iterator[Answer]:
+    """The shipped models of the effects at their modes, each with the list of its own s-value."""
+    for name in (name for name in EFFECT_MODELS if name in names):
+        data = as_model_data(align(studies, crossde.Settings()))
+        with jax.enable_x64(True):
+            density = Density(getattr(crossde.models, name), data, "cpu", _PROGRAMS)
+            run = at_the_mode(density, Thresholds(), np.random.default_rng(0))
+        z, s_value = (pd.Series(x, data.genes).reindex(genes).to_numpy() for x in (run.z, s_values(run.lfsr)))
+        yield Answer(name, np.nan_to_num(z), s_value < ALPHA)
 
 
 @cache
@@ -125,7 +145,7 @@ def _step_up(method: str, z: np.ndarray) -> Answer:
 
 
 def after_limma(z: np.ndarray, weight: np.ndarray) -> Iterator[Answer]:
-    yield _step_up(STOUFFER, np.nansum(z * np.sqrt(weight), axis=0) / np.sqrt(np.nansum(weight, axis=0).clip(1e-9)))
+    yield _step_up(STOUFFER, pooled(z, weight))
     with jax.enable_x64(True):
         effect, error, *_ = jax.device_get(cross_study.random_effects(z / np.sqrt(weight), 1 / weight))
     yield _step_up("limma, random effects", effect / error)

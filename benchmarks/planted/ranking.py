@@ -7,7 +7,7 @@ import pandas as pd
 
 import crossde
 from benchmarks.planted.methods import Answer, short_run
-from crossde.models.frequentist.moderated import TwoSampleT
+from crossde.models.frequentist.genes.moderated import TwoSampleT
 from crossde.studies.alignment import align
 
 # U(0.6, 1.4) leaves the planted effects correlated so, in proportion to σ, and of one size in all studies.

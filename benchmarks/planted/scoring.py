@@ -21,6 +21,9 @@ def measure(planting: Planting | Thinning | Yeast, kind: str, shuffles: int, cho
     if planting.design != "all studies":
         chosen = [name for name in chosen if name not in ("s_value", "mashr", "hidden factors", "ranking")]
     answers = [list(methods.ours(planting.read(one) if is_thinned else one, genes, chosen)) for one in data_sets]
+    if planting.design == "all studies":
+        for found, studies in zip(answers, data_sets, strict=True):
+            found += methods.of_effects(studies, genes, chosen)
     if "ranking" in chosen and (planting.collection, kind) == ("bladder", "sparse"):
         for found, studies in zip(answers, data_sets, strict=True):
             found += with_parts_frozen(studies, genes)

@@ -10,8 +10,9 @@ import pandas as pd
 
 import crossde
 from benchmarks.planted.planting import GENES, KINDS, LABELS, planted_effects
+from crossde.models.frequentist.genes.linear_model import fit_contrast
 from crossde.studies.alignment import align
-from crossde.studies.summaries import SortedExpression
+from crossde.studies.evidence import SortedExpression
 
 COUNT_DESIGNS = ("counts", "counts in pairs", "counts with a leaning batch")
 _CASES_BY_BATCH = (0.3, 0.7)
@@ -61,7 +62,7 @@ class Thinning:
         tables = {}
         for study in self.read(Counts(self._true.tables, sheet)):
             ordered, counts = SortedExpression.of(study), self._true.tables[study.name]
-            fit = ordered.linear_fit()
+            fit = fit_contrast(ordered.values, ordered.design, ordered.weights())
             sd = pd.Series(np.sqrt(fit.residual_squares / fit.degrees), ordered.genes).reindex(counts.index)
             change = (effect[counts.index] * sd.fillna(sd.median())).to_numpy() * generator.uniform(0.6, 1.4, len(sd))
             # Reads can only be taken away, so a gene goes up by losing some in the controls.

@@ -12,13 +12,15 @@ from pathlib import Path
 
 import pandas as pd
 
+import crossde
 from benchmarks import real_studies
 from benchmarks.planted.methods import rscript_with
-from benchmarks.replication import forecasts, trials
+from benchmarks.replication import forecasts, general, trials
 from benchmarks.replication.lists import PEERS, all_lists
 
-COLLECTIONS = ("bladder", "colorectal", "glioma", "hypoxia", "psoriasis_tables", "obesity_tables")
-PARTS = (*trials.KINDS, "left out", "halves")
+COLLECTIONS = ("bladder", "colorectal", "glioma", "hypoxia", "psoriasis_tables", "obesity_tables", "tuberculosis")
+HELD_BACK = ("ageing_muscle", "exercise")  # the model was not shaped on these
+PARTS = (*trials.KINDS, "left out", "halves", "planted", "two studies only", "panels", "small third")
 _EMPTY_IF_RIGHT = ("all decoys", "one real study")
 
 
@@ -47,7 +49,9 @@ def in_a_cell(kind: str, runs: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--collections", nargs="+", choices=[*COLLECTIONS, "sex"], default=COLLECTIONS)
+    parser.add_argument(
+        "--collections", nargs="+", choices=[*COLLECTIONS, *HELD_BACK, "sex"], default=COLLECTIONS + HELD_BACK
+    )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--runs", type=int, default=10)
@@ -55,11 +59,19 @@ def main() -> None:
     peers = [peer for peer in given.peers if rscript_with(peer)]
     print(f"Peers in R: {', '.join(peers) or 'none'}")
     every = {name: real_studies.read(given.data, name) for name in given.collections}
-    with_samples = {name: studies for name, studies in every.items() if not name.endswith("_tables")}
+    with_samples = {name: studies for name, studies in every.items() if isinstance(studies[0], crossde.Study)}
     for part in given.parts:
         if part == "left out":
             genes = pd.concat([forecasts.left_out(studies).assign(collection=name) for name, studies in every.items()])
-            tables = [table.round(1) for table in forecasts.calibration(genes)]
+            tables = [table.round(3) for table in forecasts.calibration(genes)]
+        elif part == "planted":
+            tables = [pd.DataFrame({name: general.planted(one, given.runs) for name, one in with_samples.items()}).T]
+        elif part == "two studies only":
+            tables = [pd.Series({name: general.thinly_measured(studies) for name, studies in every.items()})]
+        elif part == "panels":
+            tables = [pd.DataFrame({name: general.panels(studies) for name, studies in every.items()}).T]
+        elif part == "small third":
+            tables = [pd.Series(general.small_third(real_studies.read(given.data, "bladder")))]
         elif part == "halves":
             ratios = {
                 name: pd.DataFrame(forecasts.largest_changes(studies, number) for number in range(given.runs)).mean()

@@ -13,7 +13,9 @@ from scipy import special, stats
 
 import crossde
 from benchmarks.planted import methods
-from crossde.models.frequentist import cross_study
+from crossde.genes.lists import Pooling
+from crossde.models.frequentist.genes import cross_study
+from crossde.studies.alignment import align
 from crossde.studies.study import AnyStudy
 
 PEERS = ("metafor", "adaFilter", "mashr")
@@ -26,13 +28,23 @@ def quick_fit(studies: list[AnyStudy]) -> crossde.Fit:
         return crossde.fit(studies, quick=True, progress=False)
 
 
+def pooled_table(studies: list[AnyStudy]) -> pd.DataFrame:
+    """A fit's columns, a few times sooner: XDE is taken to confirm each call, and ``z`` is the pooled test's."""
+    settings = crossde.Settings()
+    aligned = align(studies, settings)
+    pooling = Pooling.of(aligned, settings)
+    z = pooling.test.z
+    columns = pooling.columns({"z": z, "prob_up": z > 0, "prob_down": z < 0}, np.array(list(aligned.named)), settings)
+    return pd.DataFrame({"z": z, **columns}, aligned.genes)
+
+
 def all_lists(studies: list[AnyStudy], peers: Collection[str]) -> pd.DataFrame:
     """The peers get each study's limma results. Without metafor, the same random effects are computed here."""
-    fit = quick_fit(studies)
-    wide = fit.by_study.pivot(index="gene", columns="study").reindex(fit.genes.index)
-    estimate, se, p = (wide[name].to_numpy().T for name in ("estimate", "se", "p_value"))
+    genes = pooled_table(studies)
+    wide = crossde.classical.linear_models(studies).pivot(index="gene", columns="study").reindex(genes.index)
+    estimate, se, p = (wide[name].to_numpy().T for name in ("estimate", "se", "p"))
     z = np.sign(estimate) * -special.ndtri(p.clip(1e-300) / 2)
-    lists = {name: fit.genes[name] * np.sign(fit.genes["z"]) for name in ("replicable", "called")}
+    lists = {name: genes[name] * np.sign(genes["z"]) for name in ("replicable", "called")}
     lists["fixed effects"] = _step_up(np.nansum(estimate / se**2, axis=0) / np.sqrt(np.nansum(se**-2.0, axis=0)))
     if "metafor" in peers:
         lists[RANDOM_EFFECTS] = _step_up(_in_r("metafor", estimate, se, p))
@@ -46,7 +58,7 @@ def all_lists(studies: list[AnyStudy], peers: Collection[str]) -> pd.DataFrame:
     if "mashr" in peers:
         (answer,) = methods.mashr([(z, se**-2.0)])
         lists["mashr"] = answer.listed * np.sign(answer.score)
-    return pd.DataFrame(lists, fit.genes.index)
+    return pd.DataFrame(lists, genes.index)
 
 
 def _step_up(z: np.ndarray) -> np.ndarray:

@@ -14,14 +14,13 @@ from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_pa
 from crossde.fdr.bayes import BINS
 from crossde.inference import bayesian_lda, nuts, two_group
 from crossde.inference.sparse_lda import fit_sparse
-from crossde.inference.xde.config import KernelConfig
+from crossde.inference.xde.config import HYPERPARAMETERS, KernelConfig
 from crossde.inference.xde.driver import Driver
 from crossde.inference.xde.gene_summary import Thresholds, s_values
-from crossde.inference.xde.names import HYPERPARAMETERS
-from crossde.inference.xde.starts import empirical_start
-from crossde.models import sparse_lda as sparse_model
-from crossde.models import two_group as two_group_model
-from crossde.models.frequentist.fold_padding import pad
+from crossde.inference.xde.parameters import empirical_start
+from crossde.models import sparse_contrasts as sparse_model
+from crossde.models.frequentist.discriminant.scatter import pad
+from crossde.models.two_group import binned_two_group, normals, split
 
 RANK_BINS = 10
 
@@ -96,11 +95,11 @@ def mixture(data_sets: int, tests: int = 2000) -> pd.DataFrame:
     midpoints = (edges[1:] + edges[:-1]) / 2
     for number in range(data_sets):
         with jax.enable_x64(True):
-            trace = handlers.trace(handlers.seed(two_group_model.two_group, number)).get_trace(midpoints, midpoints * 0)
+            trace = handlers.trace(handlers.seed(binned_two_group, number)).get_trace(midpoints, midpoints * 0)
             truth = {name: np.asarray(site["value"]) for name, site in trace.items()}
         weights, (means, sds) = (
-            two_group_model.split(truth["weights"]),
-            two_group_model.normals(truth["narrowing"], truth["skew"]),
+            split(truth["weights"]),
+            normals(truth["narrowing"], truth["skew"]),
         )
         part = generator.choice(len(weights), 3 * tests, p=weights / weights.sum())
         z = truth["delta"] + truth["sigma"] * generator.normal(means[part], sds[part])

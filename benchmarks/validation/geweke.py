@@ -19,14 +19,13 @@ from benchmarks.validation.prior_draws import PRIORS, design, draw_data, draw_pa
 from crossde.inference import random
 from crossde.inference.compilation import tuned_jit
 from crossde.inference.xde import metropolis
-from crossde.inference.xde.config import KernelConfig, Tuning
+from crossde.inference.xde.config import HYPERPARAMETERS, KernelConfig, Tuning
 from crossde.inference.xde.documented import variances as documented_variances
-from crossde.inference.xde.fast import hamiltonian, study_sweep, wishart
+from crossde.inference.xde.fast import hamiltonian, redraws, study_sweep
 from crossde.inference.xde.fast import variances as fast_variances
-from crossde.inference.xde.gamma_layers import residual_squares
-from crossde.inference.xde.names import HYPERPARAMETERS
+from crossde.inference.xde.kernel import first_state, transition
+from crossde.inference.xde.layers import residual_squares
 from crossde.inference.xde.parameters import Parameters
-from crossde.inference.xde.transition import first_state, transition
 from crossde.models.distributions import power_log_density
 from crossde.models.statistics import Statistics, phi_cells
 
@@ -71,7 +70,7 @@ FAULTS = {
         "the Hastings term of the cells": (fast_variances.StudyCells, "propose", _without_last(_cell_hastings)),
         "the Hastings term of a and b": (study_sweep, "propose_power", _without_last(_power_hastings)),
         "the Jacobian of the Wishart move": (
-            wishart,
+            redraws,
             "log_weight",
             lambda weight, layer, *_: weight + 4 * jnp.log(layer.scale).sum(),
         ),

@@ -6,13 +6,13 @@ import numpy as np
 from numpyro import handlers
 
 from crossde.inference import random
-from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.names import PARAMETERS
+from crossde.inference.xde.config import PARAMETERS, KernelConfig
 from crossde.inference.xde.parameters import Parameters
 from crossde.models import ContrastStatistics, Priors, StudyStatistics, xde
 from crossde.models.statistics import Statistics, general
 
-PRIORS = Priors(c2max=2.0).with_stand_ins()
+# Narrow priors of l and t let the chains cross them quickly, which makes the tests sharp.
+PRIORS = Priors(c2max=2.0, l_prior=(20.0, 20.0), t_prior=(8.0, 32.0)).with_stand_ins()
 
 
 def design(genes: int, samples: int) -> StudyStatistics:

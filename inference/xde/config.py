@@ -1,8 +1,14 @@
-"""What a kernel is compiled for: the model, its priors, and the controls of the moves."""
+"""What a kernel is compiled for: the model, its parameters and priors, and the controls of the moves. No JAX.
+
+Dummy genes, without data, bring a data set to one of a few sizes, so that a compiled kernel serves others too.
+Their ν, Δ and δ follow the prior, and they have no σ² or φ. The posterior of everything else stays as it is.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from crossde.models.priors import MODELS, PowerPrior, Priors
 from crossde.models.statistics import Statistics, lacks_levels, phi_cells
@@ -239,3 +245,35 @@ def documented_fallbacks(config: KernelConfig) -> tuple[str, ...]:
 
 def _field_name(parameter: str) -> str:
     return "lambda_" if parameter == "lambda" else move_name(parameter)
+
+
+HYPERPARAMETERS = ("xi", "c2", "gamma2", "a", "b", "r", "rho", "tau2R", "tau2Rho", "l", "t", "lambda", "theta")
+GENE_PARAMETERS = ("nu", "Delta", "delta", "sigma2", "phi")
+# In the order of the vignette's moves 1 to 17, and of the columns in R's logs.
+PARAMETERS = (
+    *("nu", "Delta", "a", "b", "c2", "gamma2", "r", "rho", "delta", "xi"),
+    *("sigma2", "t", "l", "phi", "theta", "lambda", "tau2R", "tau2Rho"),
+)
+POTENTIAL_TERMS = ("expression", *PARAMETERS)
+ACCEPTANCE_PREFIX = "acceptance_"
+
+
+_LEAST_PADDED = 1000
+_SIZES_PER_DOUBLING = 3  # which adds an eighth to the work, on average
+
+
+def padded_size(genes: int) -> int:
+    if genes < _LEAST_PADDED:
+        return genes
+    size = 2 ** (math.ceil(_SIZES_PER_DOUBLING * math.log2(genes) - 1e-9) / _SIZES_PER_DOUBLING)
+    return 64 * math.ceil(size / 64)
+
+
+def padded(data: Statistics, size: int) -> Statistics:
+    return type(data)._make(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - data.n_genes)]) for x in data)
+
+
+def padded_sites(sites: dict[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
+    """Starting values for ``size`` genes, in which the dummy genes are copies of others."""
+    rows = np.arange(size) % len(sites["nu"])
+    return sites | {name: sites[name][rows] for name in GENE_PARAMETERS}

@@ -1,29 +1,119 @@
-"""Advance several chains together, on all cores or devices, keeping hyperparameter draws and gene totals."""
+"""Advance several chains together, on all cores or devices, keeping hyperparameter draws and gene totals.
+
+The compiled program is a block of iterations, for one chain or a batch, on one device or across several.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, Sharding
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from crossde.inference.compilation import Program, ProgramStore
-from crossde.inference.placement import Placement
-from crossde.inference.xde.block import BLOCK, Chain, batched, block_function
-from crossde.inference.xde.conditional_summaries import ConditionalTotals
-from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.dummy_genes import padded_sites
+from crossde.inference.compilation import Placement, Program, ProgramStore
+from crossde.inference.xde.config import ACCEPTANCE_PREFIX, HYPERPARAMETERS, KernelConfig, padded_sites
+from crossde.inference.xde.documented.iteration import delta_probability
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, standard_deviation
-from crossde.inference.xde.parameters import Parameters
-from crossde.inference.xde.starts import Sites
-from crossde.inference.xde.summaries import GeneTotals
-from crossde.inference.xde.transition import ChainState, first_state
+from crossde.inference.xde.kernel import ChainState, first_state, potential_terms, transition
+from crossde.inference.xde.parameters import Parameters, Sites
+from crossde.inference.xde.summaries import ConditionalTotals, GeneTotals, stride
 from crossde.models.statistics import Statistics
+
+BLOCK = 25  # iterations per call
+
+
+class Chain(NamedTuple):
+    state: ChainState
+    totals: GeneTotals
+    conditional: ConditionalTotals
+
+    def map_parameters(self, change: Callable[[Array], Array]) -> "Chain":
+        return self._replace(state=self.state._replace(parameters=self.state.parameters.map_genes(change)))
+
+
+def block_function(
+    config: KernelConfig, gene_chains: tuple[str, ...] = (), mesh: Mesh | None = None
+) -> Callable[..., Any]:
+    """``BLOCK`` iterations of one chain, or fewer if it reaches ``until``, so that one program serves any length.
+
+    With a ``mesh``, each device holds a share of the genes, and XLA turns the sums over genes into exchanges.
+    """
+
+    def shared_out(array: Array) -> Array:
+        if mesh is None:
+            return array
+        return lax.with_sharding_constraint(
+            array, NamedSharding(mesh, PartitionSpec(*[None] * (array.ndim - 1), "gene"))
+        )
+
+    def working(array: Array) -> Array:
+        is_rounded = config.precision == "single" and array.dtype == jnp.float64
+        return shared_out(array.astype(jnp.float32) if is_rounded else array)
+
+    def placed(chain: Chain) -> Chain:
+        totals, conditional = jax.tree.map(shared_out, (chain.totals, chain.conditional))
+        return chain.map_parameters(working)._replace(totals=totals, conditional=conditional)
+
+    def block(chain: Chain, data: Statistics, thresholds: Thresholds, thin: Array, until: Array) -> Any:
+        data = jax.tree.map(working, data)
+
+        def with_state(totals: ConditionalTotals, parameters: Parameters) -> ConditionalTotals:
+            of_state = ConditionalTotals.of_state(parameters, data, thresholds.min_effect, config)
+            return jax.tree.map(jnp.add, totals, of_state)
+
+        @partial(jax.jit, inline=True)  # so that it is traced once, for its shapes and for the loop
+        def step(chain: Chain) -> tuple[Chain, tuple[Array, dict[str, Array]]]:
+            state, acceptance = transition(chain.state, data, config)
+            kept = (state.iteration > state.warmup) & ((state.iteration - state.warmup) % thin == 0)
+            draws_before = (state.iteration - state.warmup) // thin - 1
+            draw = GeneTotals.of_draw(state.parameters, data, thresholds)
+            chain = Chain(
+                state,
+                jax.tree.map(lambda total, value: total + jnp.where(kept, value, 0), chain.totals, draw),
+                lax.cond(
+                    kept & (draws_before % stride(config) == 0),
+                    with_state,
+                    lambda totals, _: totals,
+                    chain.conditional,
+                    state.parameters,
+                ),
+            )
+            sites = state.parameters.to_sites()
+            if "probDelta" in gene_chains:
+                sites["probDelta"] = delta_probability(state.parameters, data).T.reshape(sites["delta"].shape)
+            record = {name: sites[name] for name in HYPERPARAMETERS + gene_chains}
+            record |= {ACCEPTANCE_PREFIX + move: rate for move, rate in acceptance.items()}
+            record["potential_terms"] = potential_terms(state.parameters, data, config)
+            return placed(chain), (kept, record)
+
+        def recorded_step(index: Array, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
+            chain, record = step(carry[0])
+            return chain, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], record)
+
+        chain = placed(chain)
+        records = jax.tree.map(lambda row: jnp.zeros((BLOCK, *row.shape), row.dtype), step.eval_shape(chain)[1])
+        length = jnp.minimum(until - chain.state.iteration, BLOCK)
+        chain, records = lax.fori_loop(0, length, recorded_step, (chain, records))
+        return chain.map_parameters(lambda x: x.astype(float) if x.dtype == jnp.float32 else x), records
+
+    return block
+
+
+def batched(block: Callable[..., Any]) -> Callable[..., Any]:
+    """The block for chains stacked on a first axis. They share one clock, or both sides of every branch would run."""
+
+    def run(chains: Chain, *constants: Any) -> Any:
+        clock = {"iteration": chains.state.iteration[0], "warmup": chains.state.warmup[0]}
+        return jax.vmap(lambda chain: block(chain._replace(state=chain.state._replace(**clock)), *constants))(chains)
+
+    return run
+
 
 Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -98,9 +188,8 @@ class Driver:
     def start(self, seeds: Sequence[np.uint64], starts: Sequence[Sites]) -> Run:
         totals = GeneTotals.zeros(self.data.n_studies, self.data.n_genes), ConditionalTotals.zeros(self.data.n_genes)
         with jax.enable_x64(True):
-            begin = _first_state_function(self.config)
             starts = [padded_sites(sites, self.data.n_genes) for sites in starts]
-            states = [begin(seed, sites, self.warmup, self.data) for seed, sites in zip(seeds, starts, strict=True)]
+            states = [_begin(*start, self.warmup, self.data, self.config) for start in zip(seeds, starts, strict=True)]
             return Run(tuple(Chain(jax.device_get(state), *totals) for state in states))
 
     def iterations_for(self, draws: int) -> int:
@@ -188,12 +277,9 @@ def _require_finite(chains: Sequence[Chain]) -> None:
             )
 
 
-@lru_cache(maxsize=16)
-def _first_state_function(config: KernelConfig) -> Callable[..., ChainState]:
-    def begin(seed: Array, sites: Sites, warmup: Array, data: Statistics) -> ChainState:
-        return first_state(seed, Parameters.from_sites(sites, data), warmup, data, config)
-
-    return jax.jit(begin)
+@partial(jax.jit, static_argnames="config")
+def _begin(seed: Array, sites: Sites, warmup: int, data: Statistics, config: KernelConfig) -> ChainState:
+    return first_state(seed, Parameters.from_sites(sites, data), warmup, data, config)
 
 
 @lru_cache(maxsize=16)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp, xlog1py, xlogy
 from scipy import special, stats
 
-from crossde.inference.xde.normal_layers import (
+from crossde.inference.xde.layers import (
     Correlation,
     class_precision,
     condition,
@@ -33,23 +33,33 @@ Draw = Mapping[str, np.ndarray]
 
 
 def gene_log_likelihood(generator: np.random.Generator, draws: Draw, data: Statistics) -> np.ndarray:
-    """The (draw, gene) log marginal likelihood, from hyperparameters with a leading axis of draws."""
+    """Two (draw, gene) log marginal likelihoods, from hyperparameters with a leading axis of draws.
+
+    The first is of all the gene's values. The second leaves out the differences of its class means, and keeps their
+    midpoints and the sums of squares. So the first less the second is the log density of the differences, given those.
+    """
     centre = {name: values.mean(axis=0) for name, values in draws.items()}
     mode, factor = _laplace(centre, data)
-    genes = np.arange(data.n_genes)
-    points, log_weights = [], []
-    with jax.enable_x64(True):
+    genes, exists = np.arange(data.n_genes), np.stack([data.present, phi_cells(data)])
+    each_draw = [{name: values[index] for name, values in draws.items()} for index in range(len(draws["c2"]))]
+
+    def estimate(generator: np.random.Generator, hidden: np.ndarray) -> np.ndarray:
+        points, log_weights = [], []
         for _ in range(POINTS):
-            candidates, log_proposal = _propose(generator, mode, factor, np.stack([data.present, phi_cells(data)]))
-            log_joint = np.asarray(_log_joint(centre, candidates, data))
+            candidates, log_proposal = _propose(generator, mode, factor, exists)
+            log_joint = np.asarray(_log_joint(centre, candidates, data, hidden))
             log_weight = log_joint - log_proposal
             chosen = np.argmax(log_weight + generator.gumbel(size=log_weight.shape), axis=0)
             points.append(np.take_along_axis(candidates, chosen[None, None, None], axis=0)[0])
             log_weights.append(special.logsumexp(log_weight, axis=0, b=1 / CANDIDATES) - log_joint[chosen, genes])
         stacked, offset = jnp.asarray(np.stack(points)), np.stack(log_weights)
-        each_draw = ({name: values[index] for name, values in draws.items()} for index in range(len(draws["c2"])))
-        terms = (np.asarray(_log_joint(draw, stacked, data)) + offset for draw in each_draw)
+        terms = (np.asarray(_log_joint(draw, stacked, data, hidden)) + offset for draw in each_draw)
         return np.stack([special.logsumexp(term, axis=0, b=1 / POINTS) for term in terms])
+
+    # Both get the same candidates, so that most of their errors cancel in the difference.
+    seed, cells = generator.integers(2**62), (np.zeros_like(data.measured), data.measured)
+    with jax.enable_x64(True):
+        return np.stack([estimate(np.random.default_rng(seed), hidden) for hidden in cells])
 
 
 def _laplace(draw: Draw, data: Statistics) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +98,7 @@ def _propose(
 
 
 @jax.jit
-def _log_joint(draw: Draw, points: Array, data: Statistics) -> Array:
+def _log_joint(draw: Draw, points: Array, data: Statistics, hidden: Array) -> Array:
     """The log joint density of a gene's values, log σ² and log φ, as (point, gene)."""
     cells = jnp.ones((data.n_genes, data.n_studies))
     sites = {"nu": cells, "Delta": cells, "delta": 0 * cells, "sigma2": cells, "phi": cells}
@@ -99,7 +109,7 @@ def _log_joint(draw: Draw, points: Array, data: Statistics) -> Array:
         log_prior = jnp.sum(
             data.present * _log_gamma_density(sigma2) + phi_cells(data) * _log_gamma_density(phi), axis=0
         )
-        log_joint = log_prior + _log_likelihood(base._replace(sigma2=sigma2, phi=phi), data)
+        log_joint = log_prior + _log_likelihood(base._replace(sigma2=sigma2, phi=phi), data, hidden)
         return jnp.where(jnp.isfinite(log_joint), log_joint, -1e300)  # a point far out in the tails can overflow
 
     return lax.map(at, points)
@@ -110,17 +120,26 @@ def _log_gamma_density(layer: GammaLayer) -> Array:
     return shape * (log_rate + layer.log_values) - jnp.exp(log_rate + layer.log_values) - gammaln(shape)
 
 
-def _log_likelihood(parameters: Parameters, data: Statistics) -> Array:
-    """Each gene's log likelihood: that of means of 0, with the Bayes factor for ν and the mean Bayes factor for δΔ."""
+def _log_likelihood(parameters: Parameters, data: Statistics, hidden: Array) -> Array:
+    """Each gene's log likelihood: that of means of 0, with the Bayes factor for ν and the mean Bayes factor for δΔ.
+
+    In the ``hidden`` cells, the difference of the class means is integrated out. The midpoint that is left is like two
+    equal means of equal precision, on which Δ has no bearing.
+    """
     log_sigma2, log_phi = parameters.sigma2.log_values, parameters.phi.log_values
     log_variance = jnp.stack([log_sigma2 + log_phi, log_sigma2 - log_phi])
+    normaliser = observations(data) * (jnp.log(2 * jnp.pi) + log_sigma2) + (data.count[0] - data.count[1]) * log_phi
+    precision = jnp.stack(class_precision(parameters, data))
+    total = precision.sum(axis=0)
+    normaliser -= jnp.where(hidden, jnp.log(8 * jnp.pi / total), 0)
+    count = jnp.where(hidden, data.count * 2 * precision[::-1] / total, data.count)
+    data = data._replace(count=count, mean=jnp.where(hidden, data.mean.mean(axis=0), data.mean))
     residual = data.mean - effective_nu(data, 0.0)
     squares = data.sum_squares * jnp.exp(-log_variance) + jnp.stack(class_precision(parameters, data)) * residual**2
-    normaliser = observations(data) * (jnp.log(2 * jnp.pi) + log_sigma2) + (data.count[0] - data.count[1]) * log_phi
     at_zero = -0.5 * jnp.sum(normaliser + squares.sum(axis=0), axis=0)
     nu = condition(Correlation.of(parameters.nu), nu_evidence(parameters, data), parameters.nu.sd(log_sigma2))
     evidence, xi = marginal_shift_evidence(parameters, data, nu.covariance), parameters.xi
-    correlation, prior_sd = Correlation.of(parameters.Delta), parameters.Delta.sd(log_sigma2)
+    correlation, prior_sd = Correlation.of(parameters.Delta), ~hidden * parameters.Delta.sd(log_sigma2)
 
     def of_pattern(delta: Array) -> Array:
         log_prior = jnp.sum(xlogy(delta, xi) + xlog1py(1 - delta, -xi))

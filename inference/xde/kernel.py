@@ -1,5 +1,6 @@
-"""The kernel behind NumPyro's ``MCMCKernel`` interface."""
+"""The kernel: a chain's first state, its step and its potential, as pure functions and as NumPyro's ``MCMCKernel``."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -8,19 +9,91 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import xlog1py, xlogy
 from numpyro.infer.mcmc import MCMCKernel
 
 from crossde.inference import random
 from crossde.inference.random import Seed
-from crossde.inference.xde.config import KernelConfig, Tuning, Updates
-from crossde.inference.xde.names import PARAMETERS
-from crossde.inference.xde.parameters import Parameters
-from crossde.inference.xde.potential import potential_terms
-from crossde.inference.xde.starts import traced_empirical_start
-from crossde.inference.xde.transition import ChainState, first_state, transition
+from crossde.inference.xde.arithmetic import over_genes
+from crossde.inference.xde.config import PARAMETERS, POTENTIAL_TERMS, KernelConfig, Tuning, Updates
+from crossde.inference.xde.documented.iteration import run_moves
+from crossde.inference.xde.fast.iteration import Adaptation, Iteration
+from crossde.inference.xde.layers import (
+    CellTotals,
+    Correlation,
+    correlation_log_prior,
+    moment_log_prior,
+    phi_likelihood,
+    scatter_log_likelihood,
+    scatter_matrix,
+    variance_log_prior,
+)
+from crossde.inference.xde.metropolis import Clock
+from crossde.inference.xde.parameters import Parameters, traced_empirical_start
+from crossde.models.distributions import log_tau2_log_density, power_log_density
 from crossde.models.priors import Priors
-from crossde.models.statistics import Statistics, lacks_levels
+from crossde.models.statistics import Statistics, lacks_levels, observations
 from crossde.models.xde import xde
+
+
+class ChainState(NamedTuple):
+    """The state of one chain.
+
+    Iteration i draws its random numbers from (seed, i) alone, so a chain can stop and go on anywhere.
+    """
+
+    parameters: Parameters
+    adaptation: Adaptation | None  # the documented moves do not adapt
+    seed: Seed
+    iteration: Array
+    warmup: Array
+
+
+def first_state(
+    seed: Seed, parameters: Parameters, warmup: Array | int, data: Statistics, config: KernelConfig
+) -> ChainState:
+    adaptation = Adaptation.start(parameters, data, config) if config.moves == "fast" else None
+    return ChainState(parameters, adaptation, seed, jnp.zeros((), int), jnp.asarray(warmup, int))
+
+
+def transition(state: ChainState, data: Statistics, config: KernelConfig) -> tuple[ChainState, dict[str, Array]]:
+    """The next state, and the mean acceptance probability of each move."""
+    seed, adaptation = random.fold_in(state.seed, state.iteration), state.adaptation
+    if adaptation is None:
+        parameters, acceptance = run_moves(seed, state.parameters, data, config)
+    else:
+        clock = Clock(state.iteration, state.iteration < state.warmup)
+        parameters, adaptation, acceptance = Iteration(data, config, clock).run(seed, state.parameters, adaptation)
+    return state._replace(parameters=parameters, adaptation=adaptation, iteration=state.iteration + 1), acceptance
+
+
+def potential_terms(parameters: Parameters, data: Statistics, config: KernelConfig) -> Array:
+    """Minus the log likelihood, then minus each parameter's log prior.
+
+    The priors of ξ and of scale parameters lack constants.
+    """
+    log_sigma2, count, log_2pi = parameters.sigma2.log_values, observations(data), math.log(2 * math.pi)
+    likelihood = phi_likelihood(parameters, data).log_density(parameters.phi.log_values, 0.0, 0.0)
+    terms = {"expression": over_genes(likelihood - 0.5 * count * (log_sigma2 + log_2pi))}
+
+    for layer, spec in ((parameters.nu, config.nu), (parameters.Delta, config.Delta)):
+        correlation = Correlation.of(layer)
+        of_scatter = scatter_log_likelihood(layer, correlation, scatter_matrix(layer, log_sigma2), data.n_genes)
+        terms[spec.name] = of_scatter - 0.5 * (layer.power @ over_genes(log_sigma2) + count.size * log_2pi)
+        terms[spec.power] = power_log_density(layer.power, spec.power_prior)
+        terms[spec.variance] = variance_log_prior(layer.variance, spec)
+        terms[spec.correlation] = correlation_log_prior(correlation, spec)
+        terms[spec.tau2] = log_tau2_log_density(jnp.log(layer.tau2), spec.log_tau2_sd)
+
+    for cells, gamma in ((parameters.sigma2, config.sigma2), (parameters.phi, config.phi)):
+        terms[gamma.name] = CellTotals.of(cells, gamma.cells(data)).log_likelihood(cells.mean, cells.variance)
+        terms[gamma.mean] = moment_log_prior(cells.mean, gamma.mean_prior)
+        terms[gamma.variance] = moment_log_prior(cells.variance, gamma.variance_prior)
+
+    xi, ones = parameters.xi, parameters.delta.sum(axis=1).astype(float)
+    terms["delta"] = xlogy(ones, xi) + xlog1py(data.n_genes - ones, -xi)
+    terms["xi"] = xlogy(config.priors.alpha_xi - 1, xi) + xlog1py(config.priors.beta_xi - 1, -xi)
+    return -jnp.stack([terms[name].sum() for name in POTENTIAL_TERMS])
 
 
 class KernelState(NamedTuple):

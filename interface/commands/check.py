@@ -1,77 +1,25 @@
 """``crossde check``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
 from typer import Context
 
-from crossde.commands import fit, fit_flags, reading, shell
+from crossde.commands import fit, shell
+from crossde.commands.fit_flags import FLAGS
 from crossde.commands.shell import say
+from crossde.output.flags import EVERYDAY, Flag
 from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed
 from crossde.output.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
 
-UnusedOut = Annotated[
-    Path | None, shell.option(shell.EVERYDAY, "DIR", "This is ignored, so that a fit command can be checked as it is.")
-]
+_UNUSED_OUT = Flag(EVERYDAY, "DIR", "This is ignored, so that a fit command can be checked as it is.", Path)
 
 
-def check(
-    context: Context,
-    paths: fit_flags.Paths,
-    out: UnusedOut = None,
-    label: fit_flags.Label = None,
-    case: fit_flags.Case = None,
-    control: fit_flags.Control = None,
-    samples: fit_flags.Samples = None,
-    quick: fit_flags.Quick = None,
-    gene_sets: fit_flags.GeneSets = None,
-    overwrite: shell.Overwrite = False,
-    resume: fit_flags.Resume = False,
-    where: fit_flags.Where = None,
-    split: fit_flags.Split = None,
-    pair: fit_flags.Pair = None,
-    covariates: fit_flags.Covariates = None,
-    unit: fit_flags.Unit = None,
-    hidden_factors: fit_flags.HiddenFactors = None,
-    id_map: fit_flags.IdMap = None,
-    id_column: reading.IdColumn = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    annotation: fit_flags.Annotation = None,
-    exact_ids: fit_flags.ExactIds = False,
-    alpha: fit_flags.Alpha = None,
-    min_effect: fit_flags.MinEffect = None,
-    min_studies: fit_flags.MinStudies = None,
-    permutations: fit_flags.Permutations = None,
-    flip: fit_flags.Flip = None,
-    sample_sizes: fit_flags.SampleSizes = None,
-    table_columns: fit_flags.TableColumns = None,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    part: reading.Part = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    config: fit_flags.Config = None,
-    model: fit_flags.Model = None,
-    moves: fit_flags.Moves = None,
-    chains: fit_flags.Chains = None,
-    warmup: fit_flags.Warmup = None,
-    draws: fit_flags.Draws = None,
-    seed: fit_flags.Seed = None,
-    start: fit_flags.Start = None,
-    device: fit_flags.Device = "auto",
-    precision: fit_flags.Precision = None,
-    shard_genes: fit_flags.ShardGenes = False,
-    distributed: fit_flags.Distributed = False,
-    coordinator: fit_flags.Coordinator = None,
-    processes: fit_flags.Processes = None,
-    process_id: fit_flags.ProcessId = None,
-) -> None:
+@shell.takes(**FLAGS | {"out": _UNUSED_OUT})
+def check(context: Context, config: Path | None, gene_sets: list[Path] | None, **given: Any) -> None:
     """Show how the studies are read and agree, without fitting them.
 
     For example, with a file for each study in the folder bladder/:
@@ -83,17 +31,17 @@ def check(
     Where an option shows [STUDY=], that prefix applies it to one study alone.
     """
     with shell.exit_status(), working("Reading and checking the studies"):
-        from crossde.studies.audit import audit as audited
-        from crossde.studies.audit import pairs_by_study
-        from crossde.studies.set_matching import matched_sets
-        from crossde.xde.checking import aligned_for_fit
-        from crossde.xde.results import verdict
-        from crossde.xde.settings import Settings
+        from crossde.genes import verdict
+        from crossde.runs.plan import aligned_for_fit
+        from crossde.settings.definition import Settings
+        from crossde.studies.alignment import with_study_sheet
+        from crossde.studies.audit.auditing import audit as audited
+        from crossde.studies.audit.auditing import pairs_by_study
+        from crossde.studies.matching.set_matching import matched_sets
 
         settings = Settings() if config is None else Settings.from_toml(config)
-        changes = {name: value for name, value in context.params.items() if name in vars(settings)}
-        given = {name: value for name, value in changes.items() if value is not None}
-        aligned = aligned_for_fit(reading.studies(context), settings.replace(**given))
+        settings, sheet = settings.replace(**fit.changed_settings(given)), fit.study_sheet_of(given)
+        aligned = aligned_for_fit(with_study_sheet(fit.studies_of(context), sheet, settings), settings)
         audit, of_sets = audited(aligned), matched_sets(gene_sets, aligned).notices if gene_sets else []
 
     names = list(audit.studies["study"])

@@ -1,86 +1,62 @@
 """``crossde classify`` and ``crossde predict``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
-from typer import Argument, Context
 
-from crossde.commands import fit_flags, reading, shell
-from crossde.commands.shell import CLASSIFIER, DESIGN, EVERYDAY, option
+from crossde.commands import shell
+from crossde.commands.shell import reading_flags
 from crossde.errors import InputError, counted
+from crossde.output.flags import ARGUMENTS, CLASSIFIER, DESIGN, EVERYDAY, REQUIRED, Flag
+from crossde.readers.options import KEYWORDS
 
 if TYPE_CHECKING:
     from crossde.discriminant.classification import Classification, Words
 
 TOP_GENES = 10
-_OF_STUDIES = ("case", "control", "where", "split", "covariates", "pair", "unit", "id_map")
 
 
-def classify(
-    context: Context,
-    path: Annotated[
+@shell.takes(
+    path=Flag(
+        ARGUMENTS,
+        "STUDY",
+        "Give expression files or a folder of them, or one table with samples in rows and a label column.",
         list[Path],
-        Argument(
-            metavar="STUDY",
-            help="Give expression files or a folder of them, or one table with samples in rows and a label column.",
-        ),
-    ],
-    label: Annotated[
-        list[str], option(EVERYDAY, "[STUDY=]COLUMN", "Take the classes from this column of the sheet. Repeatable.")
-    ],
-    out: shell.Out,
-    samples: fit_flags.Samples = None,
-    case: Annotated[
-        list[str] | None,
-        option(EVERYDAY, "[STUDY=]VALUE", "Compare the samples of this label with the controls. Repeatable."),
-    ] = None,
-    control: fit_flags.Control = None,
-    select: Annotated[
-        str | None,
-        option(
-            EVERYDAY,
-            "N|fndr|hc|none",
-            "Keep this many genes. Default: 100 for several studies. For one, the first two methods choose by the "
-            "false non-discovery rate (fndr), and the others keep all.",
-        ),
-    ] = None,
-    overwrite: shell.Overwrite = False,
-    method: Annotated[
+        default=REQUIRED,
+    ),
+    label=Flag(
+        EVERYDAY, "[STUDY=]COLUMN", "Take the classes from this column of the sheet. Repeatable.", default=REQUIRED
+    ),
+    out=shell.OUT,
+    **reading_flags("samples"),
+    case=Flag(EVERYDAY, "[STUDY=]VALUE", "Compare the samples of this label with the controls. Repeatable."),
+    **reading_flags("control"),
+    select=Flag(
+        EVERYDAY,
+        "N|fndr|hc|none",
+        "Keep this many genes. Default: 100 for several studies. For one, the first two methods choose by the false "
+        "non-discovery rate (fndr), and the others keep all.",
         str,
-        option(
-            CLASSIFIER, "NAME", "Use shrinkage or diagonal; for one study also fisher, sparse, bayes, sparse-bayes."
-        ),
-    ] = "shrinkage",
-    loadings: Annotated[
-        int | None, option(CLASSIFIER, "N", "Give each direction of the sparse method N genes. Default: tuned.")
-    ] = None,
-    folds: Annotated[int, option(CLASSIFIER, "N", "Cross-validate in at most N folds of samples, or of studies.")] = 10,
-    repeats: Annotated[int, option(CLASSIFIER, "N", "Cross-validate one study N times, with other folds.")] = 1,
-    seed: Annotated[int, option(CLASSIFIER, "N", "Seed the folds and the Bayesian methods.")] = 0,
-    where: fit_flags.Where = None,
-    split: fit_flags.Split = None,
-    unit: Annotated[
-        list[str] | None,
-        option(DESIGN, "[STUDY=]COLUMN", "Keep the repeats of each donor that this column names in one fold."),
-    ] = None,
-    pair: Annotated[
-        list[str] | None, option(DESIGN, "[STUDY=]COLUMN", "Keep each pair that this column names in one fold.")
-    ] = None,
-    covariates: fit_flags.Covariates = None,
-    id_map: fit_flags.IdMap = None,
-    id_column: reading.IdColumn = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    exact_ids: fit_flags.ExactIds = False,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    part: reading.Part = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-) -> None:
+    ),
+    overwrite=shell.OVERWRITE,
+    method=Flag(
+        CLASSIFIER,
+        "NAME",
+        "Use shrinkage or diagonal; for one study also fisher, sparse, bayes, sparse-bayes.",
+        str,
+        default="shrinkage",
+    ),
+    loadings=Flag(CLASSIFIER, "N", "Give each direction of the sparse method N genes. Default: tuned.", int),
+    folds=Flag(CLASSIFIER, "N", "Cross-validate in at most N folds of samples, or of studies.", int, default=10),
+    repeats=Flag(CLASSIFIER, "N", "Cross-validate one study N times, with other folds.", int, default=1),
+    seed=Flag(CLASSIFIER, "N", "Seed the folds and the Bayesian methods.", int, default=0),
+    **reading_flags("where", "split"),
+    unit=Flag(DESIGN, "[STUDY=]COLUMN", "Keep the repeats of each donor that this column names in one fold."),
+    pair=Flag(DESIGN, "[STUDY=]COLUMN", "Keep each pair that this column names in one fold."),
+    **reading_flags("covariates", "id_map", *KEYWORDS, "exact_ids"),
+)
+def classify(path: list[Path], out: Path, overwrite: bool, select: str | None, **given: Any) -> None:
     """Train a classifier, measure it on samples or studies that it has not seen, and save it.
 
     For example, with a file for each study in the folder bladder/:
@@ -91,25 +67,14 @@ def classify(
     """
     with shell.exit_status():
         from crossde.discriminant import classification
-        from crossde.output.storage import require_free_folder
+        from crossde.output.replacing import require_free_folder
 
         require_free_folder(out, classification.FILES, overwrite)
         names: list[str] = []
         with shell.warnings_as_notes(names):
-            result = classification.classify(
-                _one_or_all(path),
-                _one_or_all(label),
-                samples=_one_or_all(samples),
-                method=method,
-                select=int(select) if select and select.isdecimal() else select,
-                loadings=loadings,
-                folds=folds,
-                repeats=repeats,
-                seed=seed,
-                exact_ids=exact_ids,
-                **{name: context.params[name] or None for name in _OF_STUDIES},
-                **reading.keywords(context),
-            )
+            given |= {name: _one_or_all(given[name]) for name in ("label", "samples")}
+            size = int(select) if select and select.isdecimal() else select
+            result = classification.classify(_one_or_all(path), select=size, **given)
             names += [] if result.studies is None else list(result.studies.index)
         with shell.write_failure(out):
             result.save(out, overwrite=overwrite)
@@ -138,36 +103,22 @@ def _show(result: "Classification", words: "Words") -> None:
     shell.show_table(top, {"gene": ""} | size | last)
 
 
-def predict(
-    context: Context,
-    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="Give the folder that `crossde classify` wrote.")],
-    path: Annotated[Path, Argument(metavar="FILE", help="Give the new samples, with genes in rows or in columns.")],
-    out: Annotated[Path, option(EVERYDAY, "FILE", "Write the predictions to this CSV file.")],
-    share: Annotated[
-        str | None,
-        option(
-            EVERYDAY,
-            "CLASS=SHARE",
-            "Expect this share of a class, such as invasive=0.1. It is for a classifier of several studies. "
-            "Default: estimated.",
-        ),
-    ] = None,
-    allow_missing: Annotated[
-        bool, option(EVERYDAY, None, "Give genes that the file lacks their means in training.", "--allow-missing")
-    ] = False,
-    overwrite: Annotated[bool, option(EVERYDAY, None, "Replace the file if it exists.", "--overwrite")] = False,
-    id_map: fit_flags.IdMap = None,
-    id_column: reading.IdColumn = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    part: reading.Part = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-) -> None:
+@shell.takes(
+    model=Flag(ARGUMENTS, "MODEL_DIR", "Give the folder that `crossde classify` wrote.", Path, default=REQUIRED),
+    path=Flag(ARGUMENTS, "FILE", "Give the new samples, with genes in rows or in columns.", Path, default=REQUIRED),
+    out=Flag(EVERYDAY, "FILE", "Write the predictions to this CSV file.", Path, default=REQUIRED),
+    share=Flag(
+        EVERYDAY,
+        "CLASS=SHARE",
+        "Expect this share of a class, such as invasive=0.1. It is for a classifier of several studies. Default: "
+        "estimated.",
+        str,
+    ),
+    allow_missing=Flag(EVERYDAY, "", "Give genes that the file lacks their means in training.", bool),
+    overwrite=Flag(EVERYDAY, "", "Replace the file if it exists.", bool),
+    **reading_flags("id_map", *KEYWORDS),
+)
+def predict(model: Path, path: Path, out: Path, share: str | None, overwrite: bool, **given: Any) -> None:
     """Apply a saved classifier to new samples, matching genes by name.
 
     For example:
@@ -176,8 +127,8 @@ def predict(
     """
     with shell.exit_status():
         from crossde.discriminant.classifier import load_classifier
-        from crossde.output.locks import locked_file
-        from crossde.output.storage import atomically, require_writable_folder
+        from crossde.output.locks import locked_file, require_writable_folder
+        from crossde.output.replacing import atomically
         from crossde.output.tables import write_csv
 
         require_writable_folder(out.parent)
@@ -186,9 +137,7 @@ def predict(
         _require_free_file(out, overwrite)
         classifier = load_classifier(model)
         with shell.warnings_as_notes():
-            predictions = classifier.predict(
-                path, allow_missing=allow_missing, share=_share(share), id_map=id_map, **reading.keywords(context)
-            )
+            predictions = classifier.predict(path, share=_share(share), **given)
         with shell.write_failure(out), locked_file(out):
             _require_free_file(out, overwrite)  # another run may have written it meanwhile
             with atomically(out) as partial:

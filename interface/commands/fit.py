@@ -3,81 +3,34 @@
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from typer import Context
 
-from crossde.commands import fit_flags, reading, shell
+from crossde.commands import shell
+from crossde.commands.fit_flags import FLAGS
 from crossde.commands.shell import say
-from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed
+from crossde.genes.columns import shown_of
+from crossde.output.flags import EVERYDAY, Flag
+from crossde.output.notices import MOST_SHOWN_STUDIES, Notice, condensed, listed
 from crossde.output.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from crossde.studies.audit import Audit
-    from crossde.xde.plan import Plan
-    from crossde.xde.provisional import Provisional
-    from crossde.xde.results.fit import Fit
+    from crossde.genes.assembly import Provisional
+    from crossde.runs.fit import Fit
+    from crossde.runs.plan import Plan
+    from crossde.studies.audit.auditing import Audit
 
 TOP_GENES = 10
+_IN_SHORT = {"log_fold_change": "log FC"}
+_IN_TERMINAL = {"direction": "", "p": ".1e", "percent": ".2f"}
 
 
-def fit(
-    context: Context,
-    paths: fit_flags.Paths,
-    out: shell.Out,
-    label: fit_flags.Label = None,
-    case: fit_flags.Case = None,
-    control: fit_flags.Control = None,
-    samples: fit_flags.Samples = None,
-    quick: fit_flags.Quick = None,
-    gene_sets: fit_flags.GeneSets = None,
-    overwrite: shell.Overwrite = False,
-    resume: fit_flags.Resume = False,
-    where: fit_flags.Where = None,
-    split: fit_flags.Split = None,
-    pair: fit_flags.Pair = None,
-    covariates: fit_flags.Covariates = None,
-    unit: fit_flags.Unit = None,
-    hidden_factors: fit_flags.HiddenFactors = None,
-    id_map: fit_flags.IdMap = None,
-    id_column: reading.IdColumn = None,
-    probe_map: reading.ProbeMap = None,
-    gene_column: reading.GeneColumn = None,
-    annotation: fit_flags.Annotation = None,
-    exact_ids: fit_flags.ExactIds = False,
-    alpha: fit_flags.Alpha = None,
-    min_effect: fit_flags.MinEffect = None,
-    min_studies: fit_flags.MinStudies = None,
-    permutations: fit_flags.Permutations = None,
-    flip: fit_flags.Flip = None,
-    sample_sizes: fit_flags.SampleSizes = None,
-    table_columns: fit_flags.TableColumns = None,
-    transform: reading.Transform = None,
-    missing: reading.Missing = None,
-    part: reading.Part = None,
-    ignore_columns: reading.IgnoreColumns = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    config: fit_flags.Config = None,
-    model: fit_flags.Model = None,
-    moves: fit_flags.Moves = None,
-    chains: fit_flags.Chains = None,
-    warmup: fit_flags.Warmup = None,
-    draws: fit_flags.Draws = None,
-    seed: fit_flags.Seed = None,
-    start: fit_flags.Start = None,
-    device: fit_flags.Device = "auto",
-    precision: fit_flags.Precision = None,
-    shard_genes: fit_flags.ShardGenes = False,
-    distributed: fit_flags.Distributed = False,
-    coordinator: fit_flags.Coordinator = None,
-    processes: fit_flags.Processes = None,
-    process_id: fit_flags.ProcessId = None,
-) -> None:
+@shell.takes(**FLAGS)
+def fit(context: Context, out: Path, config: Path | None, **given: Any) -> None:
     """Find the genes that differ between two classes, across studies.
 
     For example, with a file for each study in the folder bladder/:
@@ -89,27 +42,60 @@ def fit(
     Where an option shows [STUDY=], that prefix applies it to one study alone.
     """
     with shell.exit_status():
+        from crossde.settings.definition import Settings
         from crossde.xde.devices import is_leader, join_processes
-        from crossde.xde.settings import Settings
 
-        if distributed or (coordinator, processes, process_id) != (None, None, None):
-            join_processes(coordinator, processes, process_id)
+        cluster = (given["coordinator"], given["processes"], given["process_id"])
+        if given["distributed"] or cluster != (None, None, None):
+            join_processes(*cluster)
         settings = None if config is None else Settings.from_toml(config)
-        if not (is_quick := quick or (settings and settings.quick)):
+        if not (is_quick := given["quick"] or (settings and settings.quick)):
             from crossde.xde.compile_cache import use_compile_cache
 
             use_compile_cache()
-        changes = {name: value for name, value in context.params.items() if name in vars(Settings())}
         with working("Reading the studies", is_leader()):
-            # Chains record where each study came from, and a map may be downloaded. Another process can do neither.
-            studies = _read_while_importing(context) if is_quick and not id_map else reading.studies(context)
-        from crossde.xde.preflight import claimed, prepare
+            sheet = study_sheet_of(given)
+            # Chains keep the request that read their studies, and a map may be downloaded: no work for another process.
+            is_aside = is_quick and not given["id_map"]
+            studies = _read_while_importing(context) if is_aside else studies_of(context)
+        from crossde.runs.preflight import claimed, prepare
 
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
             with working("Preparing the fit", is_leader()):
-                choices = (resume, overwrite, device, shard_genes, gene_sets or None)
-                plan = prepare(studies, settings, changes, out, *choices, warn=lambda text: shell.show_warnings([text]))
+                choices = {name: given[name] for name in ("resume", "overwrite", "device", "shard_genes", "gene_sets")}
+                plan = prepare(
+                    studies, settings, changed_settings(given), out, **choices, study_sheet=sheet, warn=_warn
+                )
             shell.finish(_run(plan).converged, out)
+
+
+def studies_of(context: Context) -> list[Any]:
+    """Read the studies that the running command names."""
+    from crossde.readers.options import ReadOptions
+    from crossde.studies.reading import read
+
+    given = {name: value for name, value in context.params.items() if value != ()}
+    return read(given["paths"], ReadOptions.of({}, given), context.meta["command"])
+
+
+def study_sheet_of(given: dict[str, Any]) -> Any:
+    if given["study_sheet"] is None:
+        return None
+    from crossde.readers.options import ReadOptions
+    from crossde.readers.study_sheet import StudySheet
+
+    return StudySheet.read(given["study_sheet"], ReadOptions.of({"encoding": given["encoding"]}))
+
+
+def changed_settings(given: dict[str, Any]) -> dict[str, Any]:
+    from crossde.settings.definition import Settings
+
+    # A switch that is off was not given, so it must not override --config or a run that is resumed.
+    return {name: value for name in vars(Settings()) if (value := given.get(name)) is not None and value is not False}
+
+
+def _warn(text: str) -> None:
+    shell.show_warnings([text])
 
 
 def _read_while_importing(context: Context) -> list[Any]:
@@ -117,21 +103,19 @@ def _read_while_importing(context: Context) -> list[Any]:
     from crossde.output.second_core import meanwhile
 
     import_module("pandas")  # which both need
-    with meanwhile(partial(reading.studies, context)) as studies:
-        for name in ("crossde.xde.preflight", "crossde.xde.results.report", "h5netcdf"):
+    with meanwhile(partial(studies_of, context)) as studies:
+        for name in ("crossde.runs.preflight", "crossde.genes.views.report", "crossde.plots", "h5netcdf"):
             import_module(name)
         return studies()
 
 
-def demo(
-    out: Annotated[Path | None, shell.option(shell.EVERYDAY, "DIR", "Also write the results to this folder.")] = None,
-    overwrite: shell.Overwrite = False,
-) -> None:
+@shell.takes(out=Flag(EVERYDAY, "DIR", "Also write the results to this folder.", Path), overwrite=shell.OVERWRITE)
+def demo(out: Path | None, overwrite: bool) -> None:
     """Fit simulated studies, and count the calls that are right."""
     with shell.exit_status():
+        from crossde.runs.preflight import claimed, prepare
         from crossde.studies.simulation import simulate_studies
         from crossde.xde.compile_cache import use_compile_cache
-        from crossde.xde.preflight import claimed, prepare
 
         use_compile_cache()
         studies, truth = simulate_studies()
@@ -145,13 +129,13 @@ def demo(
 
 def print_config() -> None:
     """Print the default settings as a TOML file for `fit --config`."""
-    from crossde.xde.settings import Settings
+    from crossde.settings.definition import Settings
 
     typer.echo(Settings().to_toml(), nl=False)
 
 
 def _run(plan: "Plan") -> "Fit":
-    from crossde.xde.preflight import carry_out
+    from crossde.runs.preflight import carry_out
 
     _show_input(plan)
     advice = (
@@ -188,8 +172,12 @@ def show_studies(audit: "Audit", one_by_one: bool = False) -> None:
         if design not in ("two classes", "table of results"):
             say(f"Adjusted for {design}: {listed(list(names), len(table))}")
     factors = [
-        f"Hidden factors of {row.study}: {row.hidden_factors}, along which ran "
-        f"{row.contrast_along_factors:.0%} of the contrast ({row.chance_along_factors:.0%} by chance)."
+        Notice(
+            f"Hidden factors of {row.study}: {row.hidden_factors}, along which ran "
+            f"{row.contrast_along_factors:.0%} of the contrast ({row.chance_along_factors:.0%} by chance).",
+            "hidden factors",
+            study=row.study,
+        )
         for row in (table.itertuples() if "hidden_factors" in table else ())
         if row.hidden_factors
     ]
@@ -200,7 +188,7 @@ def show_studies(audit: "Audit", one_by_one: bool = False) -> None:
 
 
 def _show_input(plan: "Plan") -> None:
-    from crossde.xde.results import verdict
+    from crossde.genes import verdict
 
     aligned, settings = plan.aligned, plan.settings
     show_studies(plan.audit)
@@ -214,7 +202,7 @@ def _show_input(plan: "Plan") -> None:
 
 
 def _show_result(fit: "Fit") -> None:
-    from crossde.xde.results import verdict
+    from crossde.genes import verdict
 
     say()
     say(verdict.convergence(fit), "green" if fit.converged else "bold red")
@@ -228,6 +216,8 @@ def _show_result(fit: "Fit") -> None:
     _show_genes(fit.genes.head(TOP_GENES), fit.annotation_columns)
     if fit.gene_sets is not None:
         _show_sets(fit, fit.gene_sets)
+    if fit.by_group is not None:
+        _show_subgroups(fit)
 
 
 def _show_provisional(answer: "Provisional") -> None:
@@ -237,16 +227,19 @@ def _show_provisional(answer: "Provisional") -> None:
 
 
 def _show_genes(genes: "pd.DataFrame", annotation_columns: tuple[str, ...]) -> None:
-    top = genes.rename(columns={"log_fold_change": "log FC"})
-    # A terminal has room for a column that describes the genes, or for two more of numbers.
-    described = {name: ".16" for name in annotation_columns[:1] if (top[name] != top["gene"]).any()}
-    formats = {"gene": ""} | (described or {"studies": "", "z": "+.1f"}) | {"log FC": "+.2f", "q_value": ".1e"}
-    lists = {name: top[name].map({True: "yes", False: "no"}) for name in ("called", "replicable")}
-    shell.show_table(top.assign(**lists), formats | dict.fromkeys(lists, "") | {"prob_replicate": ".2f"})
+    # A terminal has room for a column that describes the genes, or for one more of numbers.
+    described = {name: ".16" for name in annotation_columns[:1] if (genes[name] != genes["gene"]).any()}
+    brief = {name: how.format for name, (how, _) in shown_of(genes).items() if how.is_brief}
+    lists = {name: genes[name].map({True: "yes", False: "no"}) for name in brief if brief[name] == "direction"}
+    shown = genes.assign(**lists).rename(columns=_IN_SHORT)
+    formats = {_IN_SHORT.get(name, name): _IN_TERMINAL.get(style, style) for name, style in brief.items()}
+    if described:
+        del formats["prob_replicate"]
+    shell.show_table(shown, {"gene": ""} | described | formats)
 
 
 def _show_sets(fit: "Fit", table: "pd.DataFrame") -> None:
-    from crossde.xde.results import gene_sets
+    from crossde.genes import gene_sets
 
     say(f"{gene_sets.findings(fit)} {gene_sets.NULL_HYPOTHESIS}")
     if len(top := table[table["heading"] == table["gene_set"]].head(TOP_GENES)):
@@ -255,11 +248,22 @@ def _show_sets(fit: "Fit", table: "pd.DataFrame") -> None:
         shell.show_table(top.assign(replicable=top["replicable"].map({True: "yes", False: "no"})), formats)
 
 
+def _show_subgroups(fit: "Fit") -> None:
+    from crossde.genes import subgroup_words
+    from crossde.genes.results import gene_labels
+
+    say()
+    for finding in subgroup_words.findings(fit):
+        say(finding)
+    if len(top := fit.genes[fit.genes["differs_by"]].nsmallest(TOP_GENES, "p_by")):
+        say(f"The surest to depend on {subgroup_words.column(fit)}: {', '.join(gene_labels(fit)[top.index])}.")
+
+
 def _show_score(fit: "Fit", truth: "pd.Series") -> None:
     """A call is right if it has the sign of the true effect; a call of an unchanged gene is wrong."""
-    from crossde.xde.results import verdict
+    from crossde.genes import lists, verdict
 
-    direction, truth = verdict.directions(fit.genes), truth[fit.genes.index]
+    direction, truth = lists.directions(fit.genes), truth[fit.genes.index]
     right, called = int((direction * truth > 0).sum()), int((direction != 0).sum())
     say(
         f"{right} of the {called} calls were right, and {called - right} wrong; "

@@ -1,17 +1,21 @@
 """What the commands share: exit statuses, the panels of their help, and printing."""
 
 import errno
+import inspect
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from crossde.errors import InputError
+from crossde.errors import InputError, notices_among
+from crossde.output.flags import ARGUMENTS, EVERYDAY, PANELS, REQUIRED, Flag
+from crossde.output.notices import grouped
+from crossde.readers import options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,30 +28,35 @@ _FIXES = {
     errno.EFBIG: " Raise the limit on a file's size (ulimit -f), or choose another disk.",
 }
 
-# The panels of --help. A command shows them in the order in which its parameters first name them.
-EVERYDAY = "Everyday options"
-DESIGN = "Choosing samples, and the design"
-GENE_IDS = "Gene ids"
-CALLS = "Which genes are listed"
-RESULT_TABLES = "Tables of results, such as DESeq2's or limma's"
-SCALE = "The scale of the values"
-FILES = "Reading files"
-SAMPLER = "The model and the sampler"
-DEVICES = "Devices and clusters"
-CLASSIFIER = "The classifier and its validation"
-TESTS = "The tests and their null"
-BAYESIAN_FDR = "The Bayesian fdr"
-
-MOST_NAMES = 3  # A notice that more studies share, and most of all, says "Every study" and names the exceptions.
+OUT = Flag(EVERYDAY, "DIR", "Write the results to this folder.", Path, default=REQUIRED)
+OVERWRITE = Flag(EVERYDAY, "", "Replace the results that the folder holds.", bool)
 
 
-def option(panel: str, metavar: str | None, help: str, *flags: str) -> Any:
-    """An option that --help shows in that panel. Without ``flags`` it is named after its parameter."""
-    return typer.Option(*flags, metavar=metavar, help=help, rich_help_panel=panel)
+def takes(**flags: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Gives a command these flags, which it receives as keywords. In a panel they keep their order."""
+
+    def parameter(name: str, flag: Flag) -> inspect.Parameter:
+        spelling, shown = flag.spelling or f"--{name.replace('_', '-')}", (flag.metavar or None)
+        default = False if flag.kind is bool else flag.default
+        declared = (
+            typer.Argument(default, metavar=shown, help=flag.help)
+            if flag.panel == ARGUMENTS
+            else typer.Option(default, spelling, metavar=shown, help=flag.help, rich_help_panel=flag.panel)
+        )
+        return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=declared, annotation=flag.kind)
+
+    def decorate(command: Any) -> Any:
+        context = [one for one in inspect.signature(command).parameters.values() if one.annotation is typer.Context]
+        in_order = sorted(flags, key=lambda name: PANELS.index(flags[name].panel))
+        command.__signature__ = inspect.Signature([*context, *(parameter(name, flags[name]) for name in in_order)])
+        command.__annotations__ = {}  # Typer would prefer them to the flags' kinds
+        return command
+
+    return decorate
 
 
-Out = Annotated[Path, option(EVERYDAY, "DIR", "Write the results to this folder.")]
-Overwrite = Annotated[bool, option(EVERYDAY, None, "Replace the results that the folder holds.", "--overwrite")]
+def reading_flags(*names: str) -> dict[str, Flag]:
+    return {name: options.FLAGS[name] for name in names}
 
 
 @contextmanager
@@ -79,7 +88,7 @@ def warnings_as_notes(studies: Sequence[str] = ()) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    show_notes(dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning)), studies)
+    show_notes(dict.fromkeys(text for text, _ in notices_among(caught)), studies)
 
 
 def silent_unless(speaks: bool) -> Any:
@@ -105,37 +114,8 @@ def say(text: str = "", style: str | None = None) -> None:
 
 def show_notes(notices: Iterable[str], studies: Sequence[str] = ()) -> None:
     """Print every notice. What several of the ``studies`` have in common is said once, with their names."""
-    for line in _grouped(notices, studies):
+    for line in grouped(notices, studies):
         say(line, "yellow")
-
-
-def _grouped(notices: Iterable[str], studies: Sequence[str]) -> Iterator[str]:
-    """Notices of the form "study: text" are grouped by their first sentence, and their other sentences go under it."""
-    groups: dict[tuple[bool, str], list[tuple[str, str]]] = {}
-    for notice in notices:
-        study = max((name for name in studies if notice.startswith(f"{name}: ")), key=len, default="")
-        first, *rest = re.split(r"(?<=\.) (?=[A-Z])", notice.removeprefix(f"{study}: "), maxsplit=1)
-        groups.setdefault((True, first) if study else (False, notice), []).append((study, "".join(rest)))
-    for (is_of_studies, opening), members in groups.items():
-        if not is_of_studies:
-            yield f"Note: {opening}"
-            continue
-        endings: dict[str, list[str]] = {}
-        for study, ending in members:
-            endings.setdefault(ending, []).append(study)
-        heading = f"Note: {_named([study for study, _ in members], studies)}: {opening}"
-        if len(endings) == 1:
-            yield f"{heading} {next(iter(endings))}".rstrip()
-        else:
-            yield heading
-            yield from (f"  {_named(names, studies)}: {ending}" for ending, names in endings.items() if ending)
-
-
-def _named(some: list[str], studies: Sequence[str]) -> str:
-    some, others = list(dict.fromkeys(some)), [name for name in studies if name not in some]
-    if len(some) <= max(MOST_NAMES, len(others)):
-        return ", ".join(some)
-    return f"Every study but {', '.join(others)}" if others else "Every study"
 
 
 def show_warnings(texts: Iterable[str]) -> None:

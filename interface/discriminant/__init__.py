@@ -1,17 +1,17 @@
 """Which genes tell classes apart: four kinds of linear discriminant analysis. See docs/discriminant.md."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from crossde.lazy import on_first_use
 
 if TYPE_CHECKING:
     from crossde.discriminant import plots
-    from crossde.discriminant.bayesian import BayesianLDA
     from crossde.discriminant.classification import Classification, classify
     from crossde.discriminant.classifier import Classifier, load_classifier
-    from crossde.discriminant.fisher import FisherLDA, sums_of_squares
-    from crossde.discriminant.ranking import CatSelector, cat_scores, rank_features
-    from crossde.discriminant.shrinkage import ShrinkageLDA, centroids
-    from crossde.discriminant.sparse import SparseLDA
+    from crossde.discriminant.estimators.bayesian import BayesianLDA
+    from crossde.discriminant.estimators.projecting import FisherLDA, SparseLDA, sums_of_squares
+    from crossde.discriminant.estimators.ranking import CatSelector, cat_scores, rank_features
+    from crossde.discriminant.estimators.shrinkage import ShrinkageLDA, centroids
 
 __all__ = [
     "BayesianLDA",
@@ -30,31 +30,4 @@ __all__ = [
     "sums_of_squares",
 ]
 
-# JAX, scikit-learn and matplotlib take seconds to import, so each name is imported on first use.
-_HOMES = {
-    "BayesianLDA": "bayesian",
-    "CatSelector": "ranking",
-    "Classification": "classification",
-    "Classifier": "classifier",
-    "FisherLDA": "fisher",
-    "ShrinkageLDA": "shrinkage",
-    "SparseLDA": "sparse",
-    "cat_scores": "ranking",
-    "centroids": "shrinkage",
-    "classify": "classification",
-    "load_classifier": "classifier",
-    "rank_features": "ranking",
-    "sums_of_squares": "fisher",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("crossde.discriminant.plots")
-    if name in _HOMES:
-        return getattr(import_module(f"crossde.discriminant.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'crossde.discriminant' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = on_first_use(globals())

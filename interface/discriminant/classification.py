@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from crossde.discriminant.findings import Findings
-from crossde.discriminant.model import MODEL_FILE, write_model
-from crossde.discriminant.parameters import require_whole
-from crossde.discriminant.samples import Training, read_training
-from crossde.errors import InputError, notify, require_choice
-from crossde.output.locks import locked_folder
-from crossde.output.storage import atomically, require_free_folder, write_text
+from crossde.discriminant import verdict
+from crossde.discriminant.across_studies import verdict as of_studies
+from crossde.discriminant.cross_validation import CrossValidation
+from crossde.discriminant.model import MODEL_FILE, VALIDATION_FILE, write_model
+from crossde.discriminant.samples import LabelledSamples, read_training
+from crossde.errors import InputError, notify, require_choice, require_whole
+from crossde.output.replacing import saving
 from crossde.output.tables import write_csv
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source
@@ -24,12 +24,12 @@ from crossde.studies.study import Study
 from crossde.version import __version__
 
 if TYPE_CHECKING:
-    from crossde.discriminant.recipe import Trained
+    from crossde.discriminant.one_study import Trained
 
 METHODS = ("shrinkage", "diagonal", "fisher", "sparse", "bayes", "sparse-bayes")
 FORMAT_VERSION = 1
 _OF_SEVERAL_STUDIES = ("by_study.csv", "signature.csv")
-FILES = ("summary.json", MODEL_FILE, "cross_validation.csv", "ranking.csv", "report.html", *_OF_SEVERAL_STUDIES)
+FILES = ("summary.json", MODEL_FILE, VALIDATION_FILE, "ranking.csv", "report.html", *_OF_SEVERAL_STUDIES)
 
 
 class Words(NamedTuple):
@@ -41,7 +41,7 @@ class Words(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Classification(Findings):
+class Classification(CrossValidation):
     """The result of ``classify``. Its ``error`` and ``brier`` score come from held-out samples only.
 
     Attributes
@@ -96,31 +96,23 @@ class Classification(Findings):
         overwrite : bool
             Replace the results that are there, which are otherwise refused.
         """
-        folder, tables = Path(folder), {"cross_validation.csv": self.predictions, "ranking.csv": self.ranking}
+        tables = {VALIDATION_FILE: self.predictions, "ranking.csv": self.ranking}
         if self.studies is not None:
             signature = self.ranking[self.ranking["in_model"]].drop(columns=["score", "in_model"])
             tables |= zip(_OF_SEVERAL_STUDIES, (self.studies, signature), strict=True)
-        with locked_folder(folder):
-            require_free_folder(folder, FILES, overwrite)
-            page = self._page()
-            write_model(self.classifier._model, folder / MODEL_FILE)
-            for name in _OF_SEVERAL_STUDIES:
-                (folder / name).unlink(missing_ok=True)
+        with saving(Path(folder), FILES, overwrite) as staged:
+            write_model(self.classifier._model, staged / MODEL_FILE)
             for name, table in tables.items():
-                with atomically(folder / name) as partial:
-                    write_csv(table.reset_index(), partial)
-            write_text(folder / "report.html", page)
-            write_text(folder / "summary.json", self._summary())
+                write_csv(table.reset_index(), staged / name)
+            (staged / "report.html").write_text(self._page(), encoding="utf-8")
+            (staged / "summary.json").write_text(self._summary(), encoding="utf-8")
 
     def _page(self) -> str:
-        """The reports are imported late, since matplotlib is slow to load."""
+        from crossde.discriminant import report  # matplotlib is slow to import
+
         if self._trained is None or self._values is None:
-            from crossde.discriminant.across_studies.report import report_page as page_of_studies
-
-            return page_of_studies(self)
-        from crossde.discriminant.report import report_page
-
-        return report_page(self, self._trained, self._values)
+            return report.page_of_studies(self)
+        return report.report_page(self, self._trained, self._values)
 
     def _summary(self) -> str:
         summary = {"format_version": FORMAT_VERSION, "crossde": __version__, "options": self.options}
@@ -133,16 +125,9 @@ class Classification(Findings):
 
 
 def in_words(result: Classification) -> Words:
-    verdict: Any
-    if result._trained is None:
-        from crossde.discriminant.across_studies import verdict
-
-        model = verdict.model(result)
-    else:
-        from crossde.discriminant import verdict
-
-        model = verdict.model(result, result._trained)
-    parts = (verdict.error, verdict.probabilities, verdict.folds, verdict.beats_guessing)
+    words: Any = of_studies if result._trained is None else verdict
+    model = of_studies.model(result) if result._trained is None else verdict.model(result, result._trained)
+    parts = (words.error, words.probabilities, words.folds, words.beats_guessing)
     return Words(model, *(part(result) for part in parts))
 
 
@@ -222,13 +207,11 @@ def classify(
     _require_choices(method, select, loadings, seed)
     require_whole("folds", folds, 2)
     require_whole("repeats", repeats, 1)
-    choices = {"case": case, "control": control, "where": where, "split": split, "covariates": covariates}
-    choices |= {"pair": pair, "unit": unit, "id_map": id_map, "exact_ids": exact_ids}
-    read = read_training(data, label, samples, ReadOptions.of(reading), **choices)
+    read = read_training(data, ReadOptions.of(reading, locals()))
     options = {"label": label, "method": method, "select": select, "loadings": loadings}
     options |= {"folds": folds, "repeats": repeats, "seed": int(seed)}
     # Each way imports only what it needs: one study loads JAX and scikit-learn, and several load neither.
-    if isinstance(read, Training):
+    if isinstance(read, LabelledSamples):
         from crossde.discriminant.one_study import within_study
 
         findings, trained, values = within_study(read, options)

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossde.discriminant.across_studies.prediction import in_cohort
-from crossde.discriminant.across_studies.rule import CohortRule
-from crossde.discriminant.model import MODEL_FILE, LinearRule, Model, read_model, write_model
-from crossde.discriminant.new_samples import read_new
-from crossde.discriminant.other_studies import brought_to_training, within_cohort
+from crossde.discriminant.across_studies.rule import CohortRule, in_cohort
+from crossde.discriminant.model import MODEL_FILE, VALIDATION_FILE, LinearRule, Model, read_model, write_model
+from crossde.discriminant.samples import brought_to_training, read_new, within_cohort
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
-from crossde.output.locks import locked_folder
+from crossde.output.replacing import saving, settle
 from crossde.readers import limits
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source, is_path
@@ -85,12 +83,11 @@ class Classifier:
             A row per sample: the ``predicted`` class, the probability ``p_CLASS`` of each, and the number of
             ``filled_values``. The Bayesian methods add 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
         """
-        id_maps = [] if id_map is None else list(id_map) if isinstance(id_map, list | tuple) else [id_map]
         rule = self._model.rule
         if share is not None and not isinstance(rule, CohortRule):
             raise InputError("share (--share) is for a classifier that was trained on several studies. Leave it out.")
         with limits.within_memory(data if is_path(data) else "the table"):
-            origin, values, notices = read_new(data, self._model, id_maps, ReadOptions.of(reading))
+            origin, values, notices = read_new(data, self._model, ReadOptions.of(reading, {"id_map": id_map}))
         if isinstance(rule, CohortRule):
             table = in_cohort(rule, self.classes, self.genes, values, share, origin, notices)
         else:
@@ -149,8 +146,12 @@ class Classifier:
         folder : str or path
             It is made if need be, and a model.npz in it is replaced.
         """
-        with locked_folder(Path(folder)):
-            write_model(self._model, Path(folder, MODEL_FILE))
+        with saving(Path(folder), [MODEL_FILE], overwrite=True) as staged:
+            write_model(self._model, staged / MODEL_FILE)
+            old = Path(folder, MODEL_FILE)
+            is_another = old.exists() and old.read_bytes() != (staged / MODEL_FILE).read_bytes()
+        if is_another and Path(folder, VALIDATION_FILE).exists():
+            notify(f"The validation and report in {folder} are of the classifier that was replaced. Remove them.")
 
 
 def classifier_of(model: Model) -> Classifier:
@@ -172,6 +173,7 @@ def load_classifier(folder: str | PathLike[str]) -> Classifier:
     Classifier
         Ready to ``predict``.
     """
+    settle(Path(folder).parent if Path(folder).name == MODEL_FILE else Path(folder))
     path = Path(folder) if Path(folder).is_file() else Path(folder, MODEL_FILE)
     if not path.exists():
         raise InputError(f"{folder} holds no {MODEL_FILE}. Give the folder that crossde classify wrote.")

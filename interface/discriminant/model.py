@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from crossde.inference.sparse_lda import ProjectedRule
 
 FORMAT_VERSION = 3
-MODEL_FILE = "model.npz"
+MODEL_FILE, VALIDATION_FILE = "model.npz", "cross_validation.csv"
 _UNCHANGED = Transform()
 
 

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from crossde.errors import InputError
-from crossde.models.frequentist.roc import wilson_interval
+from crossde.models.frequentist.discriminant.signature import wilson_interval
 from crossde.output.plotting import BLUE, GREY, ORANGE, axes_grid, literal, single_axes
 
 if TYPE_CHECKING:
-    from crossde.discriminant.directions import Directions
+    from crossde.discriminant.estimators.projecting import Directions
 
 __all__ = ["calibration", "confusion", "loadings", "ranking", "scores", "scree"]
 
@@ -28,7 +28,9 @@ def _short(name: object, length: int = 22) -> str:
 
 
 def _directions(model: Any, X: Any, y: Any) -> "Directions":
-    from crossde.discriminant.directions import directions_of  # loads JAX, which the plots of predictions do without
+    from crossde.discriminant.estimators.projecting import (
+        directions_of,  # loads JAX, which the plots of predictions do without
+    )
 
     return directions_of(model, X, y)
 

@@ -1,9 +1,13 @@
 """The cross-validation of one study in words, for the terminal and the report."""
 
-from crossde.discriminant.findings import Findings
-from crossde.discriminant.recipe import Trained
+from typing import TYPE_CHECKING
+
+from crossde.discriminant.cross_validation import CrossValidation
 from crossde.errors import counted
-from crossde.models.frequentist.roc import wilson_interval
+from crossde.models.frequentist.discriminant.signature import wilson_interval
+
+if TYPE_CHECKING:  # it loads JAX, which a classifier of several studies does without
+    from crossde.discriminant.one_study import Trained
 
 METHOD_NAMES = {
     "shrinkage": "Shrinkage LDA",
@@ -16,7 +20,7 @@ METHOD_NAMES = {
 _SELECTIONS = {"fndr": "by the false non-discovery rate", "hc": "by higher criticism"}
 
 
-def error_interval(result: Findings) -> tuple[float, float]:
+def error_interval(result: CrossValidation) -> tuple[float, float]:
     """Wilson's, as if the held-out samples were independent. Folds share training samples, so it is rough."""
     first = result.predictions.query("repeat == 1")
     samples = len(first)
@@ -25,11 +29,11 @@ def error_interval(result: Findings) -> tuple[float, float]:
     return wilson_interval(result.error, int(samples))
 
 
-def beats_guessing(result: Findings) -> bool:
+def beats_guessing(result: CrossValidation) -> bool:
     return error_interval(result)[1] < result.baseline_error
 
 
-def model(result: Findings, trained: Trained) -> str:
+def model(result: CrossValidation, trained: "Trained") -> str:
     select = result.options["select"]
     chosen = "" if select == "none" else f", chosen {_SELECTIONS.get(select, 'by rank')} from their CAT scores"
     if result.classifier.method == "sparse":
@@ -42,7 +46,7 @@ def model(result: Findings, trained: Trained) -> str:
     )
 
 
-def error(result: Findings) -> str:
+def error(result: CrossValidation) -> str:
     low, high = error_interval(result)
     largest = result.predictions["label"].value_counts().idxmax()
     return (
@@ -52,7 +56,7 @@ def error(result: Findings) -> str:
     )
 
 
-def probabilities(result: Findings) -> str:
+def probabilities(result: CrossValidation) -> str:
     sureness = result.probabilities.max(axis=1).mean()
     text = (
         f"Brier score: {result.brier:.3f}, against {result.baseline_brier:.3f} for giving the class shares (0 is best)."
@@ -65,7 +69,7 @@ def probabilities(result: Findings) -> str:
     return text
 
 
-def folds(result: Findings) -> str:
+def folds(result: CrossValidation) -> str:
     options = result.options
     repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
     donors = " of whole donors" if "donor" in result.predictions else ""

@@ -1,14 +1,20 @@
 """Which of many tests can be trusted: adjusted p-values, and the local fdr in three ways. See docs/fdr.md."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from crossde.fdr.adjusting import adjust, higher_criticism, higher_criticism_threshold, null_share
+from crossde.fdr.adjusting import (
+    GrenanderFdr,
+    adjust,
+    grenander_fdr,
+    higher_criticism,
+    higher_criticism_threshold,
+    null_share,
+)
 from crossde.fdr.analysis import Analysis, analyse
 from crossde.fdr.bayes import BayesFdr, bayes_fdr
 from crossde.fdr.conversions import p_to_t, p_to_z, t_to_p, t_to_z, z_to_p, z_to_t
 from crossde.fdr.efron import LocalFdr, local_fdr
-from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
+from crossde.lazy import on_first_use
 
 if TYPE_CHECKING:
     from crossde.fdr import plots
@@ -35,8 +41,4 @@ __all__ = [
     "z_to_t",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":  # matplotlib is slow to import
-        return import_module("crossde.fdr.plots")
-    raise AttributeError(f"module 'crossde.fdr' has no attribute {name!r}")
+__getattr__, __dir__ = on_first_use(globals())

@@ -1,20 +1,21 @@
-"""Adjusted p-values, the share of true nulls, and higher criticism."""
+"""Adjusted p-values, the share of true nulls, higher criticism, and Strimmer's q-values and local fdr."""
 
+from dataclasses import dataclass
 from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crossde.errors import InputError, notify, require_choice
-from crossde.fdr.inputs import LEAST_TESTS, Tests, looks_filtered, notify_if_coarse
-from crossde.models.frequentist import multiplicity
+from crossde.fdr.inputs import Tests, looks_filtered, no_null_majority, notify_if_coarse
+from crossde.models.frequentist.arrays import ascending
+from crossde.models.frequentist.fdr import multiplicity
+from crossde.models.frequentist.fdr.grenander import SMALLEST_P, Majorant, NullFamily, fit_null
+from crossde.models.frequentist.fdr.local_fdr import overshoots
+from crossde.models.frequentist.fdr.multiplicity import LEAST_TESTS
+from crossde.models.frequentist.tails import sorted_quantile
 
 METHODS = ("bonferroni", "sidak", "holm", "hochberg", "bh", "by", "adaptive-bh", "storey")
-_SHARE_ESTIMATORS = {
-    "smoother": multiplicity.smoother_share,
-    "bootstrap": multiplicity.bootstrap_share,
-    "lowest-slope": multiplicity.lowest_slope_share,
-}
 
 
 def adjust(
@@ -63,7 +64,7 @@ def adjust(
     if method in ("bonferroni", "sidak"):
         return tests.in_place(multiplicity.single_step(tests.values, total, method))
 
-    order, ordered = _sort(tests.values)
+    order, ordered = ascending(tests.values)
     notify_if_coarse(ordered)
     adjusted = multiplicity.stepwise(ordered, total, "bh" if method in ("adaptive-bh", "storey") else method)
     if pi0 is not None and not isinstance(pi0, str):
@@ -97,20 +98,15 @@ def null_share(p: ArrayLike, method: str = "smoother", *, lambda_: float | None 
 
 
 def _null_share(ordered: np.ndarray, method: str, lambda_: float | None) -> float:
-    require_choice("The method for pi0", method, tuple(_SHARE_ESTIMATORS))
-    if lambda_ is not None:
-        if not (isinstance(lambda_, Real) and 0 <= lambda_ < 1):
-            raise InputError(f"lambda_ must be at least 0 and below 1, not {lambda_!r}.")
-        share = float(multiplicity.share_above(ordered, np.array(lambda_)))
-    elif len(ordered) < LEAST_TESTS and method != "lowest-slope":
+    require_choice("The method for pi0", method, tuple(multiplicity.SHARE_ESTIMATORS))
+    if not (lambda_ is None or (isinstance(lambda_, Real) and 0 <= lambda_ < 1)):
+        raise InputError(f"lambda_ must be at least 0 and below 1, not {lambda_!r}.")
+    share = multiplicity.null_share(ordered, len(ordered), method, lambda_)
+    if np.isnan(share):
         notify(f"Storey's estimate of the share of nulls needs {LEAST_TESTS} tests. It is taken as 1, which gives BH.")
-        return 1.0
-    else:
-        share = _SHARE_ESTIMATORS[method](ordered)
-    if share <= 0:
+    elif share <= 0:
         notify("There are too few large p-values to estimate the share of nulls. It is taken as 1, which gives BH.")
-        return 1.0
-    return min(share, 1.0)
+    return float(multiplicity.safe_share(share))
 
 
 def higher_criticism(p: ArrayLike) -> np.ndarray:
@@ -127,7 +123,7 @@ def higher_criticism(p: ArrayLike) -> np.ndarray:
         The scores, in the order and shape of ``p``. Tied p-values share their highest rank.
     """
     tests = Tests.of(p, "p")
-    order, ordered = _sort(tests.values)
+    order, ordered = ascending(tests.values)
     scores = np.empty_like(ordered)
     scores[order] = multiplicity.higher_criticism(ordered, ordered.searchsorted(ordered, side="right") / len(ordered))
     return tests.in_place(scores)
@@ -154,23 +150,91 @@ def higher_criticism_threshold(p: ArrayLike, top: float = 1.0) -> float:
     return float(ordered[np.argmax(higher_criticism(ordered)[: max(1, int(top * len(ordered)))])])
 
 
-def _sort(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the p-values, and a sorted copy.
+_KINDS = {"normal": "z", "correlation": "correlation", "pvalue": "p"}
 
-    Non-negative floats sort as their bits. With the index in the lowest of those, one vectorised sort of
-    integers does the work of an argsort, which misses the cache at every step.
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GrenanderFdr:
+    """The result of ``grenander_fdr``. Arrays have the order and shape of the input.
+
+    Attributes
+    ----------
+    lfdr : ndarray
+        The local fdr: the probability that each test is null.
+    qvalue : ndarray
+        The FDR of calling each test and all more significant ones.
+    fndr : ndarray
+        The false non-discovery rate: the share of non-nulls among the less significant tests.
+    pvalue : ndarray
+        The p-values under the fitted null.
+    eta0, eta0_error : float
+        The share of nulls, and its standard error.
+    scale : float or None
+        The null's sd, or its degrees of freedom κ for correlations. None for p-values.
+    cutoff : float
+        The null was fitted to the values less extreme than this.
     """
-    mask = (1 << len(p).bit_length()) - 1
-    keys = p.view(np.int64) & (np.iinfo(np.int64).max & ~mask)  # also clears the sign of −0.0
-    keys |= np.arange(len(p))
-    keys.sort()
-    order = np.bitwise_and(keys, mask, out=keys)
-    ordered = p.take(order)
-    # Values that differ only in the bits given up may be out of order; mend just those runs.
-    if len(falls := np.flatnonzero(ordered[1:] < ordered[:-1])):
-        leading = np.unique(ordered[falls].view(np.int64) & ~mask)
-        starts, ends = (ordered.searchsorted(bits.view(float)) for bits in (leading, leading + mask + 1))
-        runs = np.repeat(ends - np.cumsum(ends - starts), ends - starts) + np.arange(np.sum(ends - starts))
-        mended = runs[np.argsort(ordered[runs])]
-        order[runs], ordered[runs] = order[mended], ordered[mended]
-    return order, ordered
+
+    lfdr: np.ndarray
+    qvalue: np.ndarray
+    fndr: np.ndarray
+    pvalue: np.ndarray
+    eta0: float
+    eta0_error: float
+    scale: float | None
+    cutoff: float
+
+    def __repr__(self) -> str:
+        return f"<GrenanderFdr: eta0 {self.eta0:.3f}; {np.sum(self.qvalue < 0.05):,} with qvalue < 0.05>"
+
+
+def grenander_fdr(x: ArrayLike, statistic: str = "normal") -> GrenanderFdr:
+    """Strimmer's local fdr and q-values, from Grenander's decreasing density of the p-values. As R's fdrtool.
+
+    Parameters
+    ----------
+    x : array-like
+        A statistic for each of 100 or more tests, of any shape. A NaN keeps its place and is no test.
+    statistic : str
+        What ``x`` holds: "normal" (scores whose null is centred on 0), "correlation" or "pvalue".
+
+    Returns
+    -------
+    GrenanderFdr
+        The rates of each test, and the fitted null.
+    """
+    require_choice("statistic", statistic, tuple(_KINDS))
+    tests, family = Tests.of(x, _KINDS[statistic]), NullFamily(statistic)
+    tests.require_enough("The Grenander fdr")
+    ordered, count = np.sort(tests.values), len(tests.values)
+    with np.errstate(invalid="ignore"):
+        half_range = (sorted_quantile(ordered, 0.75) - sorted_quantile(ordered, 0.25)) / 2
+
+    if statistic == "pvalue":
+        notify_if_coarse(ordered)
+        null = fit_null(family, family.size(ordered[::-1]), 1.0)
+        if looks_filtered(count, ordered[-1]):
+            null = null._replace(eta0=1.0, eta0_error=0.0)
+        p = tests.values.copy()
+    else:
+        if not 0 < half_range < np.inf:
+            raise InputError("The middle half of the values are all equal or not finite. Mark untested rows as NaN.")
+        sizes = np.abs(ordered, out=ordered)
+        sizes.sort()
+        null = fit_null(family, sizes, half_range)
+        if overshoots(null.eta0 * count * float(family.p_value(sizes[-1], null.scale)), count) or null.cutoff == 0:
+            raise no_null_majority("The Grenander fdr's null")
+        p = family.p_value(np.abs(tests.values), null.scale)
+        ordered = np.sort(p)
+
+    local, tail, missed = Majorant.of(np.maximum(ordered, SMALLEST_P, out=ordered), null.eta0).rates(p, null.eta0)
+    return GrenanderFdr(
+        lfdr=tests.in_place(local),
+        qvalue=tests.in_place(tail),
+        fndr=tests.in_place(missed),
+        pvalue=tests.in_place(p),
+        eta0=null.eta0,
+        eta0_error=float(null.eta0_error),
+        scale=None if statistic == "pvalue" else null.scale,
+        cutoff=1 - null.cutoff if statistic == "pvalue" else null.cutoff,
+    )

@@ -13,15 +13,13 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import ConvergenceWarning, InputError, counted, require_choice
-from crossde.fdr import conversions, screening, verdict
+from crossde.fdr import conversions, verdict
 from crossde.fdr.adjusting import null_share
 from crossde.fdr.efron import DISCOVERY_FDR
-from crossde.fdr.findings import Findings, is_called
-from crossde.fdr.inputs import Tests
-from crossde.fdr.methods import Column, apply_methods
-from crossde.models.frequentist.local_fdr import NULLS
-from crossde.output.locks import locked_folder
-from crossde.output.storage import atomically, require_free_folder, write_text
+from crossde.fdr.inputs import Tests, is_adjusted, is_unsigned, notify_if_one_sided
+from crossde.fdr.methods import Findings, TestedColumn, apply_methods, is_called
+from crossde.models.frequentist.fdr.local_fdr import NULLS
+from crossde.output.replacing import saving
 from crossde.output.tables import write_csv
 from crossde.readers import layout
 from crossde.readers.options import ReadOptions
@@ -99,14 +97,10 @@ class Analysis(Findings):
         """
         from crossde.fdr.report import report_page  # matplotlib is slow to import
 
-        folder = Path(folder)
-        with locked_folder(folder):
-            require_free_folder(folder, FILES, overwrite)
-            page = report_page(self)
-            with atomically(folder / "tests.csv") as partial:
-                write_csv(self.table, partial)
-            write_text(folder / "report.html", page)
-            write_text(folder / "summary.json", self._summary())
+        with saving(Path(folder), FILES, overwrite) as staged:
+            write_csv(self.table, staged / "tests.csv")
+            (staged / "report.html").write_text(report_page(self), encoding="utf-8")
+            (staged / "summary.json").write_text(self._summary(), encoding="utf-8")
 
     def _summary(self) -> str:
         summary = {
@@ -202,12 +196,12 @@ def analyse(
                 )
             z, p = _z_and_p(values, statistic, df, signs)
             if statistic == "p":
-                signed, adjusted = signs is not None, screening.is_adjusted(column, source.columns)
+                signed, adjusted = signs is not None, is_adjusted(column, source.columns)
                 if not adjusted:
-                    screening.notify_if_one_sided(tests.values)
+                    notify_if_one_sided(tests.values)
             else:
-                signed, adjusted = not screening.is_unsigned(tests.values, statistic, column, source.columns), False
-            tested = Column(z, p, statistic, signed, adjusted, level)
+                signed, adjusted = not is_unsigned(tests.values, statistic, column, source.columns), False
+            tested = TestedColumn(z, p, statistic, signed, adjusted, level)
             results, local, grenander, posterior = apply_methods(tested, null, bayes, n_tests, of_bayes)
             pi0 = 1.0 if (n_tests or 0) > len(tests.values) else null_share(p)
         except InputError as error:

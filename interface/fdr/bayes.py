@@ -1,8 +1,9 @@
-"""``bayes_fdr``: the local fdr of the two-group mixture, with credible intervals."""
+"""``bayes_fdr``: the local fdr of the two-group mixture, with credible intervals that allow for correlated tests."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,58 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from crossde.errors import ConvergenceWarning, InputError, notify, require_choice
-from crossde.fdr.correlation import correlation_moments, count_shocks
 from crossde.fdr.efron import DISCOVERY_FDR, fit_every_null
-from crossde.fdr.inputs import FAR_SDS, Centre, Tests, is_spike, no_null_majority
+from crossde.fdr.inputs import Centre, Tests, is_spike, no_null_majority
 from crossde.inference import two_group
-from crossde.models.two_group import EMPIRICAL, MEANS, THEORETICAL, NullPrior, log_densities
-from crossde.output.arviz_groups import to_arviz
+from crossde.models.frequentist.fdr.correlation import density_changes, moments_from_mean_square, moments_of_rows
+from crossde.models.frequentist.fdr.local_fdr import FAR_SDS
+from crossde.models.two_group import EMPIRICAL, MEANS, THEORETICAL, NullPrior, log_densities, normals, split
+from crossde.output.tables import to_arviz
+
+_LEAST_DEGREES = 3
+
+
+def correlation_moments(correlation: Any, data: Any, groups: Any, tests: int) -> np.ndarray | None:
+    """The mean powers of the correlations, or None for independence."""
+    if data is None:
+        if groups is not None:
+            raise InputError("groups are the classes of the samples of data, so they need data.")
+        if correlation is not None and not (isinstance(correlation, Real) and 0 <= float(correlation) < 1):
+            raise InputError(f"correlation is the mean squared correlation, from 0 to under 1, not {correlation!r}.")
+        return None if correlation is None else moments_from_mean_square(float(correlation))
+    if correlation is not None:
+        raise InputError("Give either the data or their mean squared correlation, not both.")
+    try:
+        values = pd.DataFrame(np.asarray(data, float))
+    except (TypeError, ValueError):
+        raise InputError("data must be a matrix of numbers, with a row per test and a column per sample.") from None
+    classes = np.zeros(values.shape[1]) if groups is None else pd.factorize(np.asarray(groups))[0]
+    if len(values) != tests or len(classes) != values.shape[1] or np.isinf(values).any(axis=None):
+        raise InputError(
+            f"data is {values.shape[0]:,} × {values.shape[1]:,}, but needs finite values in a row for each of the "
+            f"{tests:,} tests, and a column for each sample of groups. Transpose it if samples lie in rows."
+        )
+    residuals = (values.T - values.T.groupby(classes).transform("mean")).T.fillna(0).to_numpy()
+    if (degrees := len(classes) - len(set(classes))) < _LEAST_DEGREES or residuals.any(axis=1).sum() < 2:
+        raise InputError("data has too few samples, or rows that vary, to show a correlation. State one instead.")
+    return moments_of_rows(residuals, degrees)
+
+
+def count_shocks(
+    draws: Mapping[str, np.ndarray], midpoints: np.ndarray, tests: float, moments: np.ndarray
+) -> np.ndarray:
+    """How each draw's log likelihood changes if the counts move by one sd of each order, as (draw, order).
+
+    The covariance of any quantity with these is the change in its posterior mean (Efron 2015).
+    """
+    mean = {name: values.mean(axis=0) for name, values in draws.items()}
+    means, sds = normals(mean["narrowing"], mean["skew"])
+    places = mean["delta"] + mean["sigma"] * means, mean["sigma"] * sds
+    changes = density_changes(midpoints, split(mean["weights"]), *places)
+    counts = tests * (midpoints[1] - midpoints[0]) * np.sqrt(moments)[:, None] * changes
+    shocks = np.logaddexp(*log_densities(midpoints, draws)) @ counts.T
+    return shocks - shocks.mean(axis=0)
+
 
 BINS = 100
 _GRID = 401  # the fdr is computed at this many z, and interpolated
@@ -166,7 +213,7 @@ def bayes_fdr(
     moments = correlation_moments(correlation, data, groups, int(np.prod(tests.shape)))
     fitted = tests.values[~is_spike(tests.values)]
     centre = Centre.of(fitted if len(fitted) > 1 else tests.values)
-    if null == "empirical" and len(fit_every_null(centre)[3]) == 1:
+    if null == "empirical" and len(fit_every_null(centre)[1]) == 1:
         raise no_null_majority("The Bayesian fdr's null")
     # The bins reach past the data, since the empty ones are evidence too.
     edges = centre.median + FAR_SDS * centre.spread * np.linspace(-1, 1, BINS + 1)

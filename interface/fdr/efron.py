@@ -2,18 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
-from crossde.errors import InputError, notify, require_choice
-from crossde.fdr.inputs import Centre, Tests, as_numbers, is_spike, no_null_majority, notify_if_narrow, overshoots
-from crossde.models.frequentist import local_fdr as core
-from crossde.models.frequentist.quantiles import sorted_quantile
+from crossde.errors import InputError, notify
+from crossde.fdr.inputs import Centre, Tests, as_numbers, is_spike, no_null_majority, notify_if_narrow
+from crossde.models.frequentist.fdr import local_fdr as core
+from crossde.models.frequentist.fdr.null_errors import null_errors
 
 DISCOVERY_FDR = 0.2
 _PARAMETERS = ("p0", "delta", "sigma", "sigma_right")
@@ -127,11 +125,10 @@ class LocalFdr:
         """
         if not 1 <= multiplier < np.inf:
             raise InputError(f"multiplier must be 1 or more, not {multiplier!r}.")
-        arrays = [self.bins[name].to_numpy() for name in ("z", "null", "non_null")]
-        if not arrays[2].any():
+        x, null, non_null = (self.bins[name].to_numpy() for name in ("z", "null", "non_null"))
+        if not non_null.any():
             return 1.0
-        with jax.enable_x64(True):
-            larger, now = (float(core.stretched_efdr(*arrays, float(times))) for times in (multiplier, 1))
+        larger, now = (float(core.stretched_efdr(x, null, non_null, float(times))) for times in (multiplier, 1))
         return min(1.0, self.efdr * larger / now)
 
     def _interpolate(self, column: str, z: np.ndarray) -> np.ndarray:
@@ -157,20 +154,20 @@ def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: i
     LocalFdr
         The fdr of each test, the fitted nulls, and estimates of power.
     """
-    require_choice("null", null, core.NULLS)
-    require_choice("density", density, ("spline", "polynomial"))
-    if not (isinstance(df, Integral) and 2 <= df <= 40):
-        raise InputError(f"df must be a whole number from 2 to 40, not {df!r}.")
+    core.require_options(null, density, df)
     tests = Tests.of(z, "z")
     tests.require_enough("The local fdr")
     spike = is_spike(tests.values)
     fitted = tests.values[~spike] if spike.any() else tests.values
     Tests(fitted, fitted.shape, None).require_enough("The local fdr")
     centre = Centre.of(fitted)
-    x, counts, f, fits = fit_every_null(centre, density, int(df))
+    histogram, fits = fit_every_null(centre, density, int(df))
     if null not in fits:
         raise no_null_majority(f"The {null} null")
-    estimate, error, fdr, middle = fits[null]
+    estimate, fdr, middle = fits[null]
+    x, counts, f = histogram.x, histogram.counts, np.exp(histogram.log_f)
+    with jax.enable_x64(True):
+        errors = jax.device_get(null_errors(histogram))
     if len(fits) == 1:
         notify(
             "The centre of these z-values is no null majority, so p0 and the fdr rest on the theoretical null alone."
@@ -183,12 +180,11 @@ def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: i
     with np.errstate(invalid="ignore", divide="ignore"):
         left, right = (np.fmin(expected[::way].cumsum() / f[::way].cumsum(), 1)[::way] for way in (1, -1))
     columns = {"z": x, "count": counts, "f": f, "null": expected, "non_null": (1 - fdr) * f, "fdr": fdr}
-    bins = pd.DataFrame(columns | {"log_fdr_error": error.log_expected, "fdr_left": left, "fdr_right": right})
-    nulls = _null_table(fits, len(centre.ordered) / len(fitted))
+    bins = pd.DataFrame(columns | {"log_fdr_error": errors[null].log_expected, "fdr_left": left, "fdr_right": right})
+    nulls = _null_table(fits, errors, len(centre.ordered) / len(fitted))
     p0, delta, sigma, sigma_right = (float(nulls.loc[null, name]) for name in _PARAMETERS)
     notify_if_narrow(max(sigma, sigma_right))
-    with jax.enable_x64(True):
-        power = jax.device_get(core.power(x, f, fdr, middle))
+    power = core.power(x, f, fdr, middle)
     all_z = tests.in_place(tests.values.copy())
     return LocalFdr(
         null=null,
@@ -209,60 +205,21 @@ def local_fdr(z: ArrayLike, null: str = "mle", *, density: str = "spline", df: i
 
 def fit_every_null(
     centre: Centre, density: str = "spline", df: int = 7
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, core.NullFit]]:
-    """Bin midpoints, counts, fitted counts, and the nulls that did not fail."""
-    ordered = centre.ordered
-    edges = np.linspace(ordered[0], ordered[-1], core.BINS + 1)
-    x, counts = (edges[1:] + edges[:-1]) / 2, centre.counts(edges)
-    low, median, high = (sorted_quantile(ordered, level) for level in (0.25, 0.5, 0.75))
-    central = (x > low) & (x < high)
-    design = core.density_design(density, df)
-    with jax.enable_x64(True):
-        fit = core.fit_density(design, counts)
-        if np.isnan(np.asarray(fit.coefficients)).any() or central.sum() < 4:
-            raise InputError(
-                f"No {density} with {df} degrees of freedom fits the histogram of these z-values, which has gaps or "
-                "spikes. Try a spline with a lower df, or use grenander_fdr or adjusted p-values."
-            )
-        window = _null_window(ordered, median, (high - low) / (2 * special.ndtri(0.75)))
-        f, fits = jax.device_get(core.fit_nulls(x, design, fit, central.astype(float), window))
-
-    def plausible(null: core.Null) -> bool:
-        explained = np.minimum(np.exp(null.log_expected), f)[central].sum() / f[central].sum()
-        beyond = special.ndtr((edges[0] - null.delta) / null.sigma) + special.ndtr(
-            (null.delta - edges[-1]) / null.sigma_right
-        )
-        if not (np.isfinite(beyond) and null.p0 >= 0.5 and explained >= 0.8):
-            return False
-        return not overshoots(beyond * null.p0 * len(ordered), len(ordered))
-
-    with np.errstate(all="ignore"):
-        kept = [name for name in core.NULLS if name == "theoretical" or plausible(fits[name].estimate)]
-    return x, counts, f, {name: fits[name] for name in kept}
+) -> tuple[core.Histogram, dict[str, core.NullFit]]:
+    """The fitted histogram, and the nulls that did not fail."""
+    histogram = core.Histogram.of(centre.ordered, 0, len(centre.ordered), density, df)
+    if not histogram.is_fitted:
+        raise InputError(core.no_density(density, df))
+    fits = {name: core.fit_null(histogram, name) for name in core.NULLS}
+    kept = [name for name in fits if name == "theoretical" or core.is_plausible(histogram, fits[name].estimate)]
+    return histogram, {name: fits[name] for name in kept}
 
 
-def _null_window(ordered: np.ndarray, centre: float, sigma: float) -> core.Window:
-    """Two truncated normal fits: about the median, then about the first fit."""
-    reach = 1.0 if len(ordered) > 500_000 else 4.3 * np.exp(-0.26 * np.log10(len(ordered)))
-    for _ in range(2):
-        inside = ordered[
-            ordered.searchsorted(centre - reach * sigma) : ordered.searchsorted(centre + reach * sigma, "right")
-        ]
-        u = (inside - centre) / (reach * sigma)
-        window = core.Window.of(
-            float(centre), float(reach * sigma), np.array([len(u), u.sum(), np.einsum("i,i", u, u)])
-        )
-        if not window.fit.coefficients[2] < 0:
-            break
-        centre, sigma = map(float, window.normal(window.fit.coefficients))
-    return window
-
-
-def _null_table(fits: dict[str, core.NullFit], share_binned: float) -> pd.DataFrame:
+def _null_table(fits: dict[str, core.NullFit], errors: dict[str, core.Null], share_binned: float) -> pd.DataFrame:
     rows = {}
-    for name, (estimate, error, *_) in fits.items():
+    for name, (estimate, *_) in fits.items():
         rows[name] = {field: float(getattr(estimate, field)) for field in _PARAMETERS}
-        rows[name] |= {f"{field}_error": float(getattr(error, field)) for field in _PARAMETERS}
+        rows[name] |= {f"{field}_error": float(getattr(errors[name], field)) for field in _PARAMETERS}
     table = pd.DataFrame.from_dict(rows, orient="index")
     table[["p0", "p0_error"]] *= share_binned  # the values too far out to be binned are not nulls
     if "split-normal" in rows:  # its centre is the mode's bin, which has no derivative
@@ -279,26 +236,14 @@ def _notify_misfit(counts: np.ndarray, f: np.ndarray, df: int) -> None:
 def _interpolate(
     bins: pd.DataFrame, column: str, z: np.ndarray, delta: float, sigma: float, sigma_right: float
 ) -> np.ndarray:
-    """A column of the bins at each z, linear between the midpoints.
-
-    Equal bins allow arithmetic in place of a search.
-    """
+    """A column of the bins at each z, linear between the midpoints."""
     x, values = bins["z"].to_numpy(), bins[column].to_numpy()
-    width, slopes = (x[-1] - x[0]) / (len(x) - 1), np.append(np.diff(values), 0)
     # A bin's tail rate includes the whole bin, so it belongs to the bin's inner edge.
-    origin = x[0] + {"fdr": 0, "fdr_left": 0.5, "fdr_right": -0.5}[column] * width
+    shift = {"fdr": 0, "fdr_left": 0.5, "fdr_right": -0.5}[column]
     flat, result = z.ravel(), np.empty(z.size)
     for start in range(0, z.size, _CHUNK):  # pieces that stay in the cache
-        position = np.clip((flat[start : start + _CHUNK] - origin) / width, 0, len(x) - 1)
-        with np.errstate(invalid="ignore"):
-            below = position.astype(np.intp)
-        result[start : start + _CHUNK] = values.take(below, mode="clip") + slopes.take(below, mode="clip") * (
-            position - below
-        )
-
-    # Beyond the bins, a value is one test in a bin of its own, to be set against the nulls expected there.
-    low, high = flat < x[0] - 0.51 * width, flat > x[-1] + 0.51 * width
+        result[start : start + _CHUNK] = core.along_bins(flat[start : start + _CHUNK], x, values, shift)
+    low, high = core.beyond_bins(flat, x)
     far = np.flatnonzero({"fdr": low | high, "fdr_left": low, "fdr_right": high}[column])
-    score = np.clip((flat[far] - delta) / np.where(flat[far] < delta, sigma, sigma_right), -1e3, 1e3)
-    result[far] = np.minimum(result[far], bins["null"].max() * np.exp(-0.5 * score**2))
+    result[far] = np.minimum(result[far], core.lone_fdr(flat[far], bins["null"].max(), delta, sigma, sigma_right))
     return result.reshape(z.shape)

@@ -1,17 +1,24 @@
-"""Checks that every method shares. A NaN keeps its place in the result, and is no test."""
+"""Whether the tests are what the user says, and which would mislead the fit of a null. Every method shares these.
 
+A NaN keeps its place in the result, and is no test.
+"""
+
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import stats
 
 from crossde.errors import InputError, counted, notify
-from crossde.models.frequentist.quantiles import sorted_quantile
-from crossde.models.frequentist.summary_statistics import has_ties_of_adjusting
+from crossde.models.frequentist.fdr.local_fdr import FAR_SDS, bin_counts, binned_range
+from crossde.models.frequentist.fdr.multiplicity import LEAST_TESTS
+from crossde.models.frequentist.genes.summary_statistics import has_ties_of_adjusting
+from crossde.readers.cells import bare
+from crossde.readers.results.result_columns import ADJUSTED_P, NAMES
 
-LEAST_TESTS = 100  # for any estimate of a null, of a density or of the share of nulls
-FAR_SDS = 10
 NARROWER, FAR_NARROWER = 0.85, 0.65  # sds of an empirical null. Efron's HIV data have a true one of 0.75
 _MOST_JUDGED = 100_000  # of the largest p-values, where adjusting leaves most ties
 _RANGES = {"p": (0, 1), "correlation": (-1, 1)}
@@ -116,34 +123,21 @@ class Centre(NamedTuple):
     @classmethod
     def of(cls, z: np.ndarray) -> "Centre":
         ordered = np.sort(z)
-        with np.errstate(invalid="ignore"):
-            low, median, high = (sorted_quantile(ordered, level) for level in (0.25, 0.5, 0.75))
-        spread = (high - low) / (2 * special.ndtri(0.75))
+        median, spread, first, last = binned_range(ordered, len(ordered))
         if not 0 < spread < np.inf:
             raise InputError(
                 "The middle half of the z-values are all equal or not finite, so they have no density. "
                 "Mark untested rows as missing, or use adjusted p-values, such as BH."
             )
-        first, last = ordered.searchsorted([median - FAR_SDS * spread, median + FAR_SDS * spread])
         if far := int(first + len(ordered) - last):
             notify(
                 f"{counted(far, 'value')} beyond {FAR_SDS} robust sds from the median took no part in the binning. "
                 "Their rows stay, and get their fdr from the null alone."
             )
-        return cls(ordered[first:last], median, spread)
+        return cls(ordered[first:last], float(median), float(spread))
 
     def counts(self, edges: np.ndarray) -> np.ndarray:
-        """The number of z-values in each bin, closed on the right.
-
-        One that rounding put just past an edge counts as on it.
-        """
-        inner = self.ordered.searchsorted(edges[1:-1] + 1e-7 * (edges[1] - edges[0]), side="right")
-        return np.diff(inner, prepend=0, append=len(self.ordered)).astype(float)
-
-
-def overshoots(expected_beyond: float, tests: int) -> bool:
-    """Whether a null expects many values beyond the most extreme one observed, and so describes no real nulls."""
-    return expected_beyond > 20 + 0.02 * tests
+        return bin_counts(self.ordered, 0, len(self.ordered), edges)
 
 
 def no_null_majority(method: str) -> InputError:
@@ -174,3 +168,77 @@ def notify_if_narrow(sigma: float) -> None:
             f"The empirical null has an sd of {sigma:.2f}, far narrower than N(0, 1), and calls too much. That is the "
             "mark of many untested or low-count rows. Drop those, or use the theoretical null."
         )
+
+
+_UNSIGNED_NAME = re.compile(r"lrt?|f(stat(istic)?|value)?|chi(sq(uared?)?|2)(stat(istic)?)?|deviance")
+_LEAST_FOR_A_SHAPE = 20
+_LEVEL_GROUPS = 20
+_QUIET_SPREAD = 0.7
+
+
+def _raw_p_column(columns: Iterable[object]) -> str:
+    found = [name for pattern in NAMES["p"] for name in columns if re.fullmatch(pattern, bare(str(name)))]
+    return f"--column {found[0]} --statistic p" if found else "the unadjusted p-values"
+
+
+def is_adjusted(column: str, columns: Iterable[object]) -> bool:
+    """Whether the column's name says that it holds adjusted p-values."""
+    if ADJUSTED_P.fullmatch(bare(column)) or re.search("p(val(ue)?)?adj|adjp", bare(column)):
+        notify(
+            f"The column {column!r} is adjusted already, by its name. Adjusting it again is far too cautious, and a "
+            f"local fdr of it is wrong. Use {_raw_p_column(columns)}."
+        )
+        return True
+    return False
+
+
+def notify_if_one_sided(p: np.ndarray) -> None:
+    """Warns of p-values that look one-sided.
+
+    Exact 1s are left aside, since untested rows and discrete tests give those.
+    """
+    inner = p[p < 1]
+    high, below = np.count_nonzero(inner > 0.99), np.count_nonzero((inner > 0.8) & (inner <= 0.99))
+    expected = max(0.01 * len(inner), below / 19)
+    if high > 2 * expected and stats.poisson.sf(high - 1, expected) < 1e-4:
+        notify(
+            f"{counted(np.count_nonzero(p > 0.99), 'p-value')} are above 0.99, where {0.01 * len(p):,.0f} are "
+            "expected, "
+            "so they may be one-sided. Effects in the other direction are then lost. For both, use 2 × min(p, 1 − p)."
+        )
+
+
+def is_unsigned(values: np.ndarray, statistic: str, column: str, columns: Iterable[object]) -> bool:
+    if len(values) < _LEAST_FOR_A_SHAPE or values.min() < 0 or values.max() <= 1:
+        return False
+    finding = f"No value is negative, so this is no {statistic} statistic"
+    if _UNSIGNED_NAME.fullmatch(bare(column)):
+        raise InputError(f"{finding}, but a chi-square or F. Use {_raw_p_column(columns)}.")
+    notify(
+        f"{finding}, unless its sign was dropped. If it is a chi-square or F, as under a likelihood ratio test, these "
+        f"results are wrong: use {_raw_p_column(columns)}."
+    )
+    return True
+
+
+def uninformative(z: np.ndarray, level: pd.Series | None) -> np.ndarray:
+    """Untested rows, which share one value; and rows with so few reads that their z cannot be large."""
+    found = is_spike(z)
+    if level is None or np.count_nonzero(known := np.isfinite(z) & level.notna().to_numpy() & ~found) < 2 * LEAST_TESTS:
+        return found
+    rows = np.flatnonzero(known)[np.argsort(level.to_numpy(float)[known], kind="stable")]
+    groups = np.array_split(rows, min(_LEVEL_GROUPS, len(rows) // 40))
+    spreads = np.array([np.median(np.abs(z[group])) / stats.norm.ppf(0.75) for group in groups])
+    is_quiet = spreads < _QUIET_SPREAD * min(np.median(spreads[-len(spreads) // 4 :]), 1)
+    if not is_quiet[0]:
+        return found
+    # The first group that is not quiet may still hold some such rows.
+    low = np.concatenate(groups[: int(np.argmin(is_quiet)) + 1])
+    if len(rows) - len(low) >= LEAST_TESTS:
+        found[low] = True
+        notify(
+            f"{counted(len(low), 'row')} with {level.name} up to {level.iloc[low].max():.3g} have low counts and z "
+            "near "
+            "0, so they took no part in fitting a null. Dropping low-count rows before testing would gain power."
+        )
+    return found

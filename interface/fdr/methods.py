@@ -1,24 +1,23 @@
-"""Every method on one set of tests, with fallbacks for those that cannot be applied."""
+"""Every method on one set of tests, with fallbacks for those that cannot be applied, and what they found."""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from crossde.errors import InputError, notify
-from crossde.fdr.adjusting import METHODS, adjust
+from crossde.errors import InputError, notify, require_choice
+from crossde.fdr.adjusting import METHODS, GrenanderFdr, adjust, grenander_fdr
 from crossde.fdr.bayes import BayesFdr, bayes_fdr
 from crossde.fdr.efron import DISCOVERY_FDR, LocalFdr, local_fdr
-from crossde.fdr.inputs import FAR_NARROWER, NARROWER, is_filtered
-from crossde.fdr.screening import uninformative
-from crossde.fdr.strimmer import GrenanderFdr, grenander_fdr
+from crossde.fdr.inputs import FAR_NARROWER, NARROWER, is_filtered, uninformative
 
 Result = TypeVar("Result")
 
 
-class Column(NamedTuple):
+class TestedColumn(NamedTuple):
     """The tests, both as z-scores and as p-values."""
 
     z: np.ndarray
@@ -37,7 +36,7 @@ class Applied(NamedTuple):
 
 
 def apply_methods(
-    column: Column, null: str | None, bayes: bool, n_tests: int | None, of_bayes: dict[str, Any]
+    column: TestedColumn, null: str | None, bayes: bool, n_tests: int | None, of_bayes: dict[str, Any]
 ) -> Applied:
     z, p = column.z, column.p
     results = {"z": z, "p": p} | {method.replace("-", "_"): adjust(p, method, n_tests=n_tests) for method in METHODS}
@@ -130,3 +129,57 @@ def _optional(method: Callable[[], Result]) -> Result | None:
     except InputError as error:
         notify(f"Left out: {error}")
         return None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings:
+    """The data of an ``Analysis``, which explains each field."""
+
+    source: pd.DataFrame
+    results: pd.DataFrame
+    methods: pd.DataFrame
+    local: LocalFdr | None
+    grenander: GrenanderFdr | None
+    bayes: BayesFdr | None
+    pi0: float
+    n_tests: int
+    alpha: float
+    signed: bool
+    coordinates: pd.DataFrame | None
+    notices: tuple[str, ...]
+    options: dict[str, object]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The user's columns, then the results. One whose name the user has taken gets the prefix ``crossde_``."""
+        table = self.source.copy()
+        for name, values in self.results.items():
+            while name in table.columns:
+                name = f"crossde_{name}"
+            table[name] = values.to_numpy()
+        return table
+
+    @property
+    def converged(self) -> bool:
+        """False only if the Bayesian fdr was fitted, and its chains did not converge."""
+        return self.bayes is None or self.bayes.converged
+
+    def discoveries(self, method: str) -> np.ndarray:
+        """Which tests a method calls, at its threshold in ``methods``.
+
+        Parameters
+        ----------
+        method : str
+            A row of ``methods``, such as "bh" or "local_fdr".
+
+        Returns
+        -------
+        ndarray of bool, (test,)
+            In the order of the table.
+        """
+        require_choice("method", method, tuple(self.methods.index))
+        return is_called(self.results[method], self.methods.loc[method, "threshold"])
+
+
+def is_called(values: pd.Series, threshold: float) -> np.ndarray:
+    return values.to_numpy() < threshold

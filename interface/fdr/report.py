@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from crossde.fdr import plots, verdict
-from crossde.fdr.findings import Findings
-from crossde.fdr.voxels import voxel_grid
+from crossde.fdr.methods import Findings
+from crossde.fdr.plots import voxel_grid
 from crossde.output.pages import embedded_image, render
 from crossde.version import __version__
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from crossde.fdr.efron import DISCOVERY_FDR
-from crossde.fdr.findings import Findings
 from crossde.fdr.inputs import NARROWER
+from crossde.fdr.methods import Findings
 
 # Smaller departures from N(0, 1) hardly change a tail probability, however sure they are.
 NEGLIGIBLE_DEPARTURE = 0.03

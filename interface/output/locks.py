@@ -6,12 +6,23 @@ The package filelock would leave its file among the results, and falls back on l
 import errno
 import os
 import sys
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from crossde.errors import InputError, notify
-from crossde.output.storage import require_writable_folder
+
+_HELD: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+
+
+def require_writable_folder(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so the folder {folder} cannot be made. Choose another.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not writable. Choose another folder for the results.")
 
 
 @contextmanager
@@ -50,12 +61,13 @@ def _lock(path: Path) -> Iterator[None]:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise InputError(f"{path.parent} cannot be written to: {error.strerror}. Choose another folder.") from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):  # before the lock ends, so that nobody locks a file that is about to go
-            path.unlink()
-        os.close(descriptor)
+    with os.fdopen(descriptor, "rb", buffering=0) as file:
+        _HELD.add(file)
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # before the lock ends, so that nobody locks a file that is about to go
+                path.unlink()
 
 
 if sys.platform == "win32":
@@ -69,6 +81,9 @@ if sys.platform == "win32":
 
 else:
     import fcntl
+
+    # A copy of this process would share its locks, and could outlive it.
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in _HELD])
 
     def _acquire(path: Path) -> int:
         while True:

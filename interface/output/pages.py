@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -22,6 +23,7 @@ _STYLE = {
     "axes.titley": 1.0,  # or every tick label is measured, in case it lies above the axes
 }
 _ESCAPES = {"%": "%25", "#": "%23", "&": "%26", "'": "%27"}  # for a data address between single quotes
+_DRAWING = threading.Lock()  # Matplotlib has one style for the whole process
 
 
 def render(template: str, **values: Any) -> str:
@@ -43,7 +45,7 @@ def _compiled(name: str) -> jinja2.Template:
 
 def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:
     """A figure as SVG, which the page both shows and saves, so that it is drawn only once."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's own fonts show such names properly
         figure, buffer = Figure(size, dpi=_DPI, layout="constrained"), io.StringIO()
         canvas = FigureCanvasSVG(figure)

@@ -1,6 +1,8 @@
 """Python code on a second core, which threads cannot give it."""
 
+import ctypes
 import multiprocessing
+import os
 import signal
 import sys
 import threading
@@ -14,6 +16,7 @@ from crossde.inference.cores import available_cores
 from crossde.output.progress import TELLER
 
 Result = TypeVar("Result")
+_PR_SET_PDEATHSIG = 1  # asks Linux for a signal when the parent ends
 
 
 @contextmanager
@@ -26,7 +29,7 @@ def meanwhile(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
         yield task
         return
     receiver, sender = multiprocessing.Pipe(duplex=False)
-    copy = multiprocessing.get_context("fork").Process(target=_answer, args=(task, receiver, sender), daemon=True)
+    copy = multiprocessing.get_context("fork").Process(target=_answer, args=(task, sender, os.getpid()), daemon=True)
     with warnings.catch_warnings(), suppress(OSError), sender:
         warnings.simplefilter("ignore", DeprecationWarning)  # Python counts the idle threads of BLAS and Arrow
         copy.start()
@@ -52,8 +55,8 @@ def _may_fork() -> bool:
     return sys.platform == "linux" and is_alone and is_free and available_cores() > 1
 
 
-def _answer(task: Callable[[], object], receiver: Connection, sender: Connection) -> None:
+def _answer(task: Callable[[], object], sender: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the original process handles Ctrl-C
-    receiver.close()
     with suppress(Exception):  # it then repeats the task, and meets the error itself
-        sender.send(task())
+        if ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL)) == 0 and os.getppid() == parent:
+            sender.send(task())

@@ -1,7 +1,6 @@
-"""What every stored format shares: atomic writes, a version, and arrays without pickle."""
+"""What every stored format shares: a version, and arrays without pickle."""
 
 import json
-import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,25 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from crossde.errors import InputError, some
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a path to write. It replaces ``path`` only once it is whole and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomically(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+from crossde.errors import InputError
+from crossde.output.replacing import atomically
 
 
 def require_version(found: object, newest: int, path: Path) -> None:
@@ -61,20 +43,3 @@ def read_arrays(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, np.n
         header = json.loads(arrays.pop("header").tobytes())
     require_version(header.get("format_version"), newest, path)
     return header, arrays
-
-
-def require_writable_folder(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file, so the folder {folder} cannot be made. Choose another.")
-    if not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not writable. Choose another folder for the results.")
-
-
-def require_free_folder(folder: Path, files: tuple[str, ...], overwrite: bool) -> None:
-    require_writable_folder(folder)
-    if not overwrite and (present := [name for name in files if (folder / name).exists()]):
-        raise InputError(
-            f"{folder} already holds results ({some(present)}). Choose another folder, or replace them with "
-            "--overwrite (overwrite=True in Python)."
-        )

@@ -1,13 +1,18 @@
-"""The CSV files that crossde writes, in which text stays text."""
+"""Tables for other programs: CSV files in which text stays text, and ArviZ's groups."""
 
+import io
 import re
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from crossde.inference.diagnostics import import_arviz
 
 # A spreadsheet would run a cell that starts like a formula. The apostrophe that prevents it is escaped too.
 _NEEDS_ESCAPE = re.compile(r"^(?=\s*[=+\-@]|['\t\r\n])")
@@ -52,8 +57,10 @@ def _escaped(cell: str) -> str:
 
 def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
     """The inverse of ``write_csv``: ids such as NA and 0123 stay as they are, and floats come back to the last bit."""
-    table = pd.read_csv(path, dtype=str, keep_default_na=False)
-
+    content = path.read_bytes()
+    if not content.endswith(b"\n"):
+        raise ValueError("its last line has no end, so it may have been cut short")
+    table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
     table.columns = table.columns.str.removeprefix("'")
 
     def restored(name: str) -> pd.Series:
@@ -65,3 +72,11 @@ def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
         return cells.astype(int if table[name].str.isdigit().all() else float)
 
     return pd.DataFrame({name: restored(name) for name in table})
+
+
+def to_arviz(groups: Mapping[str, Any]) -> Any:
+    """An ``InferenceData`` under ArviZ 0.x, which rejects a ``DataTree``; and a ``DataTree`` under 1.x."""
+    from xarray import DataTree  # a command that writes only CSV need not wait for it
+
+    arviz, copies = import_arviz(), {name: group.copy() for name, group in groups.items()}
+    return arviz.InferenceData(**copies) if arviz.__version__.startswith("0.") else DataTree.from_dict(copies)

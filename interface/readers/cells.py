@@ -148,14 +148,13 @@ class NumberReader:
         raise InputError(f"{self.origin}, {self.unit} {line}, column {column!r}: {cell[:60]!r} is not a number. {fix}")
 
     @property
-    def notices(self) -> list[str]:
+    def liberties(self) -> list[str]:
+        """What was read as something else, each as a sentence that a caller ends."""
         found = []
         if self._grouped:
-            found.append(f"Read numbers such as {self._grouped!r} as having thousands separators.")
+            found.append(f"Read numbers such as {self._grouped!r} as having thousands separators")
         if self._bounds:
-            found.append(
-                f"Read {counted(len(self._bounds), 'bound')} such as {self._bounds[0]!r} as the number itself."
-            )
+            found.append(f"Read {counted(len(self._bounds), 'bound')} such as {self._bounds[0]!r} as the number itself")
         if self._rare_missing:
-            found.append(f"Read {some(sorted(self._rare_missing))} as missing values.")
+            found.append(f"Read {some(sorted(self._rare_missing))} as missing values")
         return found

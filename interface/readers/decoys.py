@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from crossde.errors import Reread, counted, some
+from crossde.errors import counted, some
+from crossde.output.notices import Notice
 from crossde.readers.cells import bare
 
 _FIRST_MARKERS = ("reverse", "potentialcontaminant", "contaminant", "onlyidentifiedbysite")
@@ -34,11 +35,13 @@ def decoy_rows(
         others.append((name, cells))
     for name, cells in () if only_by_plus else others:
         if bare(name) in MARKER_COLUMNS and (marked := cells.isin(_MARKS).to_numpy() & ~found).any():
-            notices.append(Reread(f"Left out {counted(marked.sum(), 'row')} marked as {name!r}."))
+            said = f"Left out {counted(marked.sum(), 'row')} marked as {name!r}."
+            notices.append(Notice(said, "marked", name, since=3))
             found |= marked
         elif _PROTEIN_COLUMN.fullmatch(bare(name)) and (marked := _have_prefix(cells) & ~found).any():
             count = counted(marked.sum(), "row")
-            notices.append(Reread(f"Left out {count} of decoys or contaminants: {some(cells[marked], 3)}."))
+            said = f"Left out {count} of decoys or contaminants: {some(cells[marked], 3)}."
+            notices.append(Notice(said, "decoys", since=3))
             found |= marked
     return found
 

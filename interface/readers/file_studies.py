@@ -11,7 +11,7 @@ from crossde.readers import limits
 from crossde.readers.cells import loose
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import texts
-from crossde.readers.sheets import ClassList, Sheet, has_label
+from crossde.readers.samples.sheets import ClassList, Sheet, has_label
 from crossde.readers.sources import file_of, one_table
 from crossde.readers.table import Table
 

@@ -136,12 +136,15 @@ class Text:
 
     @property
     def notices(self) -> list[str]:
+        return self.doubts("name the code page with --encoding")
+
+    def doubts(self, fix: str) -> list[str]:
         if not self.is_assumed:
             return []
         example = next((word for line in self.lines() if not line.isascii() for word in _foreign_words(line)), "")
         return [
             f"{self.path.name} is not Unicode, and was read as Windows Western text (cp1252). "
-            f"If {example!r} is spelled wrong, name the code page with --encoding."
+            f"If {example!r} is spelled wrong, {fix}."
         ]
 
     def lines(self) -> Iterator[str]:

@@ -29,7 +29,7 @@ def read_gene_sets(source: Any) -> SetFile:
     """The gene sets in a file, a DataFrame, or a dict of each set's genes."""
     notices: list[str] = []
     if isinstance(source, Mapping):
-        origin, pairs = "The dict of gene sets", _of_mapping(source)
+        origin, pairs = "The collection of gene sets", _of_mapping(source)
     elif is_path(source) and _is_gmt(Path(source)):
         text = Text.of(File.at(Path(source)))
         origin, pairs, notices = str(source), _of_gmt(text), text.notices

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted
+from crossde.output.notices import Notice
 from crossde.readers.cells import Row, is_missing, is_number, loose, trimmed
 from crossde.readers.table import PREVIEW_CELLS, PREVIEW_ROWS, RowTable, used_width
 
@@ -58,7 +59,8 @@ def under_header(
     table = RowTable(origin=origin, names=names, body=body, **details)
     if at:
         title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
-        table.notices.append(f"Skipped {counted(at, 'line')} above the header, starting with {title!r}.")
+        said = f"Skipped {counted(at, 'line')} above the header, starting with {title!r}."
+        table.notices.append(Notice(said, "title"))
     if supplied:
         table.notices.append("It has no header. Its numbers fit DESeq2's seven columns, as Galaxy writes them.")
     if quantities:

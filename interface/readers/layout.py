@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
 from crossde.readers import column_names
 from crossde.readers.cells import bare, is_missing, is_number, is_total, loose, trimmed
 from crossde.readers.decoys import MARKER_COLUMNS, decoy_rows
-from crossde.readers.id_columns import Column, RowNames, has_id_name, likeliest
+from crossde.readers.ids.id_columns import IdColumn, RowNames, has_id_name, likeliest
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import Table
 
@@ -87,7 +88,7 @@ def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int
 
 def _row_names(table: Table, text: pd.DataFrame, positions: list[int], ids: int | None) -> RowNames:
     """The columns that name the rows. The ids are in the one that the user or the format names, or the likeliest."""
-    columns = [Column(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
+    columns = [IdColumn(table.names[at], at, text.iloc[:, index]) for index, at in enumerate(positions)]
     is_settled = ids is not None
     if ids is None and table.annotations is not None and positions[:1] == [0] and columns[0].distinct:
         ids = 0
@@ -132,9 +133,8 @@ def as_written(
         and (table.names[index] or any(map(str.strip, table.preview[index])))
     ]
     if skipped and not are_results:
-        table.notices.append(
-            f"Left out {counted(len(skipped), 'column')} of annotation: {some(dict.fromkeys(skipped), 10)}."
-        )
+        said = f"Left out {counted(len(skipped), 'column')} of annotation: {some(dict.fromkeys(skipped), 10)}."
+        table.notices.append(Notice(said, "annotation"))
     index = names.ids.cells.tolist() if names.ids else [str(number + 1) for number in range(len(values))]
     headers = pd.Index([table.names[column] for column in columns], dtype=str)
     return Rows(pd.DataFrame(values, pd.Index(index, dtype=str), headers, copy=False), names)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import counted, some
+from crossde.output.notices import Notice
 from crossde.readers.cells import bare
 
 _CODE = re.compile(r"-?(9{2,}8?|8{2,}|7{2,}|666)(\.9+)?|-9|-10{2,}")
@@ -26,7 +27,7 @@ def with_codes_missing(
     for code in _apparent_codes(values, may_be_zero) if named is None else named:
         if found := np.count_nonzero(values == code):
             reason = "" if named else ", since no other is near it; --missing none keeps them"
-            notices.append(f"Took {counted(found, 'value')} of {code:g} as missing{reason}.")
+            notices.append(Notice(f"Took {counted(found, 'value')} of {code:g} as missing{reason}.", "missing", code))
             expression = expression.mask(values == code)
     return expression
 

@@ -1,93 +1,28 @@
-"""The options that settle what a file leaves open."""
+"""The reading options. Each is declared here once, and every command's flag for it follows from that."""
 
+# ruff: noqa: RUF009 (the calls in the dataclass make its fields)
 import codecs
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from crossde.errors import InputError, nearest, notify, require_choice, some
+from crossde.output.flags import DESIGN, EVERYDAY, FILES, GENE_IDS, RESULT_TABLES, SCALE, Flag
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 TRANSFORMS = ("auto", "none", "log2", "log-cpm", "tmm")
-KEYWORDS = (
-    "encoding",
-    "delimiter",
-    "decimal",
-    "part",
-    "id_column",
-    "ignore_columns",
-    "probe_map",
-    "gene_column",
-    "transform",
-    "missing",
-)
-
-
-@dataclass(frozen=True)
-class CellOptions:
-    """How an AnnData of single cells becomes samples. Without a unit it is refused."""
-
-    units: tuple[str, ...] = ()  # columns of obs, of which the first that it has counts
-    label: str | None = None
-    design: tuple[str, ...] = ()  # the columns of covariates and pairs
-    are_counts: bool = False  # even if they are not whole
-    apart: tuple[str, ...] = ()  # columns such as the cell type, whose values are never summed together
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    part: tuple[str, ...] = ()
-    id_column: str | None = None
-    ignore_columns: tuple[str, ...] = ()
-    probe_maps: tuple[str, ...] = ()
-    gene_column: str | None = None
-    transforms: tuple[tuple[str | None, str], ...] = ()  # a study's name, or None for all; and its transform
-    missing: tuple[float, ...] | None = None  # numbers that stand for a missing value; None detects them
-    table_columns: tuple[tuple[str, str], ...] = ()  # a role in a table of results, and the name of its column
-    where: tuple[tuple[str, str], ...] = ()  # a column and a value, of those that --where gives for this study
-    design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
-    cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
-    keeps_decoys: bool = False  # for new samples of a classifier, which may have been trained on them
-    keeps_non_genes: bool = False  # takes all decoys, and columns that number the samples, for genes
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
-        """The options in the keywords of a public function. None means not given."""
-        for name in given.keys() - KEYWORDS:
-            raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, KEYWORDS)!r}?")
-        return cls(
-            encoding=_checked_encoding(given.get("encoding")),
-            delimiter=_character("delimiter", given.get("delimiter"), DELIMITERS),
-            decimal=_character("decimal", given.get("decimal"), DECIMAL_MARKS),
-            part=_several(given.get("part")),
-            id_column=given.get("id_column"),
-            ignore_columns=_several(given.get("ignore_columns")),
-            probe_maps=_several(given.get("probe_map")),
-            gene_column=given.get("gene_column"),
-            transforms=_transforms(given.get("transform")),
-            missing=_codes(given.get("missing")),
-        )
-
-    @property
-    def for_side_file(self) -> "ReadOptions":
-        """The options for a sample sheet or a probe map, which need not share the layout of the main file."""
-        return ReadOptions(encoding=self.encoding)
-
-    def transform_of(self, study: str, default: str = "auto") -> str:
-        chosen = dict(self.transforms)
-        return chosen.get(study, chosen.get(None, default))
+ROLES = ("effect", "se", "t", "lower", "upper", "p", "df", "level")  # of the columns of a table of results
 
 
 def _several(value: str | PathLike[str] | Sequence[str | PathLike[str]] | None) -> tuple[str, ...]:
     return (str(value),) if isinstance(value, str | PathLike) else tuple(map(str, value or ()))
 
 
-def _character(option: str, value: str | None, by_name: dict[str, str]) -> str | None:
+def _character(option: str, by_name: dict[str, str], value: str | None) -> str | None:
     value = "\t" if value == "\\t" else value
     if value is None or value in by_name.values():
         return value
@@ -121,3 +56,206 @@ def _codes(value: Any) -> tuple[float, ...] | None:
         return tuple(float(code) for code in given if code != "none") if given else None
     except (TypeError, ValueError):
         raise InputError(f"missing must be numbers, such as -999 or 0, or 'none', not {value!r}.") from None
+
+
+def _sources(given: Any) -> tuple[Any, ...]:
+    return () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+
+
+def _roles(given: Any) -> tuple[tuple[str, str], ...]:
+    """The role and the name in each ROLE=NAME."""
+    texts = [f"{role}={name}" for role, name in given.items()] if isinstance(given, Mapping) else _several(given)
+    pairs = tuple((text.partition("=")[0].strip().lower(), text.partition("=")[2]) for text in texts)
+    if wrong := [text for text, (role, name) in zip(texts, pairs, strict=True) if role not in ROLES or not name]:
+        raise InputError(
+            f"--table-column must be ROLE=NAME, with one of the roles {', '.join(ROLES)}, not {wrong[0]!r}."
+        )
+    return pairs
+
+
+def _option(*flag: Any, parse: Callable = lambda given: given, of_file: bool = False, **more: Any) -> Any:
+    """``parse`` checks what a user gave, and makes the default of None. The other arguments are those of a ``Flag``."""
+    return field(default=parse(None), metadata={"flag": Flag(*flag, **more), "parse": parse, "of_file": of_file})
+
+
+_of_file = partial(_option, of_file=True)  # every public function that reads a file takes these, as ``**reading``
+
+
+@dataclass(frozen=True)
+class CellOptions:
+    """How an AnnData of single cells becomes samples. Without a unit it is refused."""
+
+    units: tuple[str, ...] = ()  # columns of obs, of which the first that it has counts
+    label: str | None = None
+    design: tuple[str, ...] = ()  # the columns of covariates and pairs
+    are_counts: bool = False  # even if they are not whole
+    apart: tuple[str, ...] = ()  # columns such as the cell type, whose values are never summed together
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReadOptions:
+    """All that a user can say about reading. ``PerStudy`` resolves those without ``parse`` once studies have names."""
+
+    label: Any = _option(
+        EVERYDAY, "[STUDY=]COLUMN", "Take the two classes from this column of the sample sheet. Repeatable."
+    )
+    case: Any = _option(
+        EVERYDAY,
+        "[STUDY=]VALUE",
+        "Samples with this label are the cases. A positive effect means higher in them. Repeatable.",
+    )
+    control: Any = _option(
+        EVERYDAY,
+        "[STUDY=]VALUE",
+        "Samples with this label are the controls. It is needed if there are more than two labels. Repeatable.",
+    )
+    samples: tuple[Any, ...] = _option(
+        EVERYDAY,
+        "FILE",
+        "Read this sample sheet, a table with a row for each sample. Default: NAME.samples.csv beside each study, or "
+        "a sheet in the folder.",
+        list[Path],
+        parse=_sources,
+    )
+    study_sheet: Any = _option(
+        DESIGN,
+        "FILE",
+        "Read this table with a row for each study, and columns such as tissue. Its cases and controls serve as "
+        "--sample-sizes.",
+        Path,
+    )
+    where: Any = _option(
+        DESIGN, "[STUDY=]COLUMN=VALUE", "Keep only these samples, or this contrast of a table of results. Repeatable."
+    )
+    split: Any = _option(
+        DESIGN, "[STUDY=]COLUMN", "Make a study of each value of this column, such as each cell line. Repeatable."
+    )
+    pair: Any = _option(
+        DESIGN,
+        "[STUDY=]COLUMN",
+        "Compare the classes within the pairs that this column names, such as donors. Repeatable.",
+    )
+    covariates: Any = _option(
+        DESIGN,
+        "[STUDY=]COLUMN",
+        "Adjust for this column, such as batch or age. STUDY=-COLUMN leaves it out for one study, and COLUMN:levels "
+        "or COLUMN:number says what whole numbers mean. Repeatable.",
+        spelling="--covariate",
+    )
+    unit: Any = _option(
+        DESIGN,
+        "[STUDY=]COLUMN",
+        "Merge the repeats or single cells of each donor that this column names, within each class. With none, every "
+        "sample counts as independent. Repeatable.",
+    )
+    id_map: tuple[Any, ...] = _option(
+        GENE_IDS,
+        "FILE|human|mouse",
+        "Turn Ensembl ids, Entrez ids and old symbols into current symbols with this table. With human or mouse, the "
+        "table is downloaded. Repeatable.",
+        parse=_sources,
+    )
+    id_column: str | None = _of_file(GENE_IDS, "NAME", "Take the gene ids from this column. Default: detected.", str)
+    probe_map: tuple[str, ...] = _of_file(
+        GENE_IDS, "FILE", "Turn an array's probes into genes with this table. Repeatable.", list[Path], parse=_several
+    )
+    gene_column: str | None = _of_file(GENE_IDS, "NAME", "Take the genes from this column of the probe map.", str)
+    annotation: tuple[Any, ...] = _option(
+        GENE_IDS, "FILE", "Add this table's gene names and descriptions to the results.", list[Path], parse=_sources
+    )
+    exact_ids: bool = _option(
+        GENE_IDS, "", "Do not match ids that differ in spelling, such as HLA-A and HLA.A.", bool, parse=bool
+    )
+    flip: Any = _option(
+        RESULT_TABLES, "STUDY", "Reverse this table's signs, if it compares controls with cases. Repeatable."
+    )
+    sample_sizes: Any = _option(
+        RESULT_TABLES, "STUDY=CASES,CONTROLS", "Say how many samples a table was made from. Repeatable."
+    )
+    table_columns: tuple[tuple[str, str], ...] = _option(
+        RESULT_TABLES,
+        "ROLE=NAME",
+        "Name a column that was not recognised. The roles are effect, se, t, lower, upper, p, df and level. "
+        "Repeatable.",
+        spelling="--table-column",
+        parse=_roles,
+    )
+    transform: tuple[tuple[str | None, str], ...] = _of_file(
+        SCALE,
+        "[STUDY=]NAME",
+        "Transform the values by none, log2, log-cpm or tmm. Default: auto, which judges by the values. Repeatable.",
+        parse=_transforms,
+    )
+    missing: tuple[float, ...] | None = _of_file(
+        SCALE,
+        "NUMBER|none",
+        "Read this number, such as -999 or 0, as a missing value. Default: detected.",
+        parse=_codes,
+    )
+    part: tuple[str, ...] = _of_file(
+        FILES,
+        "NAME",
+        "Read this worksheet, R object, assay or AnnData layer. Repeat it for several studies.",
+        parse=_several,
+    )
+    ignore_columns: tuple[str, ...] = _of_file(
+        FILES,
+        "NAME",
+        "Leave out this column, which is not a sample; * matches any text. Repeatable.",
+        spelling="--ignore-column",
+        parse=_several,
+    )
+    encoding: str | None = _of_file(
+        FILES, "NAME", "Read text that is not Unicode in this encoding. Default: cp1252.", str, parse=_checked_encoding
+    )
+    delimiter: str | None = _of_file(
+        FILES,
+        "NAME",
+        "Split columns at a comma, tab, semicolon, pipe or space. Default: detected.",
+        str,
+        parse=partial(_character, "delimiter", DELIMITERS),
+    )
+    decimal: str | None = _of_file(
+        FILES,
+        "point|comma",
+        "Take this as the decimal mark. Default: detected.",
+        str,
+        parse=partial(_character, "decimal", DECIMAL_MARKS),
+    )
+
+    # What follows is no user's option.
+    given: Mapping[str, Any] = field(default_factory=dict)  # those above that were given, as they were given
+    conditions: tuple[tuple[str, str], ...] = ()  # a column and a value, of those that --where gives for this study
+    design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
+    cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
+    keeps_decoys: bool = False  # for new samples of a classifier, which may have been trained on them
+    keeps_non_genes: bool = False  # takes all decoys, and columns that number the samples, for genes
+
+    @classmethod
+    def of(cls, reading: Mapping[str, Any], arguments: Mapping[str, Any] | None = None) -> "ReadOptions":
+        """The options in a public function's ``**reading``, and among its other arguments. None means not given."""
+        for name in reading.keys() - KEYWORDS:
+            raise InputError(f"There is no option {name!r}. Did you mean {nearest(name, KEYWORDS)!r}?")
+        given = {name: value for name, value in {**(arguments or {}), **reading}.items() if name in FLAGS}
+        given = {name: value for name, value in given.items() if value is not None and value is not getattr(cls, name)}
+        return cls(given=given, **{name: _DECLARED[name]["parse"](value) for name, value in given.items()})
+
+    @property
+    def for_side_file(self) -> "ReadOptions":
+        """The options for a sample sheet or a probe map, which need not share the layout of the main file."""
+        return ReadOptions(encoding=self.encoding)
+
+    @property
+    def side_files(self) -> list[tuple[str, Any]]:
+        """Each file or table that an option names, with the name of that option."""
+        return [(name, source) for name in SIDE_FILES for source in _sources(getattr(self, name))]
+
+    def transform_of(self, study: str, default: str = "auto") -> str:
+        chosen = dict(self.transform)
+        return chosen.get(study, chosen.get(None, default))
+
+
+_DECLARED = {one.name: one.metadata for one in fields(ReadOptions) if one.metadata}
+FLAGS: dict[str, Flag] = {name: one["flag"] for name, one in _DECLARED.items()}
+KEYWORDS = tuple(name for name, one in _DECLARED.items() if one["of_file"])
+SIDE_FILES = tuple(name for name, flag in FLAGS.items() if flag.metavar.startswith("FILE"))

@@ -26,6 +26,11 @@ class PerStudy:
             raise InputError(f"{option} names the study {some(unknown)}, but the studies are {some(studies, 12)}.")
         return cls(option, tuple((names[loose(str(name))], text) for name in given for text in texts(given[name])))
 
+    @classmethod
+    def alone(cls, option: str, given: Any, study: str, studies: Collection[str] = ()) -> "PerStudy":
+        """For one study, when a dict may name others that are not known here."""
+        return cls.of(option, {study: given.get(study)} if isinstance(given, Mapping) else given, studies or [study])
+
     @property
     def general(self) -> list[str]:
         return [value for name, value in self.entries if name is None]
@@ -50,6 +55,13 @@ def texts(given: Any) -> Sequence[str]:
     if given is None:
         return ()
     return [str(one) for one in given] if isinstance(given, list | tuple | set) else [str(given)]
+
+
+def possible_values(*options: Any) -> list[str]:
+    """All that these options could mean, before the studies' names are known."""
+    given = [one for option in options for one in (option.values() if isinstance(option, Mapping) else [option])]
+    values = (value for one in given for text in texts(one) for value in (text, text.partition("=")[2]))
+    return list(dict.fromkeys(filter(None, values)))
 
 
 def _split(text: str, names: dict[str, str]) -> tuple[str | None, str]:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.models.frequentist.tmm import tmm_factors
-from crossde.models.frequentist.voom import LEAST_READS, filter_by_expr, log_cpm, samples_needed
+from crossde.models.frequentist.genes.tmm import tmm_factors
+from crossde.models.frequentist.genes.voom import LEAST_READS, filter_by_expr, log_cpm, samples_needed
+from crossde.output.notices import Notice
 from crossde.readers.missing_codes import with_codes_missing, without_summary_rows
 from crossde.readers.options import ReadOptions
-from crossde.readers.value_kinds import apparent_kind
 
 COUNT_TRANSFORMS = ("log-cpm", "tmm")
 _UNEVEN_TOTALS = 2.5
@@ -97,17 +97,17 @@ def transformed(
     transform = Transform.choose(expression, asked)
     if transform.kind == "none":
         return Scaled(expression, transform)
-    notice = f"Took {transform}{reason}"
-    if transform.floor:
-        notice += f". That raised {counted((expression < 1).to_numpy().sum(), 'value')} below 1"
+    took = f"Took {transform}{reason}."
     if transform.kind == "log2":
-        notices.append(f"{notice}.")
+        raised = transform.floor and f"That raised {counted((expression < 1).to_numpy().sum(), 'value')} below 1."
+        notices.append(Notice(took, "transform", took, detail=raised or ""))
         totals = expression.mean()
         if transform.offset and totals.min() > 0 and (ratio := totals.max() / totals.min()) > _UNEVEN_TOTALS:
-            notices.append(
+            said = (
                 f"The samples' totals differ {ratio:.1f}-fold, and were not evened out. If these are counts, use "
                 "--transform tmm or log-cpm; otherwise normalise them first."
             )
+            notices.append(Notice(said, "uneven totals"))
         return Scaled(transform.apply(expression, origin), transform)
     counts = _checked_counts(expression, origin)
     counts = summed(counts) if summed else counts
@@ -117,10 +117,11 @@ def transformed(
         totals, needed = counts.sum().to_numpy(), smallest_class
         enough = (counts * (np.median(totals) / totals) >= LEAST_READS).sum(axis=1) >= needed
         scaled = Scaled(transform.apply(counts, origin)[enough.to_numpy()], transform)
-    notices.append(
-        f"{notice}. Left out {counted(len(counts) - len(scaled.expression), 'row')} with low counts: a gene needs "
+    low = (
+        f"Left out {counted(len(counts) - len(scaled.expression), 'row')} with low counts: a gene needs "
         f"{LEAST_READS} reads, at the median depth, in {counted(needed, 'sample')}."
     )
+    notices.append(Notice(took, "transform", took, detail=low))
     return scaled._replace(counts=counts)
 
 
@@ -150,3 +151,63 @@ def _require(is_fine: pd.DataFrame, expression: pd.DataFrame, origin: str, reaso
             f"{origin}: gene {expression.index[row]!r} is {expression.iat[row, column]:g} in sample "
             f"{expression.columns[column]!r}, but {reason}. Correct it, or choose another --transform."
         )
+
+
+LARGEST_LOGARITHM = 50  # for the 99th percentile; the log2 of a measurement stays below about 25
+_LEAST_TOP_COUNT = 30
+_JUDGED_VALUES = 2 * 10**6
+_LEAST_LIBRARY = 3e6  # TPM sum to a million, and FPKM to less
+_LEAST_PROTEIN_INTENSITY = 1000  # no table of counts is without low ones
+_LEAST_WHOLE_SHARE = 0.05
+
+
+class Kind(NamedTuple):
+    transform: str
+    looks_like: str
+
+
+LOGARITHMS = Kind("none", "logarithms")
+INTENSITIES = Kind("log2", "unlogged intensities")
+RAW_COUNTS = Kind("log-cpm", "raw counts")
+ESTIMATED_COUNTS = Kind("log-cpm", "estimated counts")
+
+
+def judged_values(values: np.ndarray) -> np.ndarray:
+    """The finite values of a (gene, sample) array, or of evenly spaced rows if it is large."""
+    rows = values[:: max(1, values.size // _JUDGED_VALUES)]
+    return rows[np.isfinite(rows)]
+
+
+def apparent_kind(values: np.ndarray) -> Kind:
+    judged = judged_values(values)
+    if not judged.size:
+        return LOGARITHMS
+    is_positive = not (values < 0).any()
+    if is_positive and judged.max() > _LEAST_TOP_COUNT:
+        low, median, high, top = np.quantile(judged[judged > 0], [0.01, 0.5, 0.99, 0.999])
+        if low > _LEAST_PROTEIN_INTENSITY and median > 100 * _LEAST_PROTEIN_INTENSITY:
+            return INTENSITIES
+        if not (np.floor(values) < values).any():
+            return RAW_COUNTS
+        if _are_estimated_counts(judged, values):
+            return ESTIMATED_COUNTS
+        # FPKM and TPM can be 0 or small for nearly all genes, but no logarithms are so skewed.
+        if high > LARGEST_LOGARITHM or top > max(_LEAST_TOP_COUNT, 10 * median):
+            return INTENSITIES
+    # Large values on both sides of 0 are differences, which have no logarithm.
+    return INTENSITIES if np.quantile(judged, 0.99) > LARGEST_LOGARITHM and (judged < 0).mean() < 0.4 else LOGARITHMS
+
+
+def _are_estimated_counts(judged: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values are estimated counts, such as Salmon's.
+
+    A gene whose reads all map to it alone gets a whole count. Rounding alone makes as many values end in .5.
+    """
+    positive = judged[judged > 0]
+    small = positive[positive < 100]  # large values of any kind are whole once rounded to a few digits
+    fraction = (small if len(small) >= 50 else positive) % 1
+    whole, half = np.mean(fraction == 0), np.mean(fraction == 0.5)
+    if whole > max(_LEAST_WHOLE_SHARE, 3 * half) and np.quantile(positive, 0.99) > _LEAST_TOP_COUNT:
+        return True
+    # Counts that were scaled, as by tximport, keep their zeros and their totals.
+    return bool(np.mean(judged == 0) > 0.02 and len(small) and np.median(np.nansum(values, axis=0)) > _LEAST_LIBRARY)

@@ -10,7 +10,7 @@ import pandas as pd
 from crossde.readers.cells import bare, is_missing, is_number, is_total
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
-from crossde.readers.result_columns import NAMES
+from crossde.readers.results.result_columns import NAMES
 from crossde.readers.sources import Source, named_table, one_table, read_tables
 from crossde.readers.table import FrameTable, Table
 

@@ -92,7 +92,7 @@ class Table(ABC):
         values, blocks = itertools.starmap(reader.row, rows), [np.empty((0, len(columns)))]
         while block := list(itertools.islice(values, _BLOCK_CELLS // (len(columns) + 16) + 1)):
             blocks.append(np.stack(block))
-        self.notices += [notice for notice in reader.notices if notice not in self.notices]
+        self.notices += [notice for one in reader.liberties if (notice := f"{one}.") not in self.notices]
         return np.concatenate(blocks)
 
     @property

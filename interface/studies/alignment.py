@@ -2,38 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
+from crossde.models.evidence import Evidence
+from crossde.models.frequentist.genes.dependence import Clusters
+from crossde.models.frequentist.genes.shuffling import shuffled_together
 from crossde.models.statistics import Statistics, class_degrees, general, of_genes
+from crossde.output.notices import Notice, of_study
 from crossde.readers import limits
-from crossde.studies.design import design_in_words, design_of
-from crossde.studies.hidden_factors import factor_columns, without_hidden_factors
-from crossde.studies.overlap import likely_cause
+from crossde.settings.definition import Settings
+from crossde.studies.design.hidden_factors import factor_columns, without_hidden_factors
+from crossde.studies.design.terms import design_in_words, design_of
+from crossde.studies.evidence import Summary, evidence_of, is_plain, side_by_side, summary_of
+from crossde.studies.groups import sheet as sheets
+from crossde.studies.groups.clusters import Sharing, sharing_of
+from crossde.studies.groups.descriptors import descriptor
+from crossde.studies.matching.overlap import likely_cause
 from crossde.studies.study import AnyStudy, ResultTable, Study, gene_ids, with_samples
-from crossde.studies.summaries import Summary, is_plain, side_by_side, summary_of
 
 MIN_GENES = 20
 VARIANCE_FLOOR_QUANTILE = 0.01
 LARGEST_LOG_VALUE = 100
 _TABLE = "table of results"
 _MOST_EXAMPLES = 6
-
-
-class Matching(Protocol):
-    """The settings that decide how studies are matched."""
-
-    @property
-    def study_names(self) -> Sequence[str] | None: ...
-    @property
-    def centre(self) -> str: ...
-    @property
-    def min_studies(self) -> int: ...
-    @property
-    def hidden_factors(self) -> int | str: ...
 
 
 @dataclass(frozen=True)
@@ -43,11 +38,47 @@ class Aligned:
     genes: pd.Index  # sorted, so that the order of rows in the files cannot matter
     genes_as_read: pd.Index  # the fitted genes, in the order they first appear in the files
     summaries: list[Summary]  # of each study, with the genes that were left out too
+    evidence: Evidence
     statistics: Statistics
     zero_variance: np.ndarray  # (study, gene)
     studies: pd.DataFrame  # what was read, a row per study
     left_out: pd.DataFrame
     notices: tuple[str, ...]
+    sharing: Sharing  # as found among all the studies
+    by: pd.Series | None = None  # each study's value of the setting ``by``: floats for a number, and else text
+    clusters: np.ndarray | None = None  # (study,): those with equal numbers are dependent. None if none are
+
+    @property
+    def dependence(self) -> Clusters:
+        """The clusters as the tests take them. Where there are none, each study is its own."""
+        if self.clusters is None:
+            return Clusters.of(np.arange(len(self.named)))
+        has_others = pd.Index(self.clusters).duplicated(keep=False)
+        sources = [
+            self.sharing.sources.get(name) if has else None for name, has in zip(self.named, has_others, strict=True)
+        ]
+        return Clusters.of(self.clusters, [None if own is None else own.to_numpy() for own in sources])
+
+    def of_studies(self, names: Sequence[str], genes: pd.Index) -> "Aligned":
+        """Some of the studies, for any of their genes. It serves the tests: no variance is floored for XDE."""
+        places = pd.Index(list(self.named)).get_indexer(names)
+        summaries = [self.summaries[place] for place in places]
+        known, everything = side_by_side(summaries)
+        genes = known[is_kept := known.isin(genes)]
+        return replace(
+            self,
+            named={name: self.named[name] for name in names},
+            as_given={name: self.as_given[name] for name in names},
+            genes=genes,
+            genes_as_read=genes,
+            summaries=summaries,
+            evidence=evidence_of(summaries, genes),
+            statistics=of_genes(everything, is_kept),
+            zero_variance=np.zeros((len(names), len(genes)), bool),
+            studies=self.studies.iloc[places],
+            by=None,
+            clusters=None if self.clusters is None else self.clusters[places],
+        )
 
 
 def checked_studies(
@@ -78,8 +109,15 @@ def checked_studies(
     return dict(zip(index, studies, strict=True))
 
 
-def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
-    as_given = checked_studies(studies, settings.study_names)
+def with_study_sheet(studies: Sequence[AnyStudy], sheet: Any, settings: Settings) -> Sequence[AnyStudy]:
+    """The studies with their rows of a sheet of studies, if one is given."""
+    if sheet is None:
+        return studies
+    return list(sheets.described(checked_studies(studies, settings.study_names), sheet).values())
+
+
+def align(studies: Sequence[AnyStudy], settings: Settings) -> Aligned:
+    as_given = sheets.described(checked_studies(studies, settings.study_names))
     named, factors, factor_notices = without_hidden_factors(as_given, settings.hidden_factors)
     if settings.min_studies > len(named):
         raise InputError(f"min_studies is {settings.min_studies}, but there are only {len(named)} studies. Lower it.")
@@ -98,48 +136,59 @@ def align(studies: Sequence[AnyStudy], settings: Matching) -> Aligned:
         {"gene": genes[~fitted], "studies": measured_in[~fitted], "reason": pd.Index(reasons, dtype=str)}
     )
 
-    notices = [f"{name}: {notice}" for name, study in named.items() for notice in study.notices] + factor_notices
+    notices: list[str] = [
+        *(of_study(name, text) for name, study in named.items() for text in study.notices),
+        *factor_notices,
+    ]
     for (name, study), floored in zip(named.items(), zero_variance.sum(axis=1), strict=True):
         if isinstance(study, Study) and (largest := study.expression.max(axis=None)) > LARGEST_LOG_VALUE:
-            notices.append(
-                f"{name}: Values reach {largest:,.0f}, which does not look like a log scale. "
-                "They were used as they are, but the model needs logarithms: take log2 first."
-            )
+            said = f"Values reach {largest:,.0f}, which does not look like a log scale."
+            fix = "They were used as they are, but the model needs logarithms: take log2 first."
+            notices.append(of_study(name, Notice(said, "no logarithms", detail=fix)))
         if floored:
-            notices.append(
-                f"{name}: In {counted(floored, 'gene')} a class has zero variance. That was raised to the "
-                "study's first percentile; the column no_spread marks them."
-            )
+            said = f"In {counted(floored, 'gene')} a class has zero variance."
+            fix = "That was raised to the study's first percentile; the column no_spread marks them."
+            notices.append(of_study(name, Notice(said, "zero variance", detail=fix)))
     as_read = pd.Index(np.concatenate([gene_ids(study) for study in named.values()])).unique()
     as_read = as_read[as_read.isin(genes[fitted])]
     described = _describe(named, statistics).assign(**factor_columns(list(named), factors))
+    by = descriptor(as_given, settings.by, notices) if settings.by else None
+    sharing = sharing_of(as_given, settings.cluster)
+    if sharing.clusters is not None:
+        described["cluster"] = list(sharing.labels)
     return Aligned(
         named=named,
         as_given=as_given,
         genes=genes[fitted],
         genes_as_read=as_read,
         summaries=summaries,
+        evidence=evidence_of(summaries, genes[fitted]),
         statistics=statistics,
         zero_variance=zero_variance,
-        studies=described,
+        studies=described if by is None else described.assign(group=by.to_numpy()),
         left_out=left_out,
-        notices=tuple(notices),
+        notices=(*notices, *sharing.notices),
+        sharing=sharing,
+        by=by,
+        clusters=sharing.clusters,
     )
 
 
-def relabelled(aligned: Aligned, settings: Matching, generator: np.random.Generator) -> Aligned:
+def relabelled(aligned: Aligned, settings: Settings, generator: np.random.Generator) -> Aligned:
     """The aligned studies with the same genes, and the labels shuffled within each. Every study must have samples."""
+    studies = with_samples(aligned.as_given)
+    linked = {name: study for name, study in studies.items() if name in aligned.sharing.sources}
+    labels = _labels_together(linked, aligned.sharing.sources, generator) if linked else {}
     given: dict[str, AnyStudy] = {
-        name: replace(study, is_case=shuffled_labels(study, generator))
-        for name, study in with_samples(aligned.as_given).items()
+        name: replace(study, is_case=labels[name] if name in labels else shuffled_labels(study, generator))
+        for name, study in studies.items()
     }
     named = without_hidden_factors(given, settings.hidden_factors)[0]
     summaries = [summary_of(study, settings.centre) for study in named.values()]
     genes, everything = side_by_side(summaries)
     statistics, zero_variance = _floor_variance(of_genes(everything, genes.isin(aligned.genes)), list(named))
-    return replace(
-        aligned, named=named, as_given=given, summaries=summaries, statistics=statistics, zero_variance=zero_variance
-    )
+    aligned = replace(aligned, named=named, as_given=given, statistics=statistics, zero_variance=zero_variance)
+    return replace(aligned, summaries=summaries, evidence=evidence_of(summaries, aligned.genes))
 
 
 def shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
@@ -151,6 +200,17 @@ def shuffled_labels(study: Study, generator: np.random.Generator) -> pd.Series:
     while (shuffled := replace(design, is_case=design.shuffled(generator, 1)[0])).is_confounded:
         pass  # this ends, since the true labels are one of the shuffles
     return pd.Series(shuffled.is_case, labels.index)
+
+
+def _labels_together(
+    studies: dict[str, Study], sources: dict[str, pd.Series], generator: np.random.Generator
+) -> dict[str, pd.Series]:
+    """As ``shuffled_labels``, but a donor or a shared sample is shuffled in all its studies together."""
+    designs = [design_of(one.is_case[sources[name].index], one.covariates, one.pair) for name, one in studies.items()]
+    while True:
+        drawn = [x[0] for x in shuffled_together(designs, [sources[name].to_numpy() for name in studies], generator, 1)]
+        if not any(replace(design, is_case=x).is_confounded for design, x in zip(designs, drawn, strict=True)):
+            return {name: pd.Series(x, sources[name].index) for name, x in zip(studies, drawn, strict=True)}
 
 
 def _require_overlap(studies: dict[str, AnyStudy], measured: np.ndarray, min_studies: int) -> None:

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
 from crossde.readers.cells import loose
-from crossde.readers.labelled import Labelled
 from crossde.readers.per_study import PerStudy, texts
-from crossde.readers.results import Results
-from crossde.readers.sheets import label_key
+from crossde.readers.results.result_reading import ReadResults
+from crossde.readers.samples.labelled import Part, SampleTable
+from crossde.readers.samples.sheets import label_key
 
 _LEAST_IN_CLASS = 2
 
-Opened = Labelled | Results
+Opened = SampleTable | ReadResults
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Choice:
 
         ``done`` is the file that the study was split from, whose conditions have been applied.
         """
-        if isinstance(study, Results):
+        if isinstance(study, ReadResults):
             self.used.update((study.name, loose(column)) for column in study.used_where)
             return study
         applied = () if done is None else self.conditions(done, names)
@@ -89,15 +90,16 @@ class Choice:
                 )
             self.used.add((study.name, column))
             study = study.of_samples(is_kept)
-            study.notices.append(
+            said = (
                 f"Kept the {counted(is_kept.sum(), 'sample')} of {len(is_kept):,} whose {spelled[0]} is "
                 f"{' or '.join(map(repr, values[is_kept].unique()))}."
             )
+            study.notices.append(Notice(said, "where", column, *wanted))
         return study
 
     def _parts(self, study: Opened, names: Collection[str]) -> list[Opened]:
         column = PerStudy.of("--split", self.split, names).one(study.name)
-        if column is None or isinstance(study, Results):
+        if column is None or isinstance(study, ReadResults):
             return [study]
         if (values := study.column(column)) is None:
             study.notices.append(f"--split {column} leaves it whole, since its samples have no such column.")
@@ -105,11 +107,13 @@ class Choice:
         self.used.add((study.name, loose(column)))
         keys, parts, too_small = values.map(label_key), [], []
         for key in sorted(set(keys) - {""}):
-            part = replace(study.of_samples(keys == key), name=values[keys == key].mode().max().strip())
+            name = values[keys == key].mode().max().strip()
+            part = replace(study.of_samples(keys == key), name=name, part=Part(study.name, column, name))
             if (part.labels.value_counts() >= _LEAST_IN_CLASS).sum() < 2:
                 too_small.append(part.name)
                 continue
-            part.notices.append(f"These are the samples of {study.name!r} whose {column} is {part.name!r}.")
+            said = f"These are the samples of {study.name!r} whose {column} is {part.name!r}."
+            part.notices.append(Notice(said, "split", study.name, column))
             parts.append(part)
         if not parts:
             raise InputError(
@@ -124,7 +128,7 @@ class Choice:
 
     def _require_used(self, names: Collection[str], opened: list[Opened]) -> None:
         """Refuses an option that chose nothing, which is a typing error."""
-        columns = {str(name) for one in opened if isinstance(one, Labelled) for name in one.annotations if name}
+        columns = {str(name) for one in opened if isinstance(one, SampleTable) for name in one.annotations if name}
         entries = [("--split", *entry) for entry in PerStudy.of("--split", self.split, names).entries]
         for text in self.where:
             ((study, rest),) = PerStudy.of("--where", text, names).entries

@@ -10,16 +10,19 @@ from typing import Any
 
 import pandas as pd
 
-from crossde.errors import InputError, Reread, counted, some
-from crossde.readers import archives, layout, sample_files
+from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
+from crossde.readers import archives, layout
 from crossde.readers.cells import bare
 from crossde.readers.formats import per_sample
 from crossde.readers.formats.annotated import is_anndata
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
-from crossde.readers.result_columns import heads_results
-from crossde.readers.sheets import is_sheet_name, sheet_beside
+from crossde.readers.results.result_columns import heads_results
+from crossde.readers.samples import sample_files
+from crossde.readers.samples.sheets import is_sheet_name, sheet_beside
 from crossde.readers.sources import SUFFIXES, Source, is_path, read_tables, suffix_of, table_name
+from crossde.readers.study_sheet import lists_studies
 from crossde.readers.table import Table
 
 _SHEET_NAME = re.compile(
@@ -27,6 +30,7 @@ _SHEET_NAME = re.compile(
 )
 _TEXT = ("csv", "tsv", "txt", "tab", "")
 _LARGEST_SIDE_FILE = 20 * 10**6  # larger ones are opened only once, as studies
+_STUDY_SHEET, _LARGEST_STUDY_SHEET = "a sheet of studies", 10**5
 _LEAST_GENES = 20
 _PIPELINE_DEPTH = 3  # as in results/libA/salmon/quant.sf
 
@@ -39,6 +43,7 @@ class Inputs:
     studies: list[tuple[str, Source]] = field(default_factory=list)
     sheets: list[Path] = field(default_factory=list)  # for any study that has none of its own
     annotations: list[Path] = field(default_factory=list)
+    study_sheets: set[Path] = field(default_factory=set)  # those found among the studies, resolved
     notices: list[str] = field(default_factory=list)
 
     def add(self, given: Any) -> "Inputs":
@@ -49,9 +54,11 @@ class Inputs:
                 self.studies.append((name, joined or source))
             return self
         is_one = is_path(given) or is_anndata(given) or isinstance(given, pd.DataFrame)
-        for source in [given] if is_one else given:
+        sources = [given] if is_one else list(given)
+        names = [table_name(Path(source)) for source in sources if is_path(source)]
+        for source in sources:
             if is_path(source):
-                self._add_path(Path(source))
+                self._add_path(Path(source), names)
             else:
                 self.studies.append((f"study{len(self.studies) + 1}", source))
         if not self.studies:
@@ -59,7 +66,7 @@ class Inputs:
         self.sheets = [path for path in dict.fromkeys(self.sheets) if path.resolve() not in self.side_files]
         return self
 
-    def _add_path(self, path: Path) -> None:
+    def _add_path(self, path: Path, names: Sequence[str]) -> None:
         if not path.exists() and not archives.enclosing(path):
             raise InputError(f"{path} does not exist. Give an expression file, or a folder of them.")
         if archives.is_folder(path):
@@ -68,6 +75,8 @@ class Inputs:
         elif not is_sheet_name(path) and not (path.resolve() in self.side_files and suffix_of(path) in _TEXT):
             if self._is_named_sheet(path):
                 self.sheets.append(path)
+            elif _size(path) < _LARGEST_STUDY_SHEET and self._role(path, names) == _STUDY_SHEET:
+                self._skip_study_sheet(path)
             else:
                 self.studies.append((table_name(path), path))
                 self.sheets += filter(self._is_named_sheet, archives.files_below(path.parent))
@@ -77,11 +86,14 @@ class Inputs:
             return
         files, before, taken = self._unnamed_files(folder), len(self.studies), []
         skipped = [file for file in files if not _is_table(file)]
+        beside = [*map(table_name, files), *(inner.name for inner in archives.subfolders(folder))]
         for file in (file for file in files if _is_table(file) and not is_sheet_name(file)):
             if archives.is_folder(file):
                 self._add_folder(file)
-            elif (role := self._role(file)) == "study":
+            elif (role := self._role(file, beside)) == "study":
                 self.studies.append((table_name(file), file))
+            elif role == _STUDY_SHEET:
+                self._skip_study_sheet(file)
             else:
                 (self.sheets if role == "a sample sheet" else self.annotations).append(file)
                 taken.append(f"{file.name!r} for {role}")
@@ -92,7 +104,8 @@ class Inputs:
             if not is_wanted or not self._add_sample_folder(inner, is_one_study=True):
                 skipped.append(inner)
             elif has_studies:
-                self.notices.append(Reread(f"Took the folder {inner.name!r} for a study, since it has a sample sheet."))
+                said = f"Took the folder {inner.name!r} for a study, since it has a sample sheet."
+                self.notices.append(Notice(said, since=3))
         if len(self.studies) == before:
             raise InputError(f"{folder} holds no expression file. They end in .{', .'.join(SUFFIXES)}.")
         names = {name for name, _ in self.studies[before:]}
@@ -103,6 +116,11 @@ class Inputs:
         if taken:
             self.notices.append(f"In the folder, took {', '.join(taken)}.")
         self._note_skipped(skipped)
+
+    def _skip_study_sheet(self, file: Path) -> None:
+        self.study_sheets.add(file.resolve())
+        if file.resolve() not in self.side_files:
+            self.notices.append(f"Skipped {file.name!r}, which is {_STUDY_SHEET}. To use it, add --study-sheet {file}.")
 
     def _note_skipped(self, paths: list[Path]) -> None:
         if paths:
@@ -198,9 +216,12 @@ class Inputs:
             and self._role(file) == "a sample sheet"
         )
 
-    def _role(self, file: Path) -> str:
+    def _role(self, file: Path, beside: Sequence[str] = ()) -> str:
+        """``beside`` names what may be studies near it."""
         if sheet_beside(file) or (table := self._peeked(file)) is None:
             return "study"
+        if lists_studies(table, beside):
+            return _STUDY_SHEET
         if heads_results(table.names, self.options.table_columns):
             return "study"
         numeric = len(layout.value_columns(table, self.options.for_side_file))

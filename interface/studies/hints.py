@@ -8,7 +8,7 @@ import pandas as pd
 from crossde.errors import InputError, some
 from crossde.readers import layout
 from crossde.readers.options import ReadOptions
-from crossde.readers.sheets import label_key
+from crossde.readers.samples.sheets import label_key
 from crossde.readers.table import Table, as_text
 
 _MOST_CLASSES, _MOST_COLUMNS, _MOST_ROWS = 8, 10, 120

@@ -1,9 +1,10 @@
 """Open each file that a user names, as labelled samples or as a table of results."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +12,39 @@ import pandas as pd
 
 from crossde.errors import InputError, some
 from crossde.readers import limits
-from crossde.readers.labelled import Labelled, holds_results, labelled, tables_of_studies
+from crossde.readers.column_names import NO_UNIT
 from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import PerStudy
-from crossde.readers.results import Results, read_results
+from crossde.readers.results.result_reading import ReadResults, read_results
+from crossde.readers.samples.labelled import SampleTable, holds_results, labelled, tables_of_studies
+from crossde.readers.samples.sheets import Sheet, has_label, read_sheet, sheet_beside
 from crossde.readers.scale import COUNT_TRANSFORMS
-from crossde.readers.sheets import Sheet, has_label, read_sheet, sheet_beside
 from crossde.readers.sources import Source, is_path, read_tables
-from crossde.readers.unit_names import NO_UNIT
 from crossde.studies.choosing import Choice
-from crossde.studies.covariates import DesignOptions
+from crossde.studies.design.covariates import DesignOptions
 from crossde.studies.folders import Inputs
 from crossde.studies.hints import FileWithoutLabels, labels_needed
 from crossde.studies.result_tables import require_named_columns
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Opening:
-    """Those arguments of ``read_studies`` that say what to take from each file."""
+    """The first step of a ``Request``."""
 
     inputs: Inputs
-    label: Any
-    samples: Sequence[Source]
-    covariates: Any
-    pair: Any
-    unit: Any
-    where: Any
-    split: Any
     options: ReadOptions
 
-    def all_files(self) -> list[Labelled | Results]:
-        names, choice = [name for name, _ in self.inputs.studies], Choice.of(self.where, self.split)
-        labels = PerStudy.of("--label", self.label, names)
-        design = (*DesignOptions.columns_named(self.covariates, self.pair, self.unit), *choice.columns)
+    def opened(self) -> list[SampleTable | ReadResults]:
+        self.inputs.name_samples(self.options.samples)
+        names, choice = [name for name, _ in self.inputs.studies], Choice.of(self.options.where, self.options.split)
+        labels = PerStudy.of("--label", self.options.label, names)
+        named = DesignOptions.columns_named(self.options.covariates, self.options.pair, self.options.unit)
+        design = (*named, *choice.columns)
         sheets: dict[str | None, tuple[list[Any], list[Sheet]]] = {None: ([], [])}
 
-        def read(name: str, source: Source, label: str | None) -> Iterator[Labelled | Results | FileWithoutLabels]:
+        def read(
+            name: str, source: Source, label: str | None
+        ) -> Iterator[SampleTable | ReadResults | FileWithoutLabels]:
             if label is not None and label not in sheets:
                 sheets[label] = self._sheets(label)
             given, nearby = sheets[label]
@@ -54,7 +52,7 @@ class Opening:
             for own_name, table, sheet in tables_of_studies(source, label, given, options, name, nearby, True):
                 if holds_results(table, label, sheet, options):
                     where = choice.conditions(own_name, [*names, own_name])
-                    yield read_results(table, own_name, replace(options, where=where))
+                    yield read_results(table, own_name, replace(options, conditions=where))
                 elif label is None:
                     yield FileWithoutLabels.of(own_name, table, self._possible_sheets(source), options)
                 elif sheet is None and not has_label(table, label) and table.annotations is None:
@@ -79,7 +77,7 @@ class Opening:
             first = next(iter(readings.values()))
             if errors and isinstance(first[0], FileWithoutLabels):
                 raise errors[0]
-            if len(readings) > 1 and isinstance(first[0], Labelled):
+            if len(readings) > 1 and isinstance(first[0], SampleTable):
                 raise InputError(
                     f"Study {name!r} has the columns {some(readings)}. Name one with --label {name}=COLUMN."
                 )
@@ -87,30 +85,28 @@ class Opening:
         if unlabelled := [one for one in found if isinstance(one, FileWithoutLabels)]:
             raise labels_needed(unlabelled, next(iter(labels.values(unlabelled[0].name)), None))
         chosen = choice.applied([one for one in found if not isinstance(one, FileWithoutLabels)], names)
-        require_named_columns([one for one in chosen if isinstance(one, Results)], self.options)
+        require_named_columns([one for one in chosen if isinstance(one, ReadResults)], self.options)
         return chosen
 
     def _possible_sheets(self, source: Source) -> Iterator[pd.DataFrame]:
         """Without a label to know them by, the side files that could be this file's sheet."""
         beside = sheet_beside(Path(source)) if is_path(source) else None
-        for sheet in [*self.samples, *filter(None, [beside]), *self.inputs.sheets, *self.inputs.annotations]:
+        for sheet in [*self.options.samples, *filter(None, [beside]), *self.inputs.sheets, *self.inputs.annotations]:
             with suppress(InputError):
                 yield read_tables(sheet, self.options.for_side_file)[0].text()
 
     def _cells(self, name: str, label: str | None, names: list[str], choice: Choice) -> CellOptions | None:
-        def own(option: str, given: Any) -> PerStudy:  # a dict may name studies that are still inside a file
-            return PerStudy.of(option, {name: given.get(name)} if isinstance(given, Mapping) else given, names)
-
-        if (units := own("--unit", self.unit).values(name)) == [NO_UNIT]:
+        own = partial(PerStudy.alone, study=name, studies=names)
+        if (units := own("--unit", self.options.unit).values(name)) == [NO_UNIT]:
             return None
-        covariates = own("--covariate", self.covariates)
-        named = [*covariates.general, *covariates.own(name), *own("--pair", self.pair).values(name)]
+        covariates = own("--covariate", self.options.covariates)
+        named = [*covariates.general, *covariates.own(name), *own("--pair", self.options.pair).values(name)]
         design = tuple(column for column in DesignOptions.columns_named(named) if f"-{column}" not in named)
         are_counts = self.options.transform_of(name) in COUNT_TRANSFORMS
         return CellOptions(tuple(units), label, design, are_counts, choice.columns)
 
     def _sheet_has_a_label(self) -> bool:
-        for source, label in itertools.product(self.samples, self.inputs.labels):
+        for source, label in itertools.product(self.options.samples, self.inputs.labels):
             with suppress(InputError):
                 return bool(read_sheet(source, label, self.options))
         return False
@@ -118,7 +114,7 @@ class Opening:
     def _sheets(self, label: str) -> tuple[list[Any], list[Sheet]]:
         """The sheets with this column: among those that were named, and among those that lie near the studies."""
         given, nearby, errors = [], [], []
-        for source in self.samples:
+        for source in self.options.samples:
             try:
                 given.append(read_sheet(source, label, self.options))
             except InputError as error:
@@ -126,7 +122,7 @@ class Opening:
         # Under several names for the label, this one may be meant for a file that has labels of its own.
         if errors and (len(self.inputs.labels) == 1 or not (given or self._sheet_has_a_label())):
             raise errors[0]
-        for path in () if self.samples else self.inputs.sheets:
+        for path in () if self.options.samples else self.inputs.sheets:
             with suppress(InputError):
                 nearby.append(read_sheet(path, label, self.options))
         return given, [sheet for sheet in nearby if isinstance(sheet, Sheet)]

@@ -1,22 +1,16 @@
 """From expression files and sample sheets to studies."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from crossde.readers import limits
 from crossde.readers.files import recorded
 from crossde.readers.options import ReadOptions
-from crossde.readers.per_study import texts
-from crossde.readers.result_columns import named_columns
-from crossde.readers.sources import Source, is_path
-from crossde.readers.table import Table
+from crossde.readers.sources import Source
+from crossde.readers.study_sheet import StudySheet
 from crossde.studies import origins
-from crossde.studies.folders import Inputs
+from crossde.studies.alignment import checked_studies
+from crossde.studies.groups.sheet import described
 from crossde.studies.request import Request
-
-_NAMES_OF_FILES = ("paths", "samples", "annotation", "id_map", "probe_map", "reading")
 
 
 def read_studies(
@@ -26,6 +20,7 @@ def read_studies(
     *,
     control: object = None,
     samples: Source | Sequence[Source] | None = None,
+    study_sheet: Source | None = None,
     annotation: Source | Sequence[Source] | None = None,
     exact_ids: bool = False,
     id_map: Source | Sequence[Source] | None = None,
@@ -56,6 +51,9 @@ def read_studies(
         The label of the controls, if there are several others. Samples with further labels are left out.
     samples : path or DataFrame, optional
         One sample sheet for all studies, or a list of sheets. A folder's own sheet is found without this.
+    study_sheet : path or DataFrame, optional
+        A row for each study, named in the column "study" or the index, with columns such as the tissue for ``by`` and
+        ``cluster``. Its columns "cases" and "controls" serve as ``sample_sizes``.
     annotation : path or DataFrame, optional
         A table of gene ids and text, such as symbols, for the fit's table of genes and its report.
     exact_ids : bool
@@ -101,52 +99,19 @@ def read_studies(
     list of Study and ResultTable
         On a log scale, with one row per gene. Each one's ``notices`` say what was changed or left out.
     """
-    choices = {name: value for name, value in (locals() | reading).items() if name not in _NAMES_OF_FILES}
-    if isinstance(table_columns, Mapping):
-        table_columns = [f"{role}={name}" for role, name in table_columns.items()]
-    options = replace(ReadOptions.of(reading), table_columns=named_columns(texts(table_columns)))
+    options = ReadOptions.of(reading, locals())
+    sheet = None if study_sheet is None else StudySheet.read(study_sheet, options)
+    studies = read(paths, options)
+    return list(described(checked_studies(studies, least=1), sheet).values()) if sheet else studies
+
+
+def read(paths: Any, options: ReadOptions, command: Sequence[str] | None = None) -> list[Any]:
+    """``read_studies`` for options in one object. ``command`` is the command line that asked for them.
+
+    The sheet of studies is left to the caller, since it may use the names that ``study_names`` gives.
+    """
     with recorded() as files:
-        request = request_for(
-            paths,
-            label,
-            samples,
-            options,
-            case=case,
-            control=control,
-            covariates=covariates,
-            pair=pair,
-            unit=unit,
-            flip=flip,
-            sample_sizes=sample_sizes,
-            annotation=annotation,
-            exact_ids=exact_ids,
-            id_map=id_map,
-            where=where,
-            split=split,
-        )
+        request = Request.of(paths, options)
         studies = request.studies()
-    sources = [*(source for _, source in request.inputs.studies), *request.samples, *request.id_maps]
-    is_on_disk = all(is_path(source) or isinstance(source, Table) for source in sources)
-    origins.remember(studies, request, files if is_on_disk else None, choices)
+    origins.remember(studies, request, files, command)
     return studies
-
-
-def request_for(
-    paths: Any, label: Any, samples: Any, options: ReadOptions, annotation: Any = None, id_map: Any = None, **rest: Any
-) -> Request:
-    """The arguments of ``read_studies``, with the folders searched for studies and sheets."""
-    sheets, annotations, id_maps = _several(samples), _several(annotation), _several(id_map)
-    side_files = {
-        Path(path).resolve() for path in (*sheets, *annotations, *id_maps, *options.probe_maps) if is_path(path)
-    }
-    named = [text for one in (label.values() if isinstance(label, Mapping) else [label]) for text in texts(one)]
-    labels = list(dict.fromkeys(column for text in named for column in (text, text.partition("=")[2]) if column))
-    inputs = Inputs(labels, side_files, options).add(paths)
-    limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
-    return Request(
-        inputs=inputs, label=label, samples=sheets, annotation=annotations, id_maps=id_maps, options=options, **rest
-    )
-
-
-def _several(given: Any) -> list[Source]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]

@@ -1,86 +1,74 @@
 """The steps from what a user names to studies: choose each opened file's ids, build it, and match the ids."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from crossde.errors import InputError, some
+from crossde.output.notices import Notice
 from crossde.readers import limits
-from crossde.readers.gene_ids import one_row_per_gene
-from crossde.readers.id_columns import Column
-from crossde.readers.labelled import Labelled
+from crossde.readers.column_names import are_barcodes
+from crossde.readers.ids.gene_ids import one_row_per_gene
+from crossde.readers.ids.id_columns import IdColumn
 from crossde.readers.missing_codes import without_summary_rows
 from crossde.readers.options import ReadOptions
-from crossde.readers.per_study import PerStudy
-from crossde.readers.results import Results
-from crossde.readers.scale import on_log_scale
-from crossde.readers.sources import Source
-from crossde.readers.unit_names import are_barcodes
-from crossde.studies import gene_names
-from crossde.studies.classes import ClassOptions
-from crossde.studies.covariates import DesignOptions
+from crossde.readers.per_study import PerStudy, possible_values
+from crossde.readers.results.result_reading import ReadResults
+from crossde.readers.samples.labelled import SampleTable
+from crossde.readers.scale import Scaled, on_log_scale
+from crossde.readers.sources import is_path
+from crossde.studies.design.classes import ClassOptions
+from crossde.studies.design.covariates import Adjustments, DesignOptions
 from crossde.studies.folders import Inputs
-from crossde.studies.gene_maps import GeneMaps
 from crossde.studies.hints import case_needed
-from crossde.studies.id_choice import known_columns, matching_columns
-from crossde.studies.id_spelling import Respelled, respelled
+from crossde.studies.matching import gene_names
+from crossde.studies.matching.gene_maps import GeneMaps
+from crossde.studies.matching.id_choice import known_columns, matching_columns
+from crossde.studies.matching.id_spelling import Respelled, respelled
 from crossde.studies.opening import Opening
 from crossde.studies.result_tables import TableOptions, result_table
 from crossde.studies.study import AnyStudy, History, Study, gene_ids
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Request:
-    """The arguments of ``read_studies``."""
+@dataclass(frozen=True, eq=False)
+class Request(Opening):
+    """The studies and sheets that were found, and the options to read them with."""
 
-    inputs: Inputs
-    label: Any
-    where: Any = None
-    split: Any = None
-    case: Any = None
-    control: Any = None
-    samples: Sequence[Source]
-    covariates: Any = None
-    pair: Any = None
-    unit: Any = None
-    flip: Any = None
-    sample_sizes: Any = None
-    annotation: Sequence[Source]
-    exact_ids: bool = False
-    id_maps: Sequence[Source]
-    options: ReadOptions
+    @classmethod
+    def of(cls, paths: Any, options: ReadOptions) -> "Request":
+        """Searches the folders among ``paths`` for studies and sheets."""
+        side_files = {Path(path).resolve() for _, path in options.side_files if is_path(path)}
+        inputs = Inputs(possible_values(options.label), side_files, options).add(paths)
+        limits.require_at_most(len(inputs.studies), limits.STUDIES, "studies", "The list of studies")
+        return cls(inputs, options)
 
-    def studies(self, opened: list[Labelled | Results] | None = None) -> list[AnyStudy]:
+    def studies(self, opened: list[SampleTable | ReadResults] | None = None) -> list[AnyStudy]:
         """``opened`` saves opening the files again."""
         read = opened or self.opened()
-        if self.case is None and (sampled := {one.name: one.labels for one in read if isinstance(one, Labelled)}):
+        if self.options.case is None and (
+            sampled := {one.name: one.labels for one in read if isinstance(one, SampleTable)}
+        ):
             raise case_needed(sampled)
         names = [one.name for one in read]
-        if unknown := [name for name, _ in self.options.transforms if name not in (None, *names)]:
+        if unknown := [name for name, _ in self.options.transform if name not in (None, *names)]:
             raise InputError(f"--transform names the study {some(unknown)}, but the studies are {some(names, 12)}.")
         read[0].notices.extend(self.inputs.notices)
         studies = self._built(read)
-        if len(studies) > 1 and not self.exact_ids:
+        if len(studies) > 1 and not self.options.exact_ids:
             studies = list(map(_renamed, studies, respelled(list(map(gene_ids, studies)))))
         return self._annotated(studies)
 
-    def opened(self) -> list[Labelled | Results]:
-        self.inputs.name_samples(self.samples)
-        return Opening(**{field.name: getattr(self, field.name) for field in fields(Opening)}).all_files()
-
-    def _built(self, read: list[Labelled | Results]) -> list[AnyStudy]:
-        names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, Labelled)]
-        design, classes = (
-            DesignOptions.of(self.covariates, self.pair, self.unit, names, self.options),
-            ClassOptions(self.case, self.control, names),
-        )
+    def _built(self, read: list[SampleTable | ReadResults]) -> list[AnyStudy]:
+        names, with_samples = [one.name for one in read], [one for one in read if isinstance(one, SampleTable)]
+        options = self.options
+        design, classes = DesignOptions.of(options, names), ClassOptions(options.case, options.control, names)
         design.require_columns(with_samples, names)
         classes.require_used(with_samples)
-        tables = [one.name for one in read if isinstance(one, Results)]
-        of_tables = TableOptions.of(self.flip, self.sample_sizes, tables, self.case, self.control)
-        maps = GeneMaps(self.id_maps, self.options)
+        tables = [one.name for one in read if isinstance(one, ReadResults)]
+        of_tables = TableOptions.of(options, tables)
+        maps = GeneMaps(options)
         columns = self._id_columns(read, maps)
         read[0].notices.extend(maps.id_map.notices if maps.id_map else ())
 
@@ -97,7 +85,7 @@ class Request:
                 id_map=maps.id_map,
             )
             index = pd.Index(ids.cells.to_numpy(), dtype=str)
-            if isinstance(one, Results):
+            if isinstance(one, ReadResults):
                 built.append(_table(replace(one, genes=one.genes.set_axis(index)), of_tables, maps, history))
                 continue
             with limits.within_memory(one.origin):
@@ -107,20 +95,20 @@ class Request:
             history = built[0]._history
             built[0] = replace(built[0], _history=history._replace(warnings=(*history.warnings, *unused)))
         first = next((study for study in built if isinstance(study, Study)), None)
-        case = first.case if first else next(iter(PerStudy.of("--case", self.case, names).general), "case")
+        case = first.case if first else next(iter(PerStudy.of("--case", options.case, names).general), "case")
         control = (
-            first.control if first else next(iter(PerStudy.of("--control", self.control, names).general), "control")
+            first.control if first else next(iter(PerStudy.of("--control", options.control, names).general), "control")
         )
         return [study if isinstance(study, Study) else replace(study, case=case, control=control) for study in built]
 
-    def _id_columns(self, read: list[Labelled | Results], maps: GeneMaps) -> list[Column]:
+    def _id_columns(self, read: list[SampleTable | ReadResults], maps: GeneMaps) -> list[IdColumn]:
         studies: list[Any] = []
         for one in read:
             if one.row_names is None:
-                studies.append(one.expression.index if isinstance(one, Labelled) else one.genes.index)
+                studies.append(one.expression.index if isinstance(one, SampleTable) else one.genes.index)
             elif maps.probe_maps:
                 studies.append(replace(one.row_names, is_settled=True))
-            elif isinstance(one, Results) and not self.options.id_column:
+            elif isinstance(one, ReadResults) and not self.options.id_column:
                 studies.append(replace(one.row_names, is_settled=False))  # a tool's usual column is only a first choice
             else:
                 studies.append(one.row_names)
@@ -128,70 +116,81 @@ class Request:
         return known or matching_columns(studies, [one.origin for one in read])
 
     def _study(
-        self, read: Labelled, classes: ClassOptions, design: DesignOptions, maps: GeneMaps, history: History
+        self, read: SampleTable, classes: ClassOptions, design: DesignOptions, maps: GeneMaps, history: History
     ) -> Study:
-        notices, options = read.notices, self.options
         is_case, case, control = classes.classes(read)
-        samples, repeats, is_case, covariates, pair, warnings = design.adjustments(read, is_case)
-        asked = options.transform_of(read.name)
-        if asked == "auto" and repeats and are_barcodes(samples) and _are_whole(read.expression):
-            asked = "tmm"  # a cell's counts can all be too small to pass for counts
-        rows = maps.genes_of(without_summary_rows(read.expression.iloc[:, :0], []).index, read.read_as)
-        expression, transform, library_sizes, counts = on_log_scale(
-            read.expression if len(samples) == len(read.labels) else read.expression[samples],
-            asked,
-            int(min(is_case.sum(), (~is_case).sum())),
-            read.origin,
-            notices,
-            for_counts="tmm",
-            options=options,
-            summed=lambda counts: rows.summed(repeats.summed(counts) if repeats else counts),
-        )
-        expression = rows.summed_logs(expression, transform)
-        if repeats:
-            notices.append(repeats.notice(are_counts=counts is not None))
-            expression = repeats.averaged(expression) if counts is None else expression
-        expression = rows.renamed(expression)
-        notices += rows.notices
-        expression, merged = one_row_per_gene(expression, notices)
-        unexpressed = ()
-        if transform.offset:
-            unexpressed = tuple(expression.index[~(expression > 0).any(axis=1)])
-        if unexpressed:
-            notices.append(f"{len(unexpressed):,} of the genes are 0 in every sample, and count as not measured here.")
-        merges_unasked = repeats is not None and not design.unit.values(read.name)
+        adjusted = design.adjustments(read, is_case)
+        if len(adjusted.samples) < len(read.labels):
+            read = replace(read, expression=read.expression[adjusted.samples])
+        scaled, history = self._values(read, adjusted, maps, history)
+        merges_unasked = adjusted.repeats is not None and not design.unit.values(read.name)
         history = history._replace(
-            annotations=rows.described(history.annotations) if maps.id_map else history.annotations,
-            is_read_anew=read.is_read_anew or merges_unasked or (rows.is_new_rule and not maps.id_map),
-            transform=str(transform),
-            merged_ids=merged,
+            read_since=max(read.read_since, history.read_since, 3 if merges_unasked else 1),
+            transform=str(scaled.transform),
             joined_on=read.joined_on,
-            depths=None if counts is None else counts.sum(),
-            zero_is_unmeasured=bool(unexpressed),
+            depths=None if scaled.counts is None else scaled.counts.sum(),
             are_independent=design.are_independent(read.name),
-            warnings=warnings,
+            warnings=adjusted.warnings,
+            part=read.part,
+            descriptors=((read.part.column, read.part.value),) if read.part else (),
+            units=adjusted.unit,
         )
         try:
             return Study(
                 read.name,
-                expression,
-                is_case,
-                covariates=covariates,
-                pair=pair,
-                library_sizes=library_sizes,
+                scaled.expression,
+                adjusted.is_case,
+                covariates=adjusted.covariates,
+                pair=adjusted.pair,
+                library_sizes=scaled.library_sizes,
                 case=case,
                 control=control,
-                notices=tuple(notices),
+                notices=tuple(read.notices),
                 _history=history,
             )
         except InputError as error:
             raise InputError(f"{read.origin}: {error}") from None
 
+    def _values(
+        self, read: SampleTable, adjusted: Adjustments, maps: GeneMaps, history: History
+    ) -> tuple[Scaled, History]:
+        """The values on a log scale, with a row for each gene and a column for each independent sample."""
+        notices, repeats, asked = read.notices, adjusted.repeats, self.options.transform_of(read.name)
+        if asked == "auto" and repeats and are_barcodes(adjusted.samples) and _are_whole(read.expression):
+            asked = "tmm"  # a cell's counts can all be too small to pass for counts
+        rows = maps.genes_of(without_summary_rows(read.expression.iloc[:, :0], []).index, read.read_as)
+        scaled = on_log_scale(
+            read.expression,
+            asked,
+            adjusted.smallest_class,
+            read.origin,
+            notices,
+            for_counts="tmm",
+            options=self.options,
+            summed=lambda counts: rows.summed(repeats.summed(counts) if repeats else counts),
+        )
+        expression = rows.summed_logs(scaled.expression, scaled.transform)
+        if repeats:
+            notices.append(repeats.notice(are_counts=scaled.counts is not None))
+            expression = repeats.averaged(expression) if scaled.counts is None else expression
+        expression = rows.renamed(expression)
+        notices += rows.notices
+        expression, merged = one_row_per_gene(expression, notices)
+        if unexpressed := scaled.transform.offset and (~(expression > 0).any(axis=1)).sum():
+            said = f"{unexpressed:,} of the genes are 0 in every sample, and count as not measured here."
+            notices.append(Notice(said, "unexpressed"))
+        return scaled._replace(expression=expression), history._replace(
+            annotations=rows.described(history.annotations) if maps.id_map else history.annotations,
+            read_since=3 if rows.is_new_rule and not maps.id_map else 1,
+            merged_ids=merged,
+            zero_is_unmeasured=bool(unexpressed),
+        )
+
     def _annotated(self, studies: list[AnyStudy]) -> list[AnyStudy]:
-        if not self.annotation and not self.inputs.annotations:
+        if not self.options.annotation and not self.inputs.annotations:
             return studies
         genes = pd.Index(sorted(set().union(*map(gene_ids, studies))), dtype=str)
-        tables = [gene_names.of_file(source, genes, self.options) for source in self.annotation]
+        tables = [gene_names.of_file(source, genes, self.options) for source in self.options.annotation]
         notices = []
         for path in self.inputs.annotations:
             try:
@@ -213,7 +212,7 @@ def _are_whole(values: pd.DataFrame) -> bool:
     return not ((values < 0) | (values % 1 > 0)).any(axis=None)
 
 
-def _table(read: Results, options: TableOptions, maps: GeneMaps, history: History) -> AnyStudy:
+def _table(read: ReadResults, options: TableOptions, maps: GeneMaps, history: History) -> AnyStudy:
     rows = maps.genes_of(read.genes.index, read.read_as)
     read = replace(read, genes=rows.renamed(read.genes))
     read.notices.extend(rows.notices)
@@ -225,7 +224,9 @@ def _table(read: Results, options: TableOptions, maps: GeneMaps, history: Histor
 def _renamed(study: AnyStudy, change: Respelled) -> AnyStudy:
     if not change.renaming:
         return study
-    notice = f"Respelled {'; '.join(change.causes)}, to match the other studies; --exact-ids turns that off."
+    notice = Notice(
+        f"Respelled {'; '.join(change.causes)}, to match the other studies; --exact-ids turns that off.", "respelled"
+    )
     described = study._history.annotations
     if described is not None:
         described = described.rename(index=change.renaming).loc[lambda table: ~table.index.duplicated()]

@@ -1,20 +1,23 @@
 """From a table of results as it was read to a study."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from crossde.errors import InputError, some
+from crossde.output.notices import Notice
 from crossde.readers.cells import bare, loose
-from crossde.readers.gene_ids import one_row_per_gene
+from crossde.readers.ids.gene_ids import one_row_per_gene
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, texts
-from crossde.readers.results import Results
+from crossde.readers.results.result_reading import ReadResults
+from crossde.studies.evidence import TYPICAL_SD
 from crossde.studies.study import History, ResultTable
-from crossde.studies.summaries import TYPICAL_SD
+
+NO_SIZES = "no sizes"  # a kind of notice
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,8 @@ class TableOptions:
     control: Any = None
 
     @classmethod
-    def of(
-        cls, flip: Any, sample_sizes: Any, tables: Sequence[str], case: Any = None, control: Any = None
-    ) -> "TableOptions":
+    def of(cls, options: ReadOptions, tables: Sequence[str]) -> "TableOptions":
+        flip, sample_sizes = options.flip, options.sample_sizes
         if unknown := [name for name in texts(flip) if loose(name) not in map(loose, tables)]:
             raise InputError(
                 f"--flip names {some(unknown)}, but the tables of results are {some(tables, 12) or 'none'}. "
@@ -42,10 +44,10 @@ class TableOptions:
                     f"--sample-sizes must be STUDY=CASES,CONTROLS, such as first=12,10, not {text!r}. "
                     f"The tables of results are {some(tables, 12) or 'none'}."
                 )
-        return cls(set(map(loose, texts(flip))), sizes, case, control)
+        return cls(set(map(loose, texts(flip))), sizes, options.case, options.control)
 
 
-def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
+def require_named_columns(tables: list[ReadResults], options: ReadOptions) -> None:
     """Refuses a column that every table lacks. A name that one table lacks may be meant for another."""
     columns = list(dict.fromkeys(name for table in tables for name in table.column_names if name))
     for role, name in options.table_columns:
@@ -54,12 +56,7 @@ def require_named_columns(tables: list[Results], options: ReadOptions) -> None:
             raise InputError(f"--table-column {role}={name} names a column that no table of results has. {fix}")
 
 
-def _labels(given: Any, study: str) -> set[str]:
-    own = {study: given.get(study)} if isinstance(given, Mapping) else given
-    return set(map(loose, PerStudy.of("", own, [study]).values(study)))
-
-
-def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> bool:
+def _must_flip(read: ReadResults, options: TableOptions, warnings: list[str]) -> bool:
     """Whether --flip, or the direction that the table states, turns its effects round. Both together flip it once."""
     is_asked = loose(read.name) in options.flipped
     if read.direction is None:
@@ -67,7 +64,8 @@ def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> boo
     numerator, denominator, source = read.direction
     below = "the other samples" if denominator is None else repr(denominator)
     stated = f"its fold changes are {numerator!r} over {below}, by {source}"
-    cases, controls = _labels(options.case, read.name), _labels(options.control, read.name)
+    given = (PerStudy.alone("", labels, read.name) for labels in (options.case, options.control))
+    cases, controls = (set(map(loose, labels.values(read.name))) for labels in given)
 
     def runs(top: set[str], bottom: set[str]) -> bool:
         """One side must be named, and no side may contradict what was named."""
@@ -79,27 +77,43 @@ def _must_flip(read: Results, options: TableOptions, warnings: list[str]) -> boo
 
     if runs(controls, cases) and not runs(cases, controls):
         once = " --flip asks for the same, so it was done once." if is_asked else ""
-        read.notices.append(f"The table runs the other way: {stated}.{once}")
+        said = f"The table runs the other way: {stated}.{once}"
+        read.notices.append(Notice(said, "other way", numerator, below, once))
         return True
     if runs(cases, controls) and is_asked:
-        warnings.append(
+        said = (
             f"{read.origin} has the cases over the controls already: {stated}. --flip turned that round; leave it out "
             "unless the table's own labels are wrong."
         )
+        warnings.append(Notice(said, "flipped", numerator, below))
     elif runs(cases, controls) or is_asked or not (cases or controls):
         check = (
             "" if cases or controls or is_asked else " Name the classes with --case and --control to have that checked."
         )
-        read.notices.append(f"As written, {stated}.{check}")
+        read.notices.append(Notice(f"As written, {stated}.{check}", "as written", numerator, below, check))
     else:
-        warnings.append(
+        said = (
             f"{read.origin}: {stated}, which is not the contrast that --case and --control name. It was taken as cases "
             f"over controls. Give its own labels with --case {read.name}=LABEL and --control {read.name}=LABEL."
         )
+        warnings.append(Notice(said, "other contrast", numerator, below))
     return is_asked
 
 
-def result_table(read: Results, options: TableOptions, history: History) -> ResultTable:
+def without_sizes_notice(name: str, degrees: float) -> Notice:
+    basis = (
+        f"two equal classes of {degrees + 2:.0f} samples in all, from its degrees of freedom"
+        if np.isfinite(degrees)
+        else f"a median sd of {TYPICAL_SD} within a class"
+    )
+    said = (
+        f"Its weight among the studies, and the unit of effect, assume {basis}; "
+        f"--sample-sizes {name}=CASES,CONTROLS sets them."
+    )
+    return Notice(said, NO_SIZES, np.isfinite(degrees))
+
+
+def result_table(read: ReadResults, options: TableOptions, history: History) -> ResultTable:
     genes, notices, warnings = read.genes, read.notices, list(read.warnings)
     genes, merged = one_row_per_gene(genes, notices, by="priority")
     genes = genes.drop(columns="priority")
@@ -109,15 +123,7 @@ def result_table(read: Results, options: TableOptions, history: History) -> Resu
     sizes = options.sizes.one(read.name)
     cases, controls = map(int, sizes.split(",")) if sizes else (None, None)
     if not sizes:
-        basis = (
-            f"two equal classes of {read.degrees + 2:.0f} samples in all, from its degrees of freedom"
-            if np.isfinite(read.degrees)
-            else f"a median sd of {TYPICAL_SD} within a class"
-        )
-        notices.append(
-            f"Its weight among the studies, and the unit of effect, assume {basis}; "
-            f"--sample-sizes {read.name}=CASES,CONTROLS sets them."
-        )
+        notices.append(without_sizes_notice(read.name, read.degrees))
     return ResultTable(
         name=read.name,
         genes=genes,

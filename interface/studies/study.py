@@ -1,15 +1,18 @@
 """One study: its expression values, and which of its samples are cases."""
 
-from dataclasses import KW_ONLY, dataclass
+import copy
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, some
-from crossde.studies.design import flaw_of_design, is_levels, pair_name
-from crossde.studies.id_map import IdMap
-from crossde.studies.repeats import Repeats
+from crossde.readers.samples.labelled import Part
+from crossde.readers.study_sheet import StudySheet
+from crossde.studies.design.repeats import Repeats
+from crossde.studies.design.terms import flaw_of_design, is_levels, pair_name
+from crossde.studies.matching.id_map import IdMap
 
 LARGEST_VALUE = 1e15  # far above any measurement, and far below where sums of squares overflow
 
@@ -28,7 +31,12 @@ class History(NamedTuple):
     are_independent: bool = False  # the user said so, even of the samples of one pair and class
     warnings: tuple[str, ...] = ()  # about the design
     id_map: IdMap | None = None  # that of --id-map, through which other lists of ids can be matched to this study
-    is_read_anew: bool = False  # by a rule that an earlier release lacked, and that no new option asked for
+    descriptors: tuple[tuple[str, str], ...] = ()  # columns and values, from the sheet of studies or from --split
+    part: Part | None = None  # if --split made it
+    sheet: StudySheet | None = None  # the sheet of studies
+    has_sizes_of_sheet: bool = False  # a table's cases and controls are from that sheet
+    units: pd.Series | None = None  # each sample's value of --unit
+    read_since: int = 1  # the first checkpoint version that had every rule which was applied to it unasked
 
 
 _IN_MEMORY = History()
@@ -70,6 +78,7 @@ class Study:
     control: str = "control"
     notices: tuple[str, ...] = ()
     _history: History = _IN_MEMORY
+    _origin: Any = field(default=None, init=False)  # see origins.py
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -224,12 +233,20 @@ class ResultTable:
     control: str = "control"
     notices: tuple[str, ...] = ()
     _history: History = _IN_MEMORY
+    _origin: Any = field(default=None, init=False)  # see origins.py
 
     def __repr__(self) -> str:
         return f"<ResultTable {self.name}: {len(self.genes):,} genes>"
 
 
 AnyStudy = Study | ResultTable
+
+
+def with_changes(study: AnyStudy, **changes: Any) -> AnyStudy:
+    """A copy that keeps its origin, and is not checked again. It is for changes that leave the data alone."""
+    changed = copy.copy(study)
+    vars(changed).update(changes)
+    return changed
 
 
 def gene_ids(study: AnyStudy) -> pd.Index:

@@ -1,1 +1,1 @@
-"""Which genes differ across studies: the settings of an XDE fit, and running it."""
+"""The XDE model as a posterior: by chains, or by the quick fit."""

@@ -9,7 +9,7 @@ import numpy as np
 from crossde.errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from crossde.inference.placement import Placement
+    from crossde.inference.compilation import Placement
 
 DEVICES = ("auto", "cpu", "gpu")
 _SECONDS_UNTIL_LOST = 30
@@ -17,7 +17,7 @@ _SECONDS_UNTIL_LOST = 30
 
 def choose_placement(device: str, shard_genes: bool) -> "Placement":
     """The devices of a run. Several processes can only share a run by sharing its genes."""
-    from crossde.inference.placement import Placement
+    from crossde.inference.compilation import Placement
 
     require_choice("device", device, DEVICES)
     try:

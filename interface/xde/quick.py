@@ -2,41 +2,34 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from crossde.errors import InputError
+from crossde.genes.assembly import Fitted, OfStudies, assembled, calls_when_shuffled, gene_columns
+from crossde.genes.results import Results
 from crossde.inference.cores import one_blas_thread, thread_pool
 from crossde.inference.diagnostics import Diagnosis
-from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.config import HYPERPARAMETERS, PARAMETERS
 from crossde.inference.xde.quick.approximation import LEAST_GENES, Approximation, approximate
-from crossde.models.frequentist.pooled_test import PooledTest
-from crossde.output.progress import working
 from crossde.output.second_core import meanwhile
+from crossde.runs.plan import Plan
+from crossde.runs.store.earlier_states import EarlierStates
+from crossde.runs.store.sampler_state import SamplerState
+from crossde.settings.definition import kernel_config, thresholds
 from crossde.studies.alignment import Aligned
-from crossde.xde.permutations import calls_when_shuffled
-from crossde.xde.plan import Plan
-from crossde.xde.results import calls
-from crossde.xde.results.assembly import Posterior, assembled
-from crossde.xde.results.files import write_results
-from crossde.xde.results.fit import Fit, as_fit
-from crossde.xde.results.forecasting import BetweenStudies
-from crossde.xde.settings import kernel_config, thresholds
-from crossde.xde.store.earlier_states import EarlierStates
-from crossde.xde.store.sampler_state import SamplerState
+from crossde.xde.posterior import QuickFit
+from crossde.xde.tables import arviz_groups, hyperparameter_table
 
 _LAPLACE_DRAWS = 1000
 _LAPLACE_DRAWS_OF_FACTORS = 250  # each holds thousands of correlations
 _STARTS = 4
 
 
-def fit_quickly(plan: Plan, progress: bool = False) -> Fit:
-    with working("Fitting the variances", progress) as now:
-        return _fitted(plan, now)
-
-
-def _fitted(plan: Plan, now: Callable[[str], None]) -> Fit:
+def fit_quickly(plan: Plan, now: Callable[[str], None]) -> tuple[Results, SamplerState]:
+    """``now`` is told what is being done."""
     aligned, settings, began = plan.aligned, plan.settings, time.monotonic()
     generator = np.random.default_rng(settings.seed)
 
@@ -52,24 +45,18 @@ def _fitted(plan: Plan, now: Callable[[str], None]) -> Fit:
             )
         return quick
 
-    def tested_and_forecast() -> tuple[PooledTest, BetweenStudies]:
-        return calls.tested(aligned, settings), BetweenStudies.of(aligned)
-
-    with one_blas_thread, meanwhile(tested_and_forecast) as tests, thread_pool(1) as aside:
-        tested = aside.submit(tests)  # without a second process, a thread is the next best
+    with one_blas_thread, meanwhile(partial(OfStudies.answering, plan)) as pooled, thread_pool(1) as aside:
+        waiting = aside.submit(pooled)  # without a second process, a thread is the next best
         quick = approximated(aligned)
-        test, between = tested.result()
+        of_studies = waiting.result()
     number = _LAPLACE_DRAWS_OF_FACTORS if quick.factors else _LAPLACE_DRAWS
     draws = {name: values[None] for name, values in quick.draws(generator, number).items()}
     is_sound = quick.is_reached and len(aligned.genes) >= LEAST_GENES
-    posterior = Posterior(quick.genes, np.nan, draws, _statuses(draws), is_sound, quick.factors)
-    permuted = list(
-        calls_when_shuffled(
-            aligned, settings, lambda shuffled, _: approximated(shuffled, "Fitting shuffled labels").genes
-        )
-    )
+    shuffles = calls_when_shuffled(plan, lambda data, _: gene_columns(approximated(data, "Fitting a shuffle").genes))
+    permuted, table = list(shuffles), hyperparameter_table(draws, _statuses(draws), aligned)
     now("Making the tables")
-    results = assembled(plan, posterior, test, between, permuted, [], time.monotonic() - began, None)
+    groups, seconds = arviz_groups(draws, aligned, settings, quick.factors or {}), time.monotonic() - began
+    fitted = Fitted(QuickFit(), gene_columns(quick.genes), table, groups, is_sound, 0, seconds, permuted)
 
     starts = [quick.start(generator) for _ in range(_STARTS)]
     sites = {
@@ -77,11 +64,7 @@ def _fitted(plan: Plan, now: Callable[[str], None]) -> Fit:
         for name in PARAMETERS
     }
     state = SamplerState(None, EarlierStates(list(aligned.genes), list(aligned.named), sites), (), Path())
-    if plan.folder is not None:
-        now("Writing the tables and the report")
-        state.write(plan.folder, settings)
-        write_results(plan.folder, results, state)
-    return as_fit(results, state)
+    return assembled(plan, of_studies, fitted), state
 
 
 def _statuses(draws: dict[str, np.ndarray]) -> dict[str, list[Diagnosis]]:

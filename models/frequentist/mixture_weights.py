@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_STEP_BACKS = 8
+_STEP_BACKS, _MOST_NEWTON_STEPS = 8, 60
 
 
 def mixture_weights(
@@ -40,4 +40,29 @@ def mixture_weights(
             if height(trial := step(leap / leap.sum())) > least:
                 weights = trial
                 break
+    return weights
+
+
+def mixture_modes(
+    likelihood: np.ndarray, counts: np.ndarray, prior_counts: np.ndarray, start: np.ndarray | None = None
+) -> np.ndarray:
+    """The mode itself, by Newton's method, for each row of ``counts`` and of ``prior_counts``. It suits few components.
+
+    EM crawls where components are alike, and where it stopped would then decide the result.
+    """
+    likelihood = likelihood / likelihood.max(axis=1, keepdims=True)
+    total, size = counts.sum(axis=1, keepdims=True) + prior_counts.sum(axis=1, keepdims=True), likelihood.shape[1]
+    weights = np.broadcast_to(np.full(size, 1 / size) if start is None else start, prior_counts.shape)
+    for _ in range(_MOST_NEWTON_STEPS):
+        shares = likelihood * weights[:, None]
+        shares /= shares.sum(axis=2, keepdims=True)
+        weighted = shares.transpose(0, 2, 1) * counts[:, None]
+        slope = weighted.sum(axis=2) + prior_counts - total * weights
+        # A weight that is far too large is seen through its slope, since its own prior hardly curves.
+        curvature = weighted @ shares + np.eye(size) * np.maximum(prior_counts, prior_counts - slope)[:, None]
+        step = np.linalg.solve(curvature, slope[..., None])[..., 0]
+        weights = weights * (1 + step / np.maximum(1, -step.min(axis=1, keepdims=True) / 0.9))
+        weights /= weights.sum(axis=1, keepdims=True)
+        if np.abs(step).max() < 0.01:
+            break
     return weights

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crossde.inference.diagnostics import diagnose
-from crossde.inference.xde.convergence import Convergence, next_check, r_hat_from_moments
+from crossde.inference.xde.checks import Convergence, next_check, r_hat_from_moments
 from crossde.inference.xde.gene_summary import s_values
 
 

@@ -7,7 +7,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from crossde.inference.xde.names import HYPERPARAMETERS
+from crossde.inference.xde.config import HYPERPARAMETERS
 from crossde.models import ContrastStatistics, xde, xde_collapsed
 from crossde.models.statistics import general
 from tests import oracle

@@ -7,6 +7,9 @@ from numpyro import handlers
 from numpyro.infer import Predictive, init_to_sample, log_likelihood
 from scipy import stats
 
+from crossde.inference.xde.checks import observed_statistics, replicates
+from crossde.inference.xde.config import HYPERPARAMETERS
+from crossde.inference.xde.log_prior import log_priors
 from crossde.models import Priors, StudyStatistics, xde, xde_collapsed
 from crossde.models.correlation import to_matrix
 from tests import oracle
@@ -61,9 +64,9 @@ def test_posterior_draws_scatter_about_each_genes_parameters_with_the_default_pr
 
 @pytest.mark.slow
 def test_prior_draws_scatter_about_the_parameters_drawn_with_them():
-    z = jax.device_get(
-        Predictive(xde, num_samples=DRAWS)(jax.random.key(0), DATA, "per-study", Priors().with_stand_ins())
-    )
+    # Under the stand-ins, the odd σ² among so many is too small for its noise to survive rounding.
+    priors = Priors(l_prior=(20.0, 20.0), t_prior=(8.0, 32.0)).with_stand_ins()
+    z = jax.device_get(Predictive(xde, num_samples=DRAWS)(jax.random.key(0), DATA, "per-study", priors))
     shift = z["delta"] * z["Delta"]
     class_mean = np.stack([z["nu"] - shift, z["nu"] + shift], axis=1).swapaxes(-1, -2)
     assert_normal_sampling(*means_and_squares(z), class_mean, class_variance(z))
@@ -116,5 +119,79 @@ def test_the_log_likelihood_is_per_gene(form):
     samples = repeated(sites_of(CONFIGS[0]), 2)
     of_data = jax.jit(lambda data: log_likelihood(form, samples, data))
     before, after = of_data(DATA), of_data(DATA._replace(mean=DATA.mean * np.where(np.arange(GENES) == 4, 2, 1)))
-    assert list(before) == ["expression"] and before["expression"].shape == (2, GENES)
+    assert not np.any(before["not_for_loo_use_crossde_comparable"]) and before["expression"].shape == (2, GENES)
     assert np.all(np.asarray(before["expression"] != after["expression"]) == (np.arange(GENES) == 4))
+
+
+@pytest.mark.parametrize(
+    "config", [CONFIGS[0], pytest.param(CONFIGS[1], marks=pytest.mark.slow)], ids=lambda c: c.model
+)
+def test_the_replicates_of_the_predictive_check_are_draws_from_the_model(config):
+    z = {name: value for name, value in sites_of(config).items() if name in HYPERPARAMETERS}
+    z |= {"c2": 4.0, "r": np.array([0.9, -0.5, -0.3])}
+    predicted = Predictive(xde, repeated(z, DRAWS))(jax.random.key(0), DATA, config.model)
+    theirs = [observed_statistics(StudyStatistics(COUNT, *x)) for x in zip(*means_and_squares(predicted), strict=True)]
+    ours = list(replicates(np.random.default_rng(0), repeated(z, 1), [(0,)] * DRAWS, DATA))
+
+    def features(draws):
+        """Bounded, since t has few degrees of freedom. Products across studies show r, and a δ that they share."""
+        t, variance = (np.array([one[name] for one in draws]) for name in ("t", "log_variance"))
+        bounded = np.concatenate([np.tanh(t / 4), np.tanh(t / 4) ** 2, np.tanh(variance)], axis=1)
+        return np.nansum(bounded[:, :, None] * bounded[:, None], axis=-1)
+
+    assert np.all(np.abs(stats.ttest_ind(features(ours), features(theirs)).statistic) < 4)
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda config: config.model)
+def test_each_gene_can_have_its_own_xi(config):
+    z = sites_of(config)
+    xi = np.random.default_rng(0).uniform(size=(GENES, *z["xi"].shape))
+
+    @jax.jit
+    def per_gene(xi):
+        collapsed, full = (
+            handlers.trace(handlers.substitute(form, z | {"xi": xi})).get_trace(DATA, config.model)
+            for form in (xde_collapsed, xde)
+        )
+        return jax.numpy.stack(
+            [site["fn"].log_prob(site["value"]) for site in (collapsed["expression"], full["delta"])]
+        )
+
+    expected = [per_gene(own)[:, gene] for gene, own in enumerate(xi)]
+    np.testing.assert_allclose(per_gene(xi).T, expected)
+
+
+@each_form
+@pytest.mark.parametrize(
+    ("model", "shape"), [("shared", (STUDIES,)), ("shared", (GENES, 3)), ("per-study", (3, GENES))]
+)
+def test_any_other_shape_of_xi_is_refused(form, model, shape):
+    with pytest.raises(ValueError, match=rf"xi has the shape .* or \({GENES},\) by gene"):
+        jax.eval_shape(
+            lambda: handlers.substitute(form, sites_of(CONFIGS[0]) | {"xi": np.full(shape, 0.5)})(DATA, model)
+        )
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda config: config.model)
+def test_the_log_priors_for_arviz_are_those_of_the_sites(config):
+    z = sites_of(config)
+
+    @jax.jit
+    def of_sites(z):
+        trace = handlers.trace(handlers.substitute(xde, z)).get_trace(DATA, config.model, config.priors)
+        return {name: trace[name]["fn"].log_prob(z[name]) for name in HYPERPARAMETERS}
+
+    found = log_priors({name: z[name][None, None] for name in HYPERPARAMETERS}, config.priors, STUDIES)
+    for name, expected in of_sites(z).items():
+        assert found[name].item() == pytest.approx(float(expected)), name
+
+
+def test_the_stand_ins_cover_real_studies_and_give_lifelike_variances():
+    priors, generator = Priors().with_stand_ins(), np.random.default_rng(0)
+    l, t = (stats.gamma(shape, scale=1 / rate) for shape, rate in (priors.l_prior, priors.t_prior))
+    # The least and the greatest posterior means among the bladder, glioma and psoriasis studies.
+    assert np.all(np.abs(np.append(l.cdf([0.12, 1.41]), t.cdf([0.002, 0.63])) - 0.5) < 0.499)
+    assert 0.25 < l.cdf(0.45) < 0.75
+    mean, variance = l.rvs(20_000, generator), t.rvs(20_000, generator)
+    low, high = np.sqrt(np.quantile(generator.gamma(mean**2 / variance, variance / mean), [0.025, 0.975]))
+    assert low > 0.03 and high < 2

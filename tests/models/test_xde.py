@@ -13,7 +13,7 @@ from scipy import stats
 
 import crossde
 from crossde.inference.diagnostics import diagnose
-from crossde.inference.xde.names import HYPERPARAMETERS
+from crossde.inference.xde.config import HYPERPARAMETERS
 from crossde.models import Priors, StudyStatistics, xde, xde_collapsed
 from crossde.studies.alignment import align
 from tests import oracle

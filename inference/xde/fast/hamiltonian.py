@@ -21,17 +21,16 @@ from crossde.inference import random
 from crossde.inference.random import Seed
 from crossde.inference.xde.arithmetic import like, outer, over_genes, softplus
 from crossde.inference.xde.config import KernelConfig, NormalSpec
-from crossde.inference.xde.fast.adaptation import EXPLORING_ITERATIONS, Clock, Preconditioner
-from crossde.inference.xde.metropolis import decide
-from crossde.inference.xde.normal_layers import (
+from crossde.inference.xde.layers import (
     Conditional,
     Correlation,
-    Evidence,
+    DataTerms,
     condition,
     condition_nu,
     correlation_log_prior,
     scale_log_prior,
 )
+from crossde.inference.xde.metropolis import EXPLORING_ITERATIONS, Clock, Preconditioner, decide
 from crossde.inference.xde.parameters import NormalLayer
 from crossde.models.correlation import (
     factor_from_unconstrained,
@@ -120,7 +119,7 @@ def logit_xi_log_prior(xi: Array, config: KernelConfig) -> Array:
     return config.priors.alpha_xi * jnp.log(xi) + config.priors.beta_xi * jnp.log1p(-xi)
 
 
-class Point(NamedTuple):
+class PhasePoint(NamedTuple):
     position: Array
     log_density: Array
     gradient: Array
@@ -132,7 +131,7 @@ class CollapsedTarget(NamedTuple):
     block: CovarianceBlock
     layer: NormalLayer
     xi: Array
-    evidence: Evidence
+    evidence: DataTerms
     relative_sd: Array  # (study, gene): the prior sd over the study's scale; σ^power, times δ in the per-study model
 
     def prior_sd(self, layer: NormalLayer) -> Array:
@@ -158,7 +157,7 @@ class CollapsedTarget(NamedTuple):
         log_odds = conditional.log_bayes_factor + like(prior_sd, logit(point.xi[0]))
         return conditional, jax.nn.sigmoid(log_odds), softplus(log_odds)
 
-    def evaluate(self, position: Array) -> Point:
+    def evaluate(self, position: Array) -> PhasePoint:
         natural: Callable[..., tuple[tuple, Decoded]] = self.natural
         (_, _, constant), pull_back, point = jax.vjp(natural, position, has_aux=True)
         conditional, membership, log_likelihood = self.posterior(point)
@@ -167,7 +166,7 @@ class CollapsedTarget(NamedTuple):
         departures = conditional.covariance - prior[:, :, None] + outer(conditional.mean)
         scatter = departures @ membership + members * prior.astype(float)
         (gradient,) = pull_back((scatter * outer(point.layer.scale), members, jnp.ones(())))
-        return Point(position, constant + over_genes(log_likelihood), gradient)
+        return PhasePoint(position, constant + over_genes(log_likelihood), gradient)
 
     def information(self, position: Array, conditional: Conditional) -> Array:
         """The Fisher information, from the spread of the genes' own gradients."""
@@ -204,7 +203,7 @@ class HamiltonianTuning(NamedTuple):
         )
 
 
-def with_curvature_of(path: Point, information: Array, floor: np.ndarray) -> Array:
+def with_curvature_of(path: PhasePoint, information: Array, floor: np.ndarray) -> Array:
     """Damped BFGS updates, from how the gradient changed along a trajectory.
 
     The spread of the genes' gradients overstates the curvature where real data have heavy tails, and steps that
@@ -237,11 +236,11 @@ def _leapfrog_steps(dimensions: int) -> int:
 
 
 def leapfrog(
-    evaluate: Callable[[Array], Point],
+    evaluate: Callable[[Array], PhasePoint],
     position: Array,
     momentum: Array,
     step: Array,
-    keep: Callable[[Point], Any] = lambda path: path.position[-1],
+    keep: Callable[[PhasePoint], Any] = lambda path: path.position[-1],
 ) -> tuple[Any, Array]:
     """The end of a trajectory, or what else to ``keep`` of it, and its log acceptance ratio.
 
@@ -251,7 +250,7 @@ def leapfrog(
     kicks = np.ones(_leapfrog_steps(len(position)) + 1)
     kicks[[0, -1]] = 0.5
 
-    def advance(carry: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], Point]:
+    def advance(carry: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], PhasePoint]:
         point = evaluate(carry[0])
         momentum = carry[1] + kick * step.T @ point.gradient
         return (point.position + step @ momentum, momentum), point
@@ -263,7 +262,7 @@ def leapfrog(
 
 def update_covariance(
     seed: Seed, target: CollapsedTarget, position: Array, preconditioner: Preconditioner
-) -> tuple[Array, Array, Point]:
+) -> tuple[Array, Array, PhasePoint]:
     """One Hamiltonian move: the next position, the acceptance probability, and the trajectory."""
     momentum_seed, size_seed, accept_seed = random.split(seed, 3)
     step, momentum = (

@@ -1,7 +1,7 @@
 """The quick fit from start to end."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,10 @@ from crossde.inference.xde.config import FLAT_NU, KernelConfig
 from crossde.inference.xde.gene_summary import GeneSummary, Thresholds, pooling_weights
 from crossde.inference.xde.quick.cells import Cells, Map, Observed, without_phi
 from crossde.inference.xde.quick.coordinates import MOST_FREE_STUDIES, Coordinates, Form, Layer, Point
-from crossde.inference.xde.quick.factor_correlation import Factors
-from crossde.inference.xde.quick.free_correlation import Free
-from crossde.inference.xde.quick.information import expected_information
-from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
-from crossde.inference.xde.quick.propagation import Genes, Prior
+from crossde.inference.xde.quick.correlation import FactorForm, FreeForm
+from crossde.inference.xde.quick.optimiser import GeneGradients, Optimum, find_mode, find_mode_by_secants
+from crossde.inference.xde.quick.propagation import Genes, Prior, summarise
 from crossde.inference.xde.quick.quadrature import GammaPrior
-from crossde.inference.xde.quick.secant_search import find_mode_by_secants
-from crossde.inference.xde.quick.summaries import summarise
 from crossde.models.statistics import Statistics, general, lacks_levels, of_genes, phi_cells
 
 LEAST_GENES = 200  # with fewer, the hyperparameters are too uncertain for their mode to stand for them
@@ -35,8 +31,8 @@ Sites = dict[str, np.ndarray]
 class Approximation:
     genes: GeneSummary
     coordinates: Coordinates
-    mode: Mode
-    of_phi: Mode | None
+    mode: Optimum
+    of_phi: Optimum | None
     has_phi: np.ndarray  # per study
     state: Sites  # a typical value of each gene-level site
 
@@ -44,7 +40,7 @@ class Approximation:
     def factors(self) -> dict[str, int]:
         """The number of factors of r and of rho, if they have any."""
         forms = {"r": self.coordinates.of_Delta, "rho": self.coordinates.of_nu}
-        return {name: form.factors for name, form in forms.items() if isinstance(form, Factors)}
+        return {name: form.factors for name, form in forms.items() if isinstance(form, FactorForm)}
 
     @property
     def is_finite(self) -> bool:
@@ -122,7 +118,7 @@ def _priors(point: Point) -> tuple[Point, Prior, Prior | None]:
 
 def _mode(
     shares: list[Genes], coordinates: Coordinates, start: Point, each: Map, on_step: Callable[[int], None]
-) -> Mode:
+) -> Optimum:
     steps, places = itertools.count(1), coordinates.point(np.arange(len(start.vector)))
 
     def swept(vector: np.ndarray, reduced: Callable[[np.ndarray], Any]) -> list[Any]:
@@ -135,9 +131,9 @@ def _mode(
         return scores, expected_information(shares, coordinates.point(vector), places, scores)
 
     problem = coordinates.log_prior, start.vector, coordinates.bounds, coordinates.prior_precision
-    if isinstance(coordinates.of_Delta, Factors):
+    if isinstance(coordinates.of_Delta, FactorForm):
         return find_mode_by_secants(with_information, *problem)
-    return find_mode(lambda vector: swept(vector, Scores.of), *problem)
+    return find_mode(lambda vector: swept(vector, GeneGradients.of), *problem)
 
 
 def _typical_state(genes: Genes, summary: GeneSummary) -> Sites:
@@ -173,13 +169,16 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool, has_fa
         scatter = scaled @ scaled.T + np.diag(0.1 * noise)
         sd = np.sqrt(np.diag(scatter))
         shrunk, studies = 0.95 * scatter / np.outer(sd, sd), len(sd)
-        form: Form = Free(studies)
+        form: Form = FreeForm(studies)
         if has_factors:
             # Over the genes that two studies have in common, or else their platforms would count as factors.
             common = known @ known.T
             overlap = common.clip(1) / np.sqrt(np.outer(*[np.diag(common)] * 2))
             correlation = (scatter / np.outer(sd, sd) / overlap).clip(-1, 1)
-            shrunk, form = 0.95 * correlation, Factors.enough_for(correlation, np.median(common).clip(1), most_factors)
+            shrunk, form = (
+                0.95 * correlation,
+                FactorForm.enough_for(correlation, np.median(common).clip(1), most_factors),
+            )
         partials = form.partials_of(shrunk + 0.05 * np.eye(studies))
         return Layer(np.log(sd / np.sqrt(known.sum(axis=1))), np.full(studies, 0.5), partials, form)
 
@@ -189,3 +188,44 @@ def _moment_estimates(shares: list[Cells], is_shared: bool, has_nu: bool, has_fa
         np.zeros(1 if is_shared else len(typical)),
         layer([cells.level for cells in shares], 1) if has_nu else None,
     )
+
+
+_SAMPLED_GENES = 200  # each says something of every pair of its studies, so a few are enough to steer by
+
+
+def expected_information(shares: Sequence[Genes], point: Point, places: Point, scores: np.ndarray) -> np.ndarray:
+    """The information after a sweep, with σ², Δ and ν taken as unrelated. ``places`` numbers the coordinates.
+
+    The priors of σ² and δ are not normal, so theirs comes from the (coordinate, gene) ``scores``, study by study.
+    """
+    is_shared = shares[0].is_shared
+    of_delta = [places.logit_xi] if is_shared else [places.logit_xi, places.Delta.log_scale, places.Delta.power]
+    information = _within_blocks(scores, np.transpose(places.sigma2)) + _within_blocks(scores, np.transpose(of_delta))
+
+    known = np.hstack([share.cells.shift.known for share in shares])
+    rarity = np.max(known / known.sum(axis=1, keepdims=True).clip(1), axis=0)  # so that small studies have genes too
+    log_sigma2 = np.hstack([share.nodes.mean for share in shares])
+    for name in ("Delta", "nu") if point.nu else ("Delta",):
+        layer, own = getattr(point, name), np.concatenate(getattr(places, name)[:3])
+        assert isinstance(layer.form, FactorForm)
+        is_mixed = is_shared and name == "Delta"
+        on = np.hstack([share.on[0] for share in shares]).astype(float) if is_mixed else np.ones(len(rarity))
+        chosen, counts = _sample(on * rarity + 1e-300)
+        precision = np.hstack([getattr(share, name).precision for share in shares])[:, chosen]
+        prior = layer.form.at(layer.partials)
+        information[np.ix_(own, own)] += prior.information(precision, log_sigma2[:, chosen], counts * on[chosen])
+    return information
+
+
+def _within_blocks(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The information that the gradients show within each row of the (block, coordinate) places, and else 0."""
+    information, own = np.zeros((len(scores), len(scores))), scores[places]
+    information[places[:, :, None], places[:, None]] = own @ own.swapaxes(1, 2)
+    return information
+
+
+def _sample(importance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Genes taken evenly along the running sum of their importance, and how many each stands for."""
+    chance = np.minimum(_SAMPLED_GENES * importance / importance.sum(), 1)
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0)
+    return chosen, 1 / chance[chosen]

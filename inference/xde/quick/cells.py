@@ -10,7 +10,7 @@ import numpy as np
 
 from crossde.inference.xde.config import GammaSpec
 from crossde.inference.xde.quick.coordinates import MOST_FREE_STUDIES, gamma_log_prior
-from crossde.inference.xde.quick.optimiser import Mode, Scores, find_mode
+from crossde.inference.xde.quick.optimiser import GeneGradients, Optimum, find_mode
 from crossde.inference.xde.quick.quadrature import GammaPrior, Nodes, expect, normalised
 from crossde.models.statistics import ContrastStatistics, class_degrees
 
@@ -48,14 +48,14 @@ class _Ratios:
         mean = 0.5 * np.log(variances[0] / variances[1]).clip(-4, 4) * precision / (precision + 10)
         self.nodes = Nodes(mean, (precision + 10) ** -0.5)
 
-    def sweep(self, prior: GammaPrior) -> Scores:
+    def sweep(self, prior: GammaPrior) -> GeneGradients:
         points = self.nodes.points
         phi = np.exp(points)
         excess, self.log_squares = prior.excess(points, phi), np.log(self.squares[0] / phi + self.squares[1] * phi)
         likelihood = (self.half[1] - self.half[0]) * points - self.half.sum(axis=0) * self.log_squares
         self.weights, self.phi = normalised(likelihood + prior.log_density(excess))[0], phi
         self.nodes = self.nodes.following(points, self.weights)
-        return Scores.of(np.concatenate(prior.scores(self.weights, phi, excess, self.used), dtype=float))
+        return GeneGradients.of(np.concatenate(prior.scores(self.weights, phi, excess, self.used), dtype=float))
 
     def cells(self) -> Cells:
         data, squares, degrees = self.data, self.data.sum_squares.sum(axis=0), self.data.degrees
@@ -82,7 +82,7 @@ class _Ratios:
         )
 
 
-def without_phi(shares: list[ContrastStatistics], spec: GammaSpec, each: Map) -> tuple[list[Cells], Mode | None]:
+def without_phi(shares: list[ContrastStatistics], spec: GammaSpec, each: Map) -> tuple[list[Cells], Optimum | None]:
     """The cells of each share of the genes, free of φ; and the mode of log λ and of φ's log shape, if there is a φ."""
     ratios, mode = list(each(_Ratios, shares)), None
     used = np.any([share.used.any(axis=1) for share in ratios], axis=0)

@@ -8,14 +8,13 @@ import numpy as np
 from scipy import special
 
 from crossde.inference.xde.config import GammaSpec, KernelConfig, NormalSpec
-from crossde.inference.xde.quick.factor_correlation import Factors
-from crossde.inference.xde.quick.free_correlation import Free
+from crossde.inference.xde.quick.correlation import FactorForm, FreeForm
 from crossde.inference.xde.quick.quadrature import GammaPrior
 
 MOST_FREE_STUDIES = 10  # with more, r and ρ are made of factors
 _FLAT_LOG_TAU2_SD = 3.0  # stands for the flat prior within ±10, which has no mode where a study has no signal
 
-Form = Free | Factors
+Form = FreeForm | FactorForm
 
 
 class Layer(NamedTuple):

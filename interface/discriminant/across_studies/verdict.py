@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from crossde.discriminant.across_studies.rule import LEAST_SAMPLES
-from crossde.discriminant.findings import Findings
+from crossde.discriminant.cross_validation import CrossValidation
 from crossde.errors import counted, some
-from crossde.models.frequentist.roc import auc_interval
+from crossde.models.frequentist.discriminant.signature import auc_interval
 
 
-def _studies(result: Findings) -> pd.DataFrame:
+def _studies(result: CrossValidation) -> pd.DataFrame:
     assert result.studies is not None
     return result.studies
 
 
-def beats_guessing(result: Findings) -> bool:
+def beats_guessing(result: CrossValidation) -> bool:
     """Whether the studies' AUCs, weighted by their sizes, are together clearly above a half."""
     studies = _studies(result)
     sizes = studies[[f"n_{name}" for name in result.classifier.classes]].to_numpy()
@@ -22,14 +22,14 @@ def beats_guessing(result: Findings) -> bool:
     return auc_interval(float(area), *sizes.sum(axis=0))[0] > 0.5
 
 
-def model(result: Findings) -> str:
+def model(result: CrossValidation) -> str:
     return (
         f"The signature has {len(result.classifier.genes):,} of the {counted(len(result.ranking), 'gene')}: those "
         f"with the largest effects that the {len(_studies(result))} studies share."
     )
 
 
-def error(result: Findings) -> str:
+def error(result: CrossValidation) -> str:
     areas, doubtful = _studies(result)["auc"], _studies(result).query("auc_lower <= 0.5").index
     text = (
         f"In a study that it has not seen, the mean AUC is {areas.mean():.2f} (from {areas.min():.2f} to "
@@ -41,7 +41,7 @@ def error(result: Findings) -> str:
     return text + (f" In {some(doubtful)} alone, it could still be chance." if len(doubtful) else "")
 
 
-def probabilities(result: Findings) -> str:
+def probabilities(result: CrossValidation) -> str:
     studies = _studies(result)
     text = (
         f"Mean Brier score: {studies['brier'].mean():.3f}, against {studies['baseline_brier'].mean():.3f} for giving "
@@ -52,7 +52,7 @@ def probabilities(result: Findings) -> str:
     return text
 
 
-def folds(result: Findings) -> str:
+def folds(result: CrossValidation) -> str:
     count = result.options["folds"]
     held = "Each study was" if count == len(_studies(result)) else f"Each of {count} groups of studies was"
     return (

@@ -1,25 +1,57 @@
 // The chosen gene's forest plot, with all its words, so that it can be saved whole. forest_plot.py draws the same.
+const around = (centre, margin) => ({ centre, low: centre - margin, high: centre + margin });
+
+function studyRows(row) {
+  return data.studies.map(({ name, kind, columns }) => {
+    const own = numbersAt(columns, row);
+    return { name, kind, ...around(own.estimate, own.margin), evidence: own.evidence, model: around(own.model, own.modelMargin) };
+  });
+}
+
+function groupRows(row, studies) {
+  return kinds.flatMap((kind) => {
+    const [own, colour] = [numbersAt(kind.columns, row), by.colours[callIn(kind, row) + 1]];
+    if (own.log_fold_change === null && !studies.length) return [];
+    const estimate = { centre: own.log_fold_change, low: own.lower, high: own.upper, evidence: own.p_value };
+    const rows = [{ name: kind.name, ...estimate, colour, isPooled: true, isHeading: true }, ...studies.filter((one) => one.kind === kind.name)];
+    if ((own.new_study_lower ?? null) === null) return rows;
+    return [...rows, { name: "a new study", kind: kind.name, low: own.new_study_lower, high: own.new_study_upper, colour, isForecast: true }];
+  });
+}
+
 function forestRows(row) {
-  const around = (centre, margin) => ({ centre, low: centre - margin, high: centre + margin });
-  const rows = data.studies.map(({ name, columns }) => ({
-    name,
-    ...around(numberAt(columns.estimate, row), numberAt(columns.margin, row)),
-    evidence: columns.evidence && numberAt(columns.evidence, row),
-    model: around(numberAt(columns.model, row), numberAt(columns.modelMargin, row)),
-  }));
+  if (!isFitted(row)) return groupRows(row, []);
+  const rows = kinds.length ? groupRows(row, studyRows(row)) : studyRows(row);
   const of = (name) => data.columns[name][row];
+  const colour = groupOf(row).direction ? groupOf(row).colour : SOFT;
   if (hasCalls) {
     const pooled = around(of("log_fold_change"), 1.96 * of("log_fold_change_sd"));
-    rows.push({ name: "Pooled", ...pooled, evidence: of("evidence"), isPooled: true });
+    rows.push({ name: "Pooled", ...pooled, evidence: of("p_value"), colour, isPooled: true, isHeading: kinds.length > 0 });
   }
-  if (hasForecast) rows.push({ name: "A new study", low: of("new_study_lower"), high: of("new_study_upper"), isForecast: true });
+  if ("prob_general" in data.columns) {
+    rows.push({ name: "Mean", centre: of("mean_log_fold_change"), low: of("mean_lower"), high: of("mean_upper"), colour, isPooled: true });
+  }
+  if (hasForecast) rows.push({ name: "A new study", low: of("new_study_lower"), high: of("new_study_upper"), colour, isForecast: true });
   return rows;
 }
 
+// Names often differ only at their ends, so the middle is cut.
+function cutToFit(name, room) {
+  let text = name;
+  for (let kept = Math.min(name.length - 1, 40); kept > 2 && widthOf(text) > room; kept--) {
+    text = `${name.slice(0, Math.floor(kept / 2))}…${name.slice(-Math.ceil(kept / 2))}`;
+  }
+  return text;
+}
+
 function forestNotes(row) {
-  if (!hasForecast) return [];
+  if (!hasForecast || !isFitted(row)) return [];
   const [chance, i2] = [data.columns.prob_replicate[row], data.columns.i2[row]];
+  const general = data.columns.prob_general?.[row];
   return [
+    "“Pooled” is about these studies only.",
+    general !== undefined &&
+      `“Mean” is over studies of this kind, which vary about it with an sd of ${fixed(2)(data.columns.tau[row])} (τ). The chance that it ${data.general} is ${percent(general)}.`,
     `The chance that a new study shows the same direction is ${percent(chance)}.`,
     i2 !== null && `Of the variation between the studies, ${percent(i2)} is beyond their noise (I²).`,
     row in data.carriedBy && `It rests on ${data.carriedBy[row]}: without that study, p would be above 0.05.`,
@@ -27,7 +59,7 @@ function forestNotes(row) {
 }
 
 function forestPlot(row, title) {
-  const [width, left, right, rowHeight] = [460, 108, 290, byId("forest-plot").classList.contains("long") ? 16 : 28];
+  const [width, left, right, rowHeight] = [460, by ? 132 : 108, 290, byId("forest-plot").classList.contains("long") ? 16 : 28];
   const [svg, rows] = [newSvg(), forestRows(row)];
   let y = 0;
   const write = (sentence, style = {}) => {
@@ -39,7 +71,7 @@ function forestPlot(row, title) {
     for (const line of lines) add(svg, "text", line, { x: 2, y: (y += 16), ...style });
   };
   if (title) write(title, { "font-weight": "bold" });
-  write(groupOf(row).sentence);
+  write(isFitted(row) ? groupOf(row).sentence : by.words.unfitted);
 
   const top = y + 28;
   const bottom = top + rowHeight * rows.length;
@@ -55,22 +87,25 @@ function forestPlot(row, title) {
   const atEnd = { "text-anchor": "end" };
   cell(svg, "Estimate (95% interval)", right + 4, top - 5, { fill: SOFT });
   if (hasCalls) cell(svg, "p", width - 2, top - 5, { fill: SOFT, ...atEnd });
+  if (by) cell(svg, cutToFit(by.column, right), 2, top - 5, { fill: SOFT });
+  const indent = by?.slopes ? 6 + Math.max(...data.studies.map(({ kind }) => widthOf(kind))) : 8;
 
   rows.forEach((one, index) => {
     const [line, middle] = [add(svg, "g", "", { class: "row" }), top + (index + 0.5) * rowHeight];
     const bar = ({ low, high }, y, stroke, thickness) =>
       add(line, "line", "", { x1: x(low), x2: x(high), y1: y, y2: y, stroke, "stroke-width": thickness });
-    const name = one.name.length > 16 ? `${one.name.slice(0, 7)}…${one.name.slice(-8)}` : one.name;
-    add(add(line, "text", name, { x: 2, y: middle + 4, "font-weight": one.model ? "normal" : "bold" }), "title", one.name);
+    if (one.isHeading) add(line, "line", "", { x1: 0, x2: width, y1: middle - rowHeight / 2, y2: middle - rowHeight / 2, stroke: "#c4cad1" });
+    if (one.kind && by.slopes) add(line, "text", one.kind, { x: 2, y: middle + 4, "font-weight": "bold" });
+    const [start, weight] = [2 + (one.kind ? indent : 0), one.model || one.kind ? "normal" : "bold"];
+    add(add(line, "text", cutToFit(one.name, left - start), { x: start, y: middle + 4, "font-weight": weight }), "title", one.name);
     if (one.centre === null) return cell(line, "not measured", right + 4, middle + 4, { fill: SOFT });
     const range = `${fixed(2)(one.low)}, ${fixed(2)(one.high)}`;
     cell(line, `${one.isForecast ? "" : signed(2)(one.centre)} (${range})`.trim(), right + 4, middle + 4);
     if (one.evidence !== undefined) cell(line, smallFromLog(one.evidence), width - 2, middle + 4, atEnd);
-    const colour = groupOf(row).direction ? groupOf(row).colour : SOFT;
-    if (one.isForecast) return bar(one, middle, colour, 5);
+    if (one.isForecast) return bar(one, middle, one.colour, 5);
     if (one.isPooled) {
       const corners = [[one.low, 0], [one.centre, -7], [one.high, 0], [one.centre, 7]];
-      return add(line, "polygon", "", { points: corners.map(([at, lift]) => [x(at), middle + lift]).join(" "), fill: colour });
+      return add(line, "polygon", "", { points: corners.map(([at, lift]) => [x(at), middle + lift]).join(" "), fill: one.colour });
     }
     const under = middle + Math.min(8, rowHeight / 2 - 2);
     bar(one.model, under, "#8a8f98", 1);
@@ -82,9 +117,10 @@ function forestPlot(row, title) {
   y = bottom + 33;
   add(svg, "text", `log fold change, ${data.classes.join(" − ")}`, { x: (left + right) / 2, y, "text-anchor": "middle" });
   y += 6;
-  for (const note of forestNotes(row)) write(note);
-  write("■ The study's own estimate. ○ The model's, which draws on all studies.", { fill: SOFT });
+  for (const note of [...dependenceNotes(row), ...groupCallNotes(row), ...forestNotes(row)]) write(note);
+  if (isFitted(row)) write("■ The study's own estimate. ○ The model's, which draws on all studies.", { fill: SOFT });
+  if (kinds.length) write(by.words.key, { fill: SOFT });
   return sized(svg, width, y + 6);
 }
 
-byId("forest").toSvg = () => forestPlot(view.chosen, data.label[view.chosen] ?? data.gene[view.chosen]);
+byId("forest").toSvg = () => forestPlot(view.chosen, data.label[view.chosen] ?? allGenes[view.chosen]);

@@ -13,7 +13,7 @@ function numberAt(text, row) {
 // The studies' columns stay packed, since they may hold millions of numbers and only one gene's are shown.
 const data = JSON.parse(byId("gene-data").textContent);
 for (const [name, text] of Object.entries(data.columns)) data.columns[name] = data.gene.map((_, row) => numberAt(text, row));
-const hasCalls = "evidence" in data.columns;
+const hasCalls = "called" in data.columns;
 const hasForecast = "prob_replicate" in data.columns;
 const groupOf = (row) => data.groups[data.group[row]];
 const [INK, SOFT, GRID] = ["#1c2128", "#57606a", "#e6e9ed"];
@@ -21,8 +21,9 @@ const FONT = "Helvetica, Arial, sans-serif";
 
 const fixed = (digits) => (x) => (x === null ? "–" : x.toFixed(digits).replace("-", "−"));
 const signed = (digits) => (x) => (x > 0 ? "+" : "") + fixed(digits)(x);
-const small = (x) => (x > 0 && x < 0.001 ? x.toExponential(0).replace("-", "−") : x.toFixed(3));
-const smallFromLog = (evidence) => (evidence === null ? "–" : small(10 ** -evidence));
+const small = (x) => (x === null ? "–" : x > 0 && x < 0.001 ? x.toExponential(0).replace("-", "−") : x.toFixed(3));
+const fromLog = (evidence) => (evidence === null ? null : 10 ** -evidence);
+const smallFromLog = (evidence) => small(fromLog(evidence));
 const percent = (x) => (x === null ? "–" : x > 0.995 ? ">99%" : `${Math.round(100 * x)}%`);
 const counted = (n) => n.toLocaleString("en");
 

@@ -1,4 +1,4 @@
-// The called gene sets. Choosing one narrows the table and the volcano plot to its genes. It follows report.js.
+// The gene sets that are called, or depend on --by. Choosing one narrows the table and the volcano plot to its genes. It follows report.js.
 {
   const HEADINGS_AT_ONCE = 15;
   const body = byId("set-table").tBodies[0];
@@ -18,8 +18,9 @@
     const line = add(body, "tr", "", { class: isMember ? "member" : "" });
     add(add(line, "td", ""), "button", set.name, { type: "button" }).onclick = () => choose(set);
     const side = set.z > 0 ? "up" : "down";
-    add(line, "td", side, { class: side });
+    add(line, "td", set.called ? side : "not called", { class: set.called ? side : "" });
     for (const text of [set.replicable ? "yes" : "no", set.rows.length, signed(1)(set.z), small(set.q)]) add(line, "td", text);
+    if (by) add(line, "td", set.qBy === null ? "not tested" : `${set.differs ? "yes" : "not shown"}, q = ${small(set.qBy)}`);
     add(line, "td", set.leading, { class: "leading" });
     return line;
   };

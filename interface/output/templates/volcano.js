@@ -5,7 +5,7 @@
   const margin = { left: 46, right: 10, top: 10, bottom: 40 };
   const REACH_OF_A_CLICK = 14;
   const SAVED = { width: 600, height: 400 };
-  const { log_fold_change: changes, evidence } = data.columns;
+  const { log_fold_change: changes, p_value: evidence } = data.columns;
   const largest = (values) => 1.05 * values.reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
   const [reach, height] = [largest(changes), largest(evidence)];
   const shownSize = () => ({ width: canvas.clientWidth, height: canvas.clientHeight });
@@ -76,10 +76,11 @@
         const points = rows.filter((row) => groupOf(row) === group).map(place);
         pen.dots(points, radius, (!group.direction && uncalled) || group.colour, opacity);
       });
-    const isNarrowed = view.rows.length < data.gene.length;
+    const marked = view.rows.filter(isFitted);
+    const isNarrowed = marked.length < data.gene.length;
     dots([...data.gene.keys()], 2, isNarrowed ? 0.1 : 0.75);
-    if (isNarrowed) dots(view.rows, view.rows.length > 500 ? 2 : 3.5, 0.9, SOFT);
-    if (!view.rows.length) return;
+    if (isNarrowed) dots(marked, marked.length > 500 ? 2 : 3.5, 0.9, SOFT);
+    if (!marked.includes(view.chosen)) return;
     const [x, y] = place(view.chosen);
     const name = (data.label[view.chosen] ?? data.gene[view.chosen]).slice(0, 24);
     pen.ring([x, y], 6);

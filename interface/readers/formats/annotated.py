@@ -9,7 +9,7 @@ import pandas as pd
 from crossde.errors import InputError, notify, some
 from crossde.readers import limits
 from crossde.readers.files import File
-from crossde.readers.formats.pseudobulk import RAW, Layer, Observations
+from crossde.readers.formats.pseudobulk import RAW, AnnLayer, Observations
 from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.table import FrameTable, as_text
@@ -71,9 +71,9 @@ def _layer(rows: Observations, options: ReadOptions) -> str | None:
 
 def _in_memory(data: Any, origin: str) -> Observations:
     matrices = {"X": data.X, **{name: data.layers[name] for name in data.layers if name is not None}}
-    layers = {name: Layer(values, data.var) for name, values in matrices.items() if values is not None}
+    layers = {name: AnnLayer(values, data.var) for name, values in matrices.items() if values is not None}
     if getattr(data, "raw", None) is not None:
-        layers.setdefault(RAW, Layer(data.raw.X, data.raw.var))
+        layers.setdefault(RAW, AnnLayer(data.raw.X, data.raw.var))
     return Observations(origin, data.obs, layers)
 
 
@@ -83,9 +83,9 @@ def _on_disk(content: Any, origin: str) -> Observations:
     read = (getattr(anndata, "io", None) or anndata.experimental).read_elem  # it moved in version 0.11
     var = read(content["var"])
     matrices = {"X": content.get("X"), **content.get("layers", {})}
-    layers = {name: Layer(values, var) for name, values in matrices.items() if values is not None}
+    layers = {name: AnnLayer(values, var) for name, values in matrices.items() if values is not None}
     if "raw/X" in content:
-        layers.setdefault(RAW, Layer(content["raw/X"], read(content["raw/var"])))
+        layers.setdefault(RAW, AnnLayer(content["raw/X"], read(content["raw/var"])))
     return Observations(origin, read(content["obs"]), layers)
 
 

@@ -10,12 +10,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from crossde.errors import InputError, Reread, counted, some
+from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
 from crossde.readers import layout
 from crossde.readers.cells import bare, is_number, loose, trimmed
-from crossde.readers.id_columns import Column
+from crossde.readers.ids.id_columns import IdColumn
 from crossde.readers.options import ReadOptions
-from crossde.readers.sample_files import namings
+from crossde.readers.samples.sample_files import namings
 from crossde.readers.sources import read_tables
 from crossde.readers.table import FrameTable, Table
 
@@ -69,7 +70,7 @@ def _id_column(table: Table, options: ReadOptions) -> int:
     if len(table.names) < 3:
         return 0
     cells = [table.names[0]] * table.names[0].isdecimal() + list(map(trimmed, table.preview[0]))
-    first = Column("" if table.names[0].isdecimal() else table.names[0], 0, pd.Series(cells, dtype=object))
+    first = IdColumn("" if table.names[0].isdecimal() else table.names[0], 0, pd.Series(cells, dtype=object))
     return int(first.counts_up or (not first.name and first.holds_row_numbers and table.is_text(1)))
 
 
@@ -78,18 +79,20 @@ def joined(folder: Path, files: Sequence[Path], options: ReadOptions) -> JoinedS
     layout.require_distinct_samples(pd.Index(names[0]), str(folder), "file")
     samples = {name: _sample(file, options) for name, file in zip(names[0], files, strict=True)}
     first = next(iter(samples.values()))
-    notices = [f"Joined {counted(len(files), 'file')} of one sample each, such as {files[0].name!r}."]
+    joining = f"Joined {counted(len(files), 'file')} of one sample each, such as {files[0].name!r}."
+    notices: list[str] = [Notice(joining, "joined")]
     if any(sample.has_row_numbers for sample in samples.values()):
-        notices.append(Reread("Left out the row numbers that stand before the gene ids."))
+        notices.append(Notice("Left out the row numbers that stand before the gene ids.", since=3))
     counts = _by_strand({name: sample.counts for name, sample in samples.items()}, notices)
     # A map's genes go before the file's, since the user asked for them.
-    sums = not options.probe_maps and not options.id_column and all(s.genes is not None for s in samples.values())
+    sums = not options.probe_map and not options.id_column and all(s.genes is not None for s in samples.values())
     if sums:
         counts = {
             name: counts[name].groupby(np.asarray(sample.genes), sort=False).sum(min_count=1)
             for name, sample in samples.items()
         }
-        notices.append(Reread("Summed the counts of each gene's transcripts, by the genes that the files name."))
+        said = "Summed the counts of each gene's transcripts, by the genes that the files name."
+        notices.append(Notice(said, since=3))
     listed = next(iter(counts.values())).index
     if not all(column.index.equals(listed) for column in counts.values()):
         if repeating := [name for name, column in counts.items() if column.index.has_duplicates]:
@@ -139,12 +142,11 @@ def _by_strand(samples: dict[str, pd.DataFrame], notices: list[str]) -> dict[str
         notices.append(f"Took STAR's {next(iter(groups))} counts, judging by how the reads divide between the strands.")
     elif groups:
         taken = "; ".join(f"{strand} counts for {some(names, 20)}" for strand, names in groups.items())
-        notices.append(
-            Reread(
-                f"The samples differ in how their reads divide between the strands, so took STAR's {taken}. "
-                "They seem to come from different library kits; consider adding the kit with --covariate."
-            )
+        said = (
+            f"The samples differ in how their reads divide between the strands, so took STAR's {taken}. "
+            "They seem to come from different library kits; consider adding the kit with --covariate."
         )
+        notices.append(Notice(said, since=3))
     return {name: one[strands[name]] if name in strands else one.iloc[:, 0] for name, one in samples.items()}
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers import limits
 from crossde.readers.cells import MISSING_LABELS, bare, loose
+from crossde.readers.column_names import are_barcodes, cells_need_unit
 from crossde.readers.formats.matrix_pieces import holds_counts, share_of_zeros, sums
 from crossde.readers.options import CellOptions
 from crossde.readers.table import as_text
-from crossde.readers.unit_names import are_barcodes, cells_need_unit
 
 RAW = "raw"
 FEW_CELLS = 10
@@ -21,7 +21,7 @@ _MOSTLY_ZEROS = 0.75  # bulk counts stay near half, even with every annotated ge
 _CELL_COLUMNS = {"ngenesbycounts", "nfeaturerna", "ncountrna", "pctcountsmt", "percentmt", "leiden", "louvain"}
 
 
-class Layer(NamedTuple):
+class AnnLayer(NamedTuple):
     values: Any  # cells × genes
     var: pd.DataFrame
 
@@ -39,7 +39,7 @@ class Observations:
 
     origin: str
     obs: pd.DataFrame
-    layers: dict[str, Layer]
+    layers: dict[str, AnnLayer]
 
     @property
     def are_cells(self) -> bool:

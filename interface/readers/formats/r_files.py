@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from crossde.errors import InputError, Reread, some
+from crossde.errors import InputError, some
+from crossde.output.notices import Notice
 from crossde.readers import limits
 from crossde.readers.files import File
 from crossde.readers.formats.r_objects import RValue, parse
@@ -126,7 +127,7 @@ def _summarized_experiment(value: RValue, parts: Sequence[str], details: dict[st
     if len(assays) > 1 and len(set(asked)) != 1:
         notice = f"Read the assay {chosen!r}, of {some(assays)}; --part picks another."
         shares_name = titles.count(titles[list(assays).index(chosen)]) > 1
-        table.notices.append(Reread(notice) if shares_name else notice)
+        table.notices.append(Notice(notice, since=3) if shares_name else notice)
     return table
 
 

@@ -3,12 +3,10 @@ import numpy as np
 import pytest
 
 import crossde
-from crossde.inference.xde.conditional_summaries import ConditionalTotals
 from crossde.inference.xde.config import KernelConfig, Updates
 from crossde.inference.xde.gene_summary import Thresholds
-from crossde.inference.xde.parameters import Parameters
-from crossde.inference.xde.starts import empirical_start
-from crossde.inference.xde.summaries import GeneTotals
+from crossde.inference.xde.parameters import Parameters, empirical_start
+from crossde.inference.xde.summaries import ConditionalTotals, GeneTotals
 from crossde.studies.alignment import align
 from tests.helpers import small_studies
 

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from crossde.inference.xde.quick import optimiser
-from crossde.inference.xde.quick.factor_correlation import Factors
-from crossde.inference.xde.quick.free_correlation import Free
-from crossde.inference.xde.quick.secant_search import find_mode_by_secants
+from crossde.inference.xde.quick.correlation import FactorForm, FreeForm
+from crossde.inference.xde.quick.optimiser import find_mode_by_secants
 
 STUDIES, GENES = 6, 4
-FORM = Factors(STUDIES, 2)
+FORM = FactorForm(STUDIES, 2)
 
 
 @pytest.fixture
@@ -27,7 +26,7 @@ def differences(function, at):
 
 def test_the_posterior_is_that_of_the_same_correlation_without_factors(sites):
     partials, *cells = sites
-    free = Free(STUDIES)
+    free = FreeForm(STUDIES)
     ours, dense = FORM.at(partials).given(*cells), free.at(free.partials_of(FORM.matrix(partials))).given(*cells)
     for name in ("mean", "variance", "log_det"):
         np.testing.assert_allclose(getattr(ours, name), getattr(dense, name))
@@ -69,7 +68,7 @@ def test_the_information_is_fishers(sites):
 def test_each_group_of_studies_gets_a_factor_up_to_the_limit(groups, factors):
     generator = np.random.default_rng(0)
     values = generator.normal(size=(groups, 2000))[np.arange(24) % groups] + generator.normal(size=(24, 2000))
-    assert Factors.enough_for(np.corrcoef(values), 2000, most=5) == Factors(24, factors)
+    assert FactorForm.enough_for(np.corrcoef(values), 2000, most=5) == FactorForm(24, factors)
 
 
 def searched(misjudged):

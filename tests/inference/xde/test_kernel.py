@@ -12,9 +12,8 @@ from scipy import stats
 import crossde
 from crossde.inference import Updates, XDEKernel, random
 from crossde.inference.diagnostics import import_arviz
-from crossde.inference.xde.config import KernelConfig
-from crossde.inference.xde.names import HYPERPARAMETERS, PARAMETERS
-from crossde.inference.xde.starts import empirical_start, traced_empirical_start
+from crossde.inference.xde.config import HYPERPARAMETERS, PARAMETERS, KernelConfig
+from crossde.inference.xde.parameters import empirical_start, traced_empirical_start
 from crossde.models import StudyStatistics
 from crossde.studies.alignment import align
 from tests.helpers import ROOT, small_studies
@@ -58,6 +57,9 @@ def test_numpyro_and_arviz_drive_the_kernel_on_two_studies(model, moves, chains)
     assert np.isfinite(mcmc.get_extra_fields()["potential_energy"]).all()
     assert result["log_likelihood"]["expression"].dims == ("chain", "draw", "gene")
     assert np.isfinite(result["log_likelihood"]["expression"]).all()
+    with pytest.raises(TypeError, match="use_crossde_comparable"):
+        import_arviz().loo(result)
+    assert np.isfinite(crossde.comparable(result, small_studies()[:2], draws=3)["log_likelihood"]["effect"]).all()
 
     replicates = Predictive(mcmc.sampler.model, mcmc.get_samples())(jax.random.key(2), data)["expression"]
     assert replicates.shape == (chains * 30, *result["observed_data"]["expression"].shape)

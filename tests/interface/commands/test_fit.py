@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import crossde
 from crossde.cli import app
-from crossde.xde import duration, execution
+from crossde.xde import chain_setup, execution
 from tests.helpers import command, short_fit, small_studies, write_studies
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
@@ -64,8 +64,8 @@ def test_a_fit_of_hours_says_so_first_and_names_the_quick_one(fit_command, monke
 
 @pytest.mark.parametrize(("studies", "is_long"), [(5, False), (10, False), (50, True), (100, True)])
 def test_only_many_studies_make_the_default_fit_long(studies, is_long):
-    seconds = duration.expected_seconds(crossde.Settings(), 10_000, studies, cores=2)
-    assert (duration.long_fit_warning(seconds, 10_000, studies) is not None) == is_long
+    seconds = chain_setup.expected_seconds(crossde.Settings(), 10_000, studies, cores=2)
+    assert (chain_setup.long_fit_warning(seconds, 10_000, studies) is not None) == is_long
 
 
 def test_unconverged_run_writes_its_results_and_is_not_overwritten_unasked(fit_command, tmp_path):

@@ -7,15 +7,15 @@ import pytest
 import typer
 
 from crossde.cli import app
-from crossde.commands import shell
+from crossde.output import flags as panels
 from tests.helpers import command
 
 COMMANDS = typer.main.get_command(app).commands
 OF_FIT = [
-    *(shell.EVERYDAY, shell.DESIGN, shell.GENE_IDS, shell.CALLS, shell.RESULT_TABLES),
-    *(shell.SCALE, shell.FILES, shell.SAMPLER, shell.DEVICES),
+    *(panels.EVERYDAY, panels.DESIGN, panels.GENE_IDS, panels.CALLS, panels.RESULT_TABLES),
+    *(panels.SCALE, panels.FILES, panels.SAMPLER, panels.DEVICES),
 ]
-PANELS = {"fit": OF_FIT, "check": OF_FIT, "fdr": [shell.EVERYDAY, shell.TESTS, shell.BAYESIAN_FDR, shell.FILES]}
+PANELS = {"fit": OF_FIT, "check": OF_FIT, "fdr": [panels.EVERYDAY, panels.TESTS, panels.BAYESIAN_FDR, panels.FILES]}
 
 
 def help_of(name, monkeypatch, columns=80):
@@ -35,7 +35,7 @@ def test_every_option_is_shown_whole_in_a_panel_and_the_everyday_ones_come_first
     assert list(shown) == ["Arguments", *PANELS[name]]
     flags = [flag.opts[0] for flag in COMMANDS[name].params if flag.param_type_name == "option"]
     assert sorted(flag for panel in shown.values() for flag in panel) == sorted([*flags, "--help"])
-    assert "--out" in shown[shell.EVERYDAY] and max(map(len, shown.values())) <= 10
+    assert "--out" in shown[panels.EVERYDAY] and max(map(len, shown.values())) <= 10
     assert "…" not in text and "<bool>" not in text
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 from crossde.commands import shell
+from crossde.output.notices import Notice, of_study
 
 STUDIES = ["a", "b", "c", "d", "e"]
 
@@ -18,12 +19,15 @@ def printed(capsys):
     ("names", "heading"), [("a", "a"), ("ace", "a, c, e"), ("abde", "Every study but c"), ("abcde", "Every study")]
 )
 def test_a_notice_of_several_studies_is_said_once(printed, names, heading):
-    assert printed([f"{name}: Took logs. Kept all." for name in names]) == [f"Note: {heading}: Took logs. Kept all."]
+    assert printed([of_study(name, "Took logs. Kept all.") for name in names]) == [
+        f"Note: {heading}: Took logs. Kept all."
+    ]
 
 
-def test_what_differs_after_the_first_sentence_is_kept_for_each_study(printed):
-    notices = ["a: Took logs. Lost 1. Kept 9.", "a: Has pairs.", "b: Took logs.", "c: Took logs. Lost 2."]
-    assert printed([*notices, "d: Took logs. Lost 2."]) == [
+def test_the_details_are_kept_for_each_study(printed):
+    details = {"a": "Lost 1. Kept 9.", "b": "", "c": "Lost 2.", "d": "Lost 2."}
+    notices = [of_study(name, Notice("Took logs.", detail=detail)) for name, detail in details.items()]
+    assert printed([*notices, of_study("a", "Has pairs.")]) == [
         "Note: Every study but e: Took logs.",
         "  a: Lost 1. Kept 9.",
         "  c, d: Lost 2.",
@@ -32,9 +36,11 @@ def test_what_differs_after_the_first_sentence_is_kept_for_each_study(printed):
 
 
 def test_a_notice_that_is_about_no_study_is_printed_as_it_is(printed):
-    notices = ["sets.gmt: Took logs. Lost 1.", "Took logs.", "a: Took logs."]
+    notices = ["sets.gmt: Took logs. Lost 1.", "Took logs.", "a: Took logs.", "b: Took logs."]
     assert printed(notices) == [f"Note: {notice}" for notice in notices]
 
 
 def test_a_name_may_begin_with_another(printed):
-    assert printed(["a: Took logs.", "a: b: Took logs."], ["a", "a: b"]) == ["Note: a, a: b: Took logs."]
+    assert printed([of_study(name, "Took logs.") for name in ("a", "a: b")], ["a", "a: b"]) == [
+        "Note: a, a: b: Took logs."
+    ]

@@ -12,7 +12,7 @@ from crossde import discriminant as da
 from crossde.inference import bayesian_lda, nuts
 from crossde.inference.class_probabilities import Hyperparameters, Predictor
 from crossde.models.bayesian_lda import log_marginal_likelihood
-from crossde.models.frequentist.fold_padding import pad_training
+from crossde.models.frequentist.discriminant.scatter import pad_training
 from tests.interface.discriminant.helpers import classes
 
 any_width = pytest.mark.parametrize("features", [1, 2, 5, 30])

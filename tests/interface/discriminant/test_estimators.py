@@ -19,8 +19,8 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 from crossde import ConvergenceWarning, InputError
 from crossde import discriminant as da
-from crossde.models.frequentist import fisher, shrinkage
-from crossde.models.frequentist.fold_padding import pad_training
+from crossde.models.frequentist.discriminant import scatter, shrinkage
+from crossde.models.frequentist.discriminant.scatter import pad_training
 from tests.interface.discriminant.helpers import classes
 
 LINEAR = [
@@ -214,8 +214,8 @@ def test_fifty_thousand_features_need_no_square_matrix(model):
 def test_nor_do_the_compiled_programs(x64):
     data = pad_training(np.zeros((40, 50_000)), np.arange(40) % 2)
     for program in (
-        fisher.discriminants.lower(*data, False),
-        shrinkage.shrink.lower(*data, shrinkage.Intensities(0.0, 0.0, 0.0), False),
+        jax.jit(scatter.discriminants, static_argnums=2).lower(*data, False),
+        jax.jit(shrinkage.shrink, static_argnums=3).lower(*data, shrinkage.Intensities(0.0, 0.0, 0.0), False),
     ):
         assert f"{data[0].shape[1]}x{data[0].shape[1]}" not in program.as_text()
         assert f"{data[0].shape[0]}x{data[0].shape[1]}" in program.as_text()

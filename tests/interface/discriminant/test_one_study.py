@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from crossde import InputError
 from crossde.discriminant import CatSelector, classify
-from crossde.discriminant.folds import held_out_sets
+from crossde.discriminant.cross_validation import held_out_sets
 from tests.helpers import SHARED, command, needs_shared
 from tests.interface.discriminant.helpers import assert_no_worse_than_guessing, classes
 

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
-from crossde import ConvergenceWarning, InputError
+from crossde import ConvergenceWarning, InputError, models
 from crossde import discriminant as da
-from crossde.inference import score_calibration, sparse_posterior
-from crossde.inference.sparse_posterior import Contrasts, Factors, Grid
-from crossde.models import sparse_lda as model
+from crossde.inference import sparse_lda
+from crossde.inference.sparse_lda import Grid
+from crossde.models.sparse_contrasts import Contrasts, SharedFactors, Standardised, log_factors
 from tests.helpers import needs_shared
 from tests.interface.discriminant.helpers import classes, public_split
 
@@ -21,7 +21,7 @@ def statistics_without_factors(sizes=(4, 6, 9), features=30):
     x, codes = X.to_numpy(), np.unique(y, return_inverse=True)[1]
     means = np.array([x[codes == code].mean(axis=0) for code in range(len(sizes))])
     sd = np.sqrt(np.sum((x - means[codes]) ** 2, axis=0) / (len(x) - len(sizes)))
-    none = Factors(np.zeros((features, 0)), np.zeros((len(sizes), 0)), np.ones(features))
+    none = SharedFactors(np.zeros((features, 0)), np.zeros((len(sizes), 0)), np.ones(features))
     return Contrasts.of(means / sd, np.array(sizes, float), none).statistics, x, codes
 
 
@@ -34,18 +34,20 @@ def test_the_bayes_factors_are_those_of_the_samples_joint_distribution():
         squares = np.sum(contrasts @ x * np.linalg.solve(covariance, contrasts @ x), axis=0)
         return -0.5 * (np.linalg.slogdet(covariance)[1] + len(contrasts) * np.log(squares))
 
-    background, slab = model.log_factors(statistics, np.array(0.4), 0.3)
+    background, slab = log_factors(statistics, np.array(0.4), 0.3)
     assert_allclose(background, log_marginal(0.3) - log_marginal(0))
     assert_allclose(slab, log_marginal(0.5) - log_marginal(0.3))
 
 
 def test_the_grid_holds_the_posterior_of_the_numpyro_model(x64):
-    statistics = statistics_without_factors()[0]
-    grid = Grid.of(statistics)
+    X, y = classes((8, 9, 13), 60, shift=1.5)
+    training = Standardised.of(X.to_numpy(), np.unique(y, return_inverse=True)[1])
+    grid = Grid.of(training.contrasts.statistics)
+    assert training.own_sd.min() < 0.9  # a factor was taken out
 
     def height(point):
         sites = {"omega": jax.numpy.exp(point[0]), "excess": jax.numpy.exp(point[1]), "logit_share": point[2]}
-        return log_density(model.sparse_lda, (statistics,), {}, sites)[0] + point[0] + point[1]
+        return log_density(models.sparse_lda, (X, y), {}, sites)[0] + point[0] + point[1]
 
     points = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, 3)
     volumes = np.einsum("i,j,k", *map(np.diff, grid.edges)).ravel()
@@ -108,7 +110,7 @@ def test_noise_with_a_rare_class_is_no_worse_than_guessing():
 def test_the_calibration_agrees_with_quadrature():
     generator, codes = np.random.default_rng(0), (np.arange(40) < 10).astype(int)
     score = generator.normal(codes - 0.5)
-    found = score_calibration.Calibration.of(np.outer(score, [0, 1]), codes, np.array([0.75, 0.25]))
+    found = sparse_lda.Calibration.of(np.outer(score, [0, 1]), codes, np.array([0.75, 0.25]))
     slopes, shifts = np.append(0, np.exp(np.linspace(-9, 9, 400))), np.linspace(-6, 6, 201)
     prior = np.append(1, special.softmax(stats.norm.logpdf(np.log(slopes[1:]), 0, 1.5)))
     odds = slopes[:, None, None] * score + shifts[:, None] + np.log(1 / 3)
@@ -139,7 +141,7 @@ def test_the_grid_follows_a_huge_effect_and_says_when_it_cannot():
 
 @pytest.mark.parametrize(
     ("module", "limit", "reason"),
-    [(sparse_posterior, "_ROUNDS", "the posterior of"), (score_calibration, "_STEPS", "have not settled")],
+    [(sparse_lda, "_ROUNDS", "the posterior of"), (sparse_lda, "_STEPS", "have not settled")],
 )
 def test_a_fit_that_stops_early_warns_and_says_so(module, limit, reason, monkeypatch):
     X, y = classes((10, 20), 2000, informative=100)

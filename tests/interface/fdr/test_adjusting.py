@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +6,8 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 from crossde import InputError, fdr
-from crossde.fdr.adjusting import METHODS, _sort
-from crossde.models.frequentist import multiplicity
+from crossde.fdr.adjusting import METHODS
+from crossde.models.frequentist.arrays import ascending
 from tests.helpers import needs_shared, public_values, reference, two_groups
 
 IN_STATSMODELS = {"bonferroni": "b", "sidak": "s", "holm": "h", "hochberg": "sh", "bh": "fdr_bh", "by": "fdr_by"}
@@ -46,7 +45,7 @@ def test_results_keep_the_order_of_the_p_values_and_leave_the_input_alone(p, met
 @given(st.lists(st.tuples(st.sampled_from([0.0, 1e-9, 0.25, 0.3]), st.integers(0, 300)), min_size=1, max_size=200))
 def test_sort_is_exact_for_values_that_differ_only_in_their_last_bits(parts):
     p = np.array([np.array(base).view(np.int64) + steps for base, steps in parts]).view(float)
-    order, ordered = _sort(p)
+    order, ordered = ascending(p)
     np.testing.assert_array_equal(ordered, np.sort(p))
     np.testing.assert_array_equal(p[order], ordered)
     assert sorted(order) == list(range(len(p)))
@@ -116,13 +115,6 @@ def test_higher_criticism_gives_ties_their_highest_rank():
     scores = fdr.higher_criticism([0.1, 0.9, 0.1, 0.4])
     assert scores == pytest.approx([0.4 / 0.25, 0.1 / 0.046875**0.5, 0.4 / 0.25, 0.35 / 0.046875**0.5])
     assert fdr.higher_criticism_threshold([0.1, 0.9, 0.1, 0.4], top=0.5) == 0.1
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("method", list(IN_STATSMODELS))
-def test_the_core_runs_under_jit(method):
-    p, core = np.linspace(0, 1, 9) ** 4, multiplicity.single_step if method in METHODS[:2] else multiplicity.stepwise
-    np.testing.assert_allclose(jax.jit(lambda p: core(p, 9, method))(p), fdr.adjust(p, method))
 
 
 def test_conversions_stay_finite_far_in_the_tails():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.fdr_settings import SETTINGS
 from crossde import InputError, fdr
-from crossde.fdr.correlation import correlation_moments
+from crossde.fdr.bayes import correlation_moments
 from tests.helpers import two_groups
 
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 from crossde import ConvergenceWarning, InputError, fdr
 from crossde.inference import nuts
-from crossde.models.frequentist import grenander
-from crossde.models.frequentist.local_fdr import NULLS
+from crossde.models.frequentist.fdr import grenander
+from crossde.models.frequentist.fdr.local_fdr import NULLS
 from tests.helpers import has_r_package, needs_shared, public_values, reference, two_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore:p0 is", "ignore:The fitted density misses")

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import crossde
-from crossde.errors import InputError, Reread
+from crossde.errors import InputError
 from crossde.readers.options import ReadOptions
-from crossde.studies.covariate_values import Covariate
-from crossde.studies.design import design_of
+from crossde.studies.design.covariate_values import Covariate
+from crossde.studies.design.terms import design_of
 
 AGES = [41, 47, 52, 55, 58, 60, 63, 66, 70, 74, 43, 47, 50, 54, 58, 61, 64, 68, 71, 77]
 SAMPLES = [f"n{number:02}" for number in range(20)]
@@ -45,7 +45,7 @@ def test_a_code_for_a_missing_age_leaves_its_sample_out():
 @pytest.mark.parametrize("name", ["platelets", "lipids", "uric_acid", "parasites", "patient_age", "DonorAge"])
 def test_a_word_in_the_name_makes_no_levels(name):
     assert study_with(AGES, name).covariates[name].tolist() == AGES
-    assert isinstance(read(AGES, name)[1][0], Reread)
+    assert read(AGES, name)[1][0].since == 3
 
 
 @pytest.mark.parametrize("name", ["batch", "Plate ID", "seqbatch", "runDate", "chip_no", "site2"])

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import crossde
 from crossde import InputError
 from crossde.readers.options import ReadOptions
-from crossde.studies.id_map import IdMap
+from crossde.studies.matching.id_map import IdMap
 from tests.helpers import ROOT, command, counts_in_pairs
 
 TABLES, _SHEET, _ = counts_in_pairs()
@@ -118,7 +118,7 @@ def test_studies_of_three_kinds_are_joined_and_keep_their_values():
     assert "The ids are Ensembl ids" in said(first) and "Followed 60 ids from an earlier symbol" in said(third)
     assert first._history.annotations.loc["BQN7", "note"] == "OLD7 x"
     assert list(third._history.id_map.symbols_of(ENTREZ)) == list(SYMBOLS)
-    assert not any(study._history.is_read_anew or study._history.warnings for study in studies)
+    assert not any(study._history.read_since > 1 or study._history.warnings for study in studies)
 
 
 def test_an_earlier_symbol_is_followed_only_where_it_is_unambiguous():
@@ -185,7 +185,7 @@ def test_a_map_that_no_study_uses_gets_a_warning(tmp_path, option):
 def test_a_probe_map_ignores_versions(tmp_path, versions, listed):
     (path := tmp_path / "map.tsv").write_text(tsv(BIOMART | {"Gene stable ID": ENSEMBL + listed}))
     (study,) = read(LOGS.set_axis(ENSEMBL + versions), probe_map=path)
-    assert list(study.expression.index) == list(SYMBOLS) and study._history.is_read_anew
+    assert list(study.expression.index) == list(SYMBOLS) and study._history.read_since == 3
 
 
 def test_geo2rs_probes_serve_beside_a_study_of_probes():

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import crossde
 from crossde import InputError
 from crossde.readers import limits
-from crossde.studies.id_spelling import respelled
+from crossde.studies.matching.id_spelling import respelled
 from tests.helpers import ROOT, SMALL_GENES, command, counts_in_pairs, short_fit, small_studies, write_studies
 
 TABLES, _SHEET, _ = counts_in_pairs()

@@ -11,9 +11,9 @@ from scipy import stats
 
 import crossde
 from crossde import InputError
-from crossde.models.frequentist.summary_statistics import has_ties_of_adjusting
+from crossde.models.frequentist.genes.summary_statistics import has_ties_of_adjusting
 from crossde.readers.options import ReadOptions
-from crossde.readers.results import read_results
+from crossde.readers.results.result_reading import read_results
 from crossde.readers.sources import read_tables
 from crossde.studies.result_tables import TableOptions, result_table
 from crossde.studies.study import History
@@ -121,7 +121,7 @@ def test_geo2r_matches_an_expression_file_through_its_probes():
 
 def oriented(source, flip=None, case=None, control=None):
     read = read_results(read_tables(source, ReadOptions())[0], "north", ReadOptions())
-    return result_table(read, TableOptions.of(flip, None, ["north"], case, control), History())
+    return result_table(read, TableOptions.of(ReadOptions(flip=flip, case=case, control=control), ["north"]), History())
 
 
 @pytest.mark.parametrize(

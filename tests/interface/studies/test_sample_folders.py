@@ -99,7 +99,7 @@ def test_a_pipelines_folder_is_read_as_it_comes(tmp_path, layout):
     (study,) = read(write(tmp_path / "north", LAYOUTS[layout]))
     assert study.name == "north"
     assert_counts(study)
-    assert study._history.is_read_anew == (layout.startswith("row numbers") or layout == "RSEM of isoforms")
+    assert (study._history.read_since == 3) == (layout.startswith("row numbers") or layout == "RSEM of isoforms")
 
 
 @pytest.mark.parametrize("column", ["File ID", "File Name"])
@@ -131,7 +131,11 @@ def test_stars_strand_is_judged_for_each_sample(tmp_path_factory, strands):
     own = dict(zip(COUNTS, strands, strict=True))
     (study,) = read(write(tmp_path_factory.mktemp("star"), {"{}_ReadsPerGene.out.tab": lambda x: star(x, own[x.name])}))
     assert_counts(study)
-    assert study._history.is_read_anew == ("different library kits" in " ".join(study.notices)) == (len({*strands}) > 1)
+    assert (
+        (study._history.read_since == 3)
+        == ("different library kits" in " ".join(study.notices))
+        == (len({*strands}) > 1)
+    )
 
 
 @pytest.mark.parametrize("option", ["probe_map", "id_map"])
@@ -141,7 +145,7 @@ def test_salmons_transcripts_are_summed_so_a_change_of_isoform_is_none_of_the_ge
     (study,) = read(folder, **{option: tmp_path / "tx2gene.csv"})
     assert_counts(study)
     assert "Summed the counts of 120 transcripts into 60 genes" in " ".join(study.notices)
-    assert study._history.is_read_anew == (option == "probe_map")
+    assert (study._history.read_since == 3) == (option == "probe_map")
 
 
 def test_gencodes_long_names_give_the_genes(tmp_path):

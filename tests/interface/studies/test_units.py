@@ -13,7 +13,7 @@ import crossde
 from crossde import InputError, classical
 from crossde.readers import limits
 from crossde.readers.formats import matrix_pieces
-from crossde.studies.design import design_of
+from crossde.studies.design.terms import design_of
 from tests.helpers import SHARED, command, needs_shared
 from tests.interface.readers.helpers import said
 

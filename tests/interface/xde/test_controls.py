@@ -11,12 +11,12 @@ from numpyro.infer.util import log_density
 
 import crossde
 from crossde import InputError, Settings
-from crossde.inference.xde.names import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
+from crossde.inference.xde.config import GENE_PARAMETERS, HYPERPARAMETERS, PARAMETERS
 from crossde.models import xde
+from crossde.runs.fit import last_states
+from crossde.runs.preflight import prepare
 from crossde.studies.alignment import align
-from crossde.xde.preflight import prepare
-from crossde.xde.results.fit import last_states
-from crossde.xde.start_values import chain_starts
+from crossde.xde.chain_setup import chain_starts
 from tests.helpers import SMALL_GENES, has_r_package, short_fit, small_studies, standard_errors_apart
 
 pytestmark = pytest.mark.usefixtures("without_pictures")

@@ -14,12 +14,12 @@ import pytest
 
 import crossde
 from crossde.inference import bayesian_lda, nuts, two_group
-from crossde.inference.placement import Placement
-from crossde.inference.xde.block import batched, block_function
+from crossde.inference.compilation import Placement
+from crossde.inference.xde.driver import batched, block_function
 from crossde.models.bayesian_lda import LdaStatistics
+from crossde.runs.preflight import prepare
+from crossde.runs.store.checkpoints import Checkpoint
 from crossde.xde.compile_cache import TracedPrograms
-from crossde.xde.preflight import prepare
-from crossde.xde.store.checkpoints import Checkpoint
 from tests.helpers import command, short_fit, small_studies, standard_errors_apart, with_expression, write_studies
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
@@ -132,7 +132,7 @@ def test_two_processes_share_the_genes_and_resume_after_one_is_lost(tmp_path):
         return started[-2:]
 
     def saved_iteration():
-        path = run / "checkpoint.npz"
+        path = run / "unfinished" / "checkpoint.npz"
         return Checkpoint.read(path).arrays["chain.state.iteration"][0] if path.exists() else 0
 
     try:

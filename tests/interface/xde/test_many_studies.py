@@ -8,10 +8,10 @@ import pytest
 
 import crossde
 from crossde.inference.xde.quick import approximation, optimiser
+from crossde.runs.preflight import prepare
+from crossde.settings.definition import kernel_config, thresholds
 from crossde.studies.alignment import align
-from crossde.xde.preflight import prepare
-from crossde.xde.results.data import correlation_matrix
-from crossde.xde.settings import kernel_config, thresholds
+from crossde.xde.tables import correlation_matrix
 from tests.helpers import command, with_expression, write_studies
 
 STUDIES, GENES = 14, 400
@@ -113,6 +113,6 @@ def test_the_report_tells_of_the_factors_and_draws_no_pairs(run, fit, open_page)
     with open_page(run[1] / "run" / "report.html") as page:
         assert all("2 factors" in page.inner_text(f"#{part}") for part in ("verdict", "agreement", "methods"))
         assert page.locator("[data-name=pairwise]").count() == 0 and page.locator("#pairs tbody tr").count() == STUDIES
-        assert page.locator("#forest-plot .row").count() == STUDIES + 2
+        assert page.locator("#forest-plot .row").count() == STUDIES + 3  # pooled, mean and a new study
     with pytest.raises(crossde.InputError, match="too many pairs"):
         crossde.plots.pairwise_effects(fit)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crossde
-from crossde.inference.xde.dummy_genes import padded_size
+from crossde.inference.xde.config import padded_size
 from crossde.inference.xde.quick import optimiser
 from tests.helpers import (
     SHARED,

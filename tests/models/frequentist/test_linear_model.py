@@ -5,13 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from crossde.models.frequentist.hidden_factors import without_factors
-from crossde.models.frequentist.linear_model import Design, fit_contrast
-from crossde.models.frequentist.lowess import lowess
-from crossde.models.frequentist.moderated import moderated_t
-from crossde.models.frequentist.pooled_test import Samples, ZScoreTable, pooled_test
-from crossde.models.frequentist.tmm import tmm_factors
-from crossde.models.frequentist.voom import log_cpm, voom_weights
+from crossde.models.frequentist.genes.hidden_factors import without_factors
+from crossde.models.frequentist.genes.linear_model import Design, fit_contrast
+from crossde.models.frequentist.genes.moderated import moderated_fit
+from crossde.models.frequentist.genes.pooled_test import Samples, ZScoreTable, pooled_test
+from crossde.models.frequentist.genes.tmm import tmm_factors
+from crossde.models.frequentist.genes.voom import log_cpm, lowess, voom_weights
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -84,7 +83,7 @@ def batched(generator, is_case, lean):
 
 def t_of(values, design):
     fit = fit_contrast(values, design)
-    return fit.estimate / moderated_t(fit).standard_error
+    return moderated_fit(fit).t
 
 
 @pytest.mark.parametrize("number", [None, 2, 6])

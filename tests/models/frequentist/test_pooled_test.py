@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from crossde.models.frequentist import pooled_test as module
-from crossde.models.frequentist.correlated_fdr import q_values
-from crossde.models.frequentist.linear_model import Design
-from crossde.models.frequentist.moderated import TwoSampleT
-from crossde.models.frequentist.pooled_test import Samples, pooled_test
-from crossde.models.frequentist.shuffling import Shuffles
+from crossde.models.frequentist.genes import pooled_test as module
+from crossde.models.frequentist.genes.correlated_fdr import q_values
+from crossde.models.frequentist.genes.linear_model import Design
+from crossde.models.frequentist.genes.moderated import TwoSampleT
+from crossde.models.frequentist.genes.pooled_test import Samples, pooled_test
+from crossde.models.frequentist.genes.shuffling import Shuffles
 from crossde.models.frequentist.tails import quick_t_to_z, t_to_z
 from tests.helpers import has_r_package
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
-from crossde.models.frequentist.roc import auc, auc_interval, wilson_interval
+from crossde.models.frequentist.discriminant.signature import auc, auc_interval, wilson_interval
 
 
 @settings(max_examples=50, deadline=None, derandomize=True)

@@ -12,11 +12,10 @@ from crossde.inference import random
 from crossde.inference.xde import metropolis
 from crossde.inference.xde.arithmetic import outer
 from crossde.inference.xde.config import Tuning, Updates
-from crossde.inference.xde.documented import covariances, effects, variances
-from crossde.inference.xde.documented.inverse_gamma import LimitedInverseGamma
-from crossde.inference.xde.gamma_layers import CellTotals, GammaLayer, Sigma2Likelihood, phi_likelihood
-from crossde.inference.xde.normal_layers import scatter_matrix
-from crossde.inference.xde.potential import potential_terms
+from crossde.inference.xde.documented import iteration, variances
+from crossde.inference.xde.documented.variances import LimitedInverseGamma
+from crossde.inference.xde.kernel import potential_terms
+from crossde.inference.xde.layers import CellTotals, GammaLayer, Sigma2Likelihood, phi_likelihood, scatter_matrix
 from crossde.models.correlation import to_matrix, to_pairs
 from crossde.models.distributions import SpikesAndBeta
 from crossde.models.priors import PowerPrior
@@ -41,7 +40,7 @@ def change(config, new, old):
 @each_layer
 def test_moves_1_and_2_draw_from_the_conditional(config, name):
     parameters = oracle.random_parameters(config)
-    conditional = jax.jit(getattr(effects, f"{name}_conditional"))(parameters, oracle.jax_data())
+    conditional = jax.jit(getattr(iteration, f"{name}_conditional"))(parameters, oracle.jax_data())
     sd = getattr(parameters, name).sd(parameters.sigma2.log_values)
     mean, covariance = oracle.normal_conditional(parameters, config, name)
     np.testing.assert_allclose(sd * conditional.mean, mean, atol=1e-10)
@@ -62,7 +61,7 @@ def test_moves_3_and_4(config, name):
     layer, log_sigma2 = getattr(parameters, name), parameters.sigma2.log_values
     standardised = layer.values / layer.sd(log_sigma2)
     propose = jax.jit(
-        lambda seed, study: covariances.propose_power(seed, layer, study, standardised, log_sigma2, spec, config)
+        lambda seed, study: variances.propose_power(seed, layer, study, standardised, log_sigma2, spec, config)
     )
     landed_on_spike = set()
     for seed in np.arange(60, dtype=np.uint64):
@@ -101,7 +100,7 @@ def test_moves_5_and_6_draw_from_the_conditional(config, name):
     layer, log_sigma2 = getattr(parameters, name), parameters.sigma2.log_values
     kept = parameters.delta.any(axis=0) | (name == "nu")
     assert kept.all() == (name == "nu")
-    shape, scale, limit = covariances.variance_conditional(
+    shape, scale, limit = variances.variance_conditional(
         layer, scatter_matrix(layer, log_sigma2, kept), kept.sum(), spec
     )
 
@@ -113,7 +112,7 @@ def test_moves_5_and_6_draw_from_the_conditional(config, name):
     assert log_density(1.2) - log_density(0.3) == close_to(-(shape + 1) * np.log(4) - scale * (1 / 1.2 - 1 / 0.3))
     assert limit == (config.priors.c2max if name == "Delta" else np.inf)
 
-    moved, _ = jax.jit(lambda seed: covariances.update_variance(seed, parameters, spec, config))(SEEDS[0])
+    moved, _ = jax.jit(lambda seed: variances.update_variance(seed, parameters, spec, config))(SEEDS[0])
     np.testing.assert_array_equal((moved.values == layer.values).all(axis=0), kept)
 
 
@@ -150,7 +149,7 @@ def test_moves_7_and_8(config, name, frozen_variance):
     @jax.jit
     def propose(seed):
         def step(pairs):
-            moved, log_ratio = covariances.propose_correlation(
+            moved, log_ratio = variances.propose_correlation(
                 seed, layer._replace(correlation=to_matrix(pairs)), scatter, GENES, spec, tuned
             )
             return to_pairs(moved.correlation), (moved, log_ratio)
@@ -158,7 +157,7 @@ def test_moves_7_and_8(config, name, frozen_variance):
         return jax.jacfwd(step, has_aux=True)(to_pairs(layer.correlation))
 
     def variance_log_density(at):
-        shape, scale, limit = covariances.variance_conditional(at, scatter, GENES, spec)
+        shape, scale, limit = variances.variance_conditional(at, scatter, GENES, spec)
         distribution = stats.invgamma(shape, scale=scale)
         return 0 if frozen_variance else distribution.logpdf(at.variance) - distribution.logcdf(limit)
 
@@ -179,12 +178,12 @@ def test_move_9(config, frozen_Delta):
         oracle.random_parameters(config),
         replace(config, updates=Updates(Delta=int(not frozen_Delta))),
     )
-    log_density = jax.jit(lambda at: effects.delta_log_density(at, oracle.jax_data(), tuned))
+    log_density = jax.jit(lambda at: iteration.delta_log_density(at, oracle.jax_data(), tuned))
     for row, gene in np.ndindex(parameters.delta.shape):
         flipped = parameters._replace(delta=parameters.delta.at[row, gene].set(~parameters.delta[row, gene]))
         if frozen_Delta:
             expected = change(config, flipped, parameters)
-            probability = effects.delta_probability(parameters, DATA)[row, gene]
+            probability = iteration.delta_probability(parameters, DATA)[row, gene]
             assert probability == close_to(special.expit(expected if flipped.delta[row, gene] else -expected))
         else:
             expected = oracle.integrated(flipped, config, "Delta") - oracle.integrated(parameters, config, "Delta")
@@ -194,7 +193,7 @@ def test_move_9(config, frozen_Delta):
 @each_model
 def test_move_10_draws_from_the_conditional(config):
     parameters = oracle.random_parameters(config)
-    conditional = stats.beta(*effects.xi_conditional(parameters, config))
+    conditional = stats.beta(*iteration.xi_conditional(parameters, config))
     expected = np.sum(conditional.logpdf(parameters.xi / 2) - conditional.logpdf(parameters.xi))
     assert change(config, parameters._replace(xi=parameters.xi / 2), parameters) == close_to(expected)
 
@@ -242,7 +241,7 @@ def test_move_17(config, name):
     parameters, spec = oracle.random_parameters(config), getattr(config, name)
     layer = getattr(parameters, name)
     scatter = scatter_matrix(layer, parameters.sigma2.log_values)
-    propose = jax.jit(jax.vmap(lambda seed: covariances.propose_tau2(seed, layer, scatter, GENES, spec, config)))
+    propose = jax.jit(jax.vmap(lambda seed: variances.propose_tau2(seed, layer, scatter, GENES, spec, config)))
     moved, log_ratio = propose(random.split(SEEDS[0], 6000))
     for index in range(5):
         expected = change(config, with_layer(parameters, name, tau2=moved.tau2[index]), parameters)

@@ -12,19 +12,23 @@ from crossde.inference import random
 from crossde.inference.xde.arithmetic import diagonal, outer
 from crossde.inference.xde.config import Updates
 from crossde.inference.xde.fast import variances
-from crossde.inference.xde.fast.adaptation import Clock
 from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock, leapfrog
 from crossde.inference.xde.fast.iteration import Adaptation, draw_shift
 from crossde.inference.xde.fast.study_sweep import StudyPoint, StudySweep, Sweep
 from crossde.inference.xde.fast.variances import Moments, StudyCells
-from crossde.inference.xde.gamma_layers import (
+from crossde.inference.xde.layers import (
     CellLikelihood,
     CellTotals,
+    Correlation,
+    DataTerms,
     Sigma2Likelihood,
     centred_log_constant,
+    condition,
+    marginal_shift_evidence,
+    nu_evidence,
     phi_likelihood,
 )
-from crossde.inference.xde.normal_layers import Correlation, Evidence, condition, marginal_shift_evidence, nu_evidence
+from crossde.inference.xde.metropolis import Clock
 from crossde.models import StudyStatistics
 from crossde.models.correlation import to_pairs
 from crossde.models.distributions import power_log_density
@@ -304,7 +308,7 @@ def test_the_gradient_in_single_precision_holds_when_r_is_near_1():
     parameters, block = oracle.random_parameters(config), CovarianceBlock(config, config.Delta, STUDIES)
     layer = parameters.Delta._replace(correlation=0.999 + 0.001 * jnp.eye(STUDIES), variance=0.01)
     precision = generator.uniform(5, 10, (STUDIES, genes))
-    evidence = Evidence(diagonal(precision), np.sqrt(precision) * generator.standard_normal(precision.shape))
+    evidence = DataTerms(diagonal(precision), np.sqrt(precision) * generator.standard_normal(precision.shape))
 
     def gradient(dtype):
         rounded, sd = jax.tree.map(lambda x: jnp.asarray(x, dtype), (evidence, np.ones_like(precision)))

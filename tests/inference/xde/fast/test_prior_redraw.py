@@ -5,9 +5,9 @@ import pytest
 from scipy import special
 
 from crossde.inference import random
-from crossde.inference.xde.fast import prior_redraw
+from crossde.inference.xde.fast import redraws
 from crossde.inference.xde.fast.hamiltonian import Decoded
-from crossde.inference.xde.normal_layers import Correlation, correlation_log_prior
+from crossde.inference.xde.layers import Correlation, correlation_log_prior
 from crossde.models.correlation import barnard_draw, to_matrix, to_pairs
 from tests import oracle
 from tests.helpers import short_fit, small_studies
@@ -24,7 +24,7 @@ def point_at(target, pairs):
 @pytest.mark.usefixtures("x64")
 @each_model
 def test_the_redraw_reaches_the_conditional_that_importance_sampling_gives(config, monkeypatch):
-    monkeypatch.setattr(prior_redraw, "LITTLE_INFORMATION", np.inf)
+    monkeypatch.setattr(redraws, "LITTLE_INFORMATION", np.inf)
     target = collapsed_target(oracle.random_parameters(config), config, "Delta")
 
     def log_density(pairs):
@@ -34,7 +34,7 @@ def test_the_redraw_reaches_the_conditional_that_importance_sampling_gives(confi
     def step(pairs, seed):
         point = point_at(target, pairs)
         conditional, _, log_likelihood = target.posterior(point)
-        point, conditional = prior_redraw.redraw_correlation(seed, target, point, conditional, log_likelihood, True)
+        point, conditional = redraws.redraw_correlation(seed, target, point, conditional, log_likelihood, True)
         stale = jnp.abs(conditional.mean - target.posterior(point)[0].mean).max()
         return to_pairs(point.layer.correlation), stale
 
@@ -55,7 +55,7 @@ def test_the_redraw_reaches_the_conditional_that_importance_sampling_gives(confi
 @each_model
 def test_whether_r_moves_does_not_depend_on_r(config):
     target = collapsed_target(oracle.random_parameters(config), config, "Delta")
-    first, second = (prior_redraw.information_on_correlation(target, point_at(target, np.full(3, r))) for r in (0, 0.9))
+    first, second = (redraws.information_on_correlation(target, point_at(target, np.full(3, r))) for r in (0, 0.9))
     assert (first == second).all() and (first > 0).all()
 
 
@@ -63,7 +63,7 @@ def test_whether_r_moves_does_not_depend_on_r(config):
 def test_a_fresh_row_is_a_reversible_step_on_the_prior():
     def step(key, seed):
         before = barnard_draw(key, 4, 5.0)
-        return before, prior_redraw.with_fresh_row(seed, before, jnp.linalg.inv(before), 1, 5.0)
+        return before, redraws.with_fresh_row(seed, before, jnp.linalg.inv(before), 1, 5.0)
 
     keys, seeds = jax.random.split(jax.random.key(0), 20_000), random.split(np.uint64(0), 20_000)
     before, after = (np.asarray(to_pairs(x)) for x in jax.jit(jax.vmap(step))(keys, seeds))

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from crossde.inference.xde.fast.rescaling import RescaledCells, rescale
-from crossde.inference.xde.gamma_layers import Sigma2Likelihood
+from crossde.inference.xde.fast.variances import RescaledCells, rescale
+from crossde.inference.xde.layers import Sigma2Likelihood
 from tests import oracle
 from tests.oracle import DATA
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 from crossde.inference import random
 from crossde.inference.xde.arithmetic import outer
-from crossde.inference.xde.fast import hamiltonian, wishart
-from crossde.inference.xde.normal_layers import scatter_matrix
+from crossde.inference.xde.fast import hamiltonian, redraws
+from crossde.inference.xde.layers import scatter_matrix
 from crossde.models.correlation import to_pairs
 from tests import oracle
 
@@ -19,7 +19,7 @@ def test_the_weight_is_the_model_over_the_proposal(config):
     parameters, upper = oracle.random_parameters(config), np.triu_indices(oracle.STUDIES)
     other = oracle.random_parameters(config, seed=1).nu._replace(values=parameters.nu.values, power=parameters.nu.power)
     scatter = scatter_matrix(parameters.nu, parameters.sigma2.log_values)
-    proposal = wishart.InverseWishart.near_conditional(scatter, oracle.GENES, config.nu)
+    proposal = redraws.InverseWishart.near_conditional(scatter, oracle.GENES, config.nu)
 
     def on_model_scale(entries):
         matrix = jnp.zeros_like(scatter).at[upper].set(entries)
@@ -34,12 +34,12 @@ def test_the_weight_is_the_model_over_the_proposal(config):
             on_model_scale, covariance[upper]
         )
         expected -= stats.invwishart(proposal.degrees, np.asarray(proposal.scale)).logpdf(np.asarray(covariance))
-        gaps.append(wishart.log_weight(layer, scatter, oracle.GENES, proposal, config.nu) - expected)
+        gaps.append(redraws.log_weight(layer, scatter, oracle.GENES, proposal, config.nu) - expected)
     assert gaps[0] == oracle.close_to(gaps[1], 1e-8)
 
 
 def test_the_draws_are_inverse_wishart():
-    proposal, direction = wishart.InverseWishart(5.5, jnp.eye(3) + 0.5), np.array([1.0, -2.0, 0.5])
+    proposal, direction = redraws.InverseWishart(5.5, jnp.eye(3) + 0.5), np.array([1.0, -2.0, 0.5])
     draws = np.asarray(jax.vmap(proposal.draw)(random.split(np.uint64(0), 5000)))
     ratio = direction @ proposal.scale @ direction / (draws @ direction @ direction)
     assert stats.kstest(ratio[np.isfinite(ratio)], stats.chi2(5.5 - 2).cdf).pvalue > 1e-4
@@ -50,7 +50,7 @@ def learnt_curvature(truth, floor):
     generator, estimate = np.random.default_rng(0), jnp.diag(jnp.linspace(0.7, 2.5, 8))
     learn = jax.jit(lambda path, estimate: hamiltonian.with_curvature_of(path, estimate, np.full(8, floor)))
     for positions in generator.normal(size=(200, 4, 8)):
-        estimate = learn(hamiltonian.Point(positions, jnp.zeros(4), -positions @ truth), estimate)
+        estimate = learn(hamiltonian.PhasePoint(positions, jnp.zeros(4), -positions @ truth), estimate)
     return estimate
 
 

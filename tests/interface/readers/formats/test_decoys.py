@@ -1,7 +1,6 @@
 import pandas as pd
 import pytest
 
-from crossde.errors import Reread
 from crossde.readers.decoys import decoy_rows
 from tests.interface.readers.helpers import read, said
 
@@ -32,7 +31,7 @@ def test_real_proteins_and_genes_are_kept():
     ids = pd.Series(["CON__P02768;P02768", "P02768;CON__P02768", "REV1", "rev_erb", "CONT", "contam_P1"])
     notices = []
     assert decoy_rows([("Protein IDs", ids)], 6, notices).tolist() == [False] * 5 + [True]
-    assert [type(notice) for notice in notices] == [Reread]
+    assert [notice.since for notice in notices] == [3]
 
 
 def test_a_classifier_keeps_the_rows_that_it_may_have_been_trained_on():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from openpyxl.styles import Font
 
 import crossde
-from crossde.errors import InputError, Reread
+from crossde.errors import InputError
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import read_tables
 from tests.interface.readers.helpers import said
@@ -76,7 +76,7 @@ def test_an_assay_is_chosen_in_every_study_of_a_list():
 def test_of_unnamed_assays_the_first_is_read():
     (table,) = read_tables(HERE / "unnamed_assays.rds", ReadOptions())
     assert table.notices == ["Read the assay '1', of '1', '2'; --part picks another."]
-    assert isinstance(table.notices[0], Reread)
+    assert table.notices[0].since == 3
     assert first_values(HERE / "unnamed_assays.rds") == {"unnamed_assays": 0.125}
     assert first_values(HERE / "unnamed_assays.rds", part="2") == {"unnamed_assays": 1.125}
 

@@ -1,0 +1,1 @@
+"""The estimators, which follow the protocol of scikit-learn."""

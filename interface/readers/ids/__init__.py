@@ -1,0 +1,1 @@
+"""Gene ids: which column holds them, their kinds, and the tables that join them."""

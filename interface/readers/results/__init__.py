@@ -1,0 +1,1 @@
+"""Tables of results, such as DESeq2's or limma's."""

@@ -1,0 +1,223 @@
+"""Which columns of a table of results hold the effect, its error and its test, all of one contrast."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from crossde.errors import InputError, some
+from crossde.readers.cells import bare, loose
+from crossde.readers.options import ReadOptions
+from crossde.readers.results.result_tools import Tool, tool_of
+from crossde.readers.table import Table
+
+_LOG_CHANGE = r"(avg)?(log(2|10|e)?|ln)(foldchanges?|fc|ratio)|lfc|l2fc"
+_ESTIMATE = r"estimate|effect(size)?|beta|coef(ficient)?|(mean)?diff(erence)?|yi"
+LOG_OF_P = r"(neg(ative)?|minus|[nmx])?(log(10|2|e)?|ln)"
+
+# The usual names for each role, whatever the tool; the surest first.
+NAMES = {
+    "effect": (
+        r"(avg)?log2?(foldchanges?|fc|ratio)|lfc|l2fc",
+        _LOG_CHANGE,
+        _ESTIMATE,
+        r"(linear|signed)?(foldchange|fc)",
+    ),
+    "se": (r"(lfc|log2?fc|log2foldchange)?(se|stderr(or)?|standarderror)|se(i|b|lfc|log2?fc|beta)",),
+    "t": (r"[tz](stat(istic)?|value|score|ratio)?|(wald|test)?stat(istic)?|moderatedt",),
+    "lower": (r"(95)?(ci|conf)(95)?(l|lb|low(er)?)|lower(95)?(ci|cl|limit)?|lcl",),
+    "upper": (r"(95)?(ci|conf)(95)?(r|u|ub|high|upper)|upper(95)?(ci|cl|limit)?|ucl",),
+    "p": (r"(raw)?p(val(ue)?s?)?|pr[tz]", r"(?!.*(adj|fdr|corrected|bonf|log)).*pval(ue)?.*"),
+    "df": (r"df(total)?",),
+    "level": (r"basemean|aveexpr|logcpm|meanobs",),
+}
+ADJUSTED_P = re.compile(
+    r"p(val(ue)?s?)?(adj.*|fdr|bh|corr(ected)?|bonf(erroni)?)|(adj(usted)?|corrected|bh|bonf(erroni)?)p(val(ue)?s?)?"
+    r"|fdr.*|q(val(ue)?s?)?|bh|bonferroni|holm"
+)
+# With those that only serve to check the others, and that --table-column therefore does not offer.
+_ROLES = NAMES | {
+    "p": (NAMES["p"][0], rf"{LOG_OF_P}({NAMES['p'][0]})", NAMES["p"][1]),
+    "adjusted": (ADJUSTED_P.pattern,),
+    "squared": (r"lr|f|f(stat(istic)?|value)|chi(sq|2)",),
+}
+_TESTS = ("se", "t", "lower", "p")
+_MOST_COLUMNS = 500
+_WORD = re.compile(r"[^\W_]+")
+_LONGEST_ROLE = 4  # words, as in "avg log2 fold change"
+
+Named = Sequence[tuple[str, str]]
+
+
+class Columns(NamedTuple):
+    roles: dict[str, int]
+    named: set[str]  # the roles that --table-column gave
+    contrast: str  # what the effect's name says beyond "log fold change"
+    used_where: tuple[str, ...]
+    warnings: list[str]
+
+
+def _matching(keys: Sequence[str], patterns: Sequence[str | None]) -> list[int]:
+    """The columns that fit the first pattern that any does."""
+    found = ([at for at, key in enumerate(keys) if key and re.fullmatch(one, key)] for one in filter(None, patterns))
+    return next(filter(None, found), [])
+
+
+def _patterns(role: str, tool: Tool) -> Sequence[str | None]:
+    return () if tool.columns.get(role, "") is None else (tool.columns.get(role), *_ROLES[role])
+
+
+def _given(names: Sequence[str], role: str, named: Named) -> list[int]:
+    wanted = [name for given, name in named if given == role]
+    exact = [at for at, name in enumerate(names) if name in wanted[:1]]
+    return exact or _matching(list(map(bare, names)), [re.escape(bare(name)) for name in wanted])
+
+
+def _contrast_in(name: str, pattern: str) -> str | None:
+    """What is left of a name such as "sick.logFC" without the words that fit the pattern. None if none do."""
+    words = list(_WORD.finditer(name))
+    for length in range(min(len(words), _LONGEST_ROLE), 0, -1):
+        for first, last in zip(words, words[length - 1 :], strict=False):
+            if re.fullmatch(pattern, bare(name[first.start() : last.end()])):
+                return re.sub(r"^[\W_]+|[\W_]+$", "", name[: first.start()] + name[last.end() :])
+    return None
+
+
+def _keys_within(names: Sequence[str], contrast: str) -> list[str]:
+    """Each name without the contrast's words, or "" if it lacks them."""
+
+    def rest(name: str) -> str:
+        wanted, kept = _WORD.findall(loose(contrast)), []
+        for word in _WORD.findall(loose(name)):
+            if wanted[:1] == [word]:
+                wanted.pop(0)
+            else:
+                kept.append(word)
+        return "" if wanted else "".join(kept)
+
+    return list(map(rest, names))
+
+
+def _own_columns(names: Sequence[str], contrast: str, role: str) -> list[int]:
+    # The last pattern for p fits any longer name, and so those of other contrasts too.
+    return _matching(_keys_within(names, contrast), _ROLES[role][:2])
+
+
+def _labelled_effects(names: Sequence[str]) -> dict[int, str]:
+    """The effects whose names hold more than that, and what they hold."""
+    others = "|".join(pattern for role in ("se", "lower", "upper") for pattern in NAMES[role])
+    for pattern in (_LOG_CHANGE, "foldchange", f"{_ESTIMATE}|fc", r".*log2?(foldchange|fc)(?!se).*"):
+        likely = [at for at, name in enumerate(names) if re.search(pattern.strip(".*"), bare(name))]
+        found = {at: _contrast_in(names[at], pattern) for at in likely}
+        if pattern.startswith(".*"):  # run together, as in "sickLogFC"
+            found = {at: names[at] for at in likely if not re.fullmatch(NAMES["effect"][0], bare(names[at]))}
+        effects = {at: own for at, own in found.items() if own and _contrast_in(own, others) is None}
+        if pattern.endswith("|fc"):  # samples can have such names, so a p-value must share the label
+            effects = {at: own for at, own in effects.items() if _matching(_keys_within(names, own), [".*pval(ue)?"])}
+        if effects:
+            return effects
+    return {}
+
+
+def heads_results(names: Sequence[str], named: Named = ()) -> bool:
+    if len(names) > _MOST_COLUMNS:
+        return False
+    keys = list(map(bare, names))
+    labelled = _labelled_effects(names)
+    has_effect = labelled or _given(names, "effect", named) or _matching(keys, NAMES["effect"])
+    if not has_effect and not {"b", "seb"} <= set(keys):
+        return False
+    if _matching(keys, [rf"{LOG_OF_P}({ADJUSTED_P.pattern})"]):  # so that it is refused for the right cause
+        return True
+    return any(
+        _given(names, role, named)
+        or _matching(keys, _ROLES[role])
+        or any(_own_columns(names, contrast, role) for contrast in labelled.values())
+        for role in (*_TESTS, "adjusted")
+    )
+
+
+def _one(table: Table, role: str, found: list[int]) -> int:
+    if len(found) > 1 and role in NAMES and role != "level":
+        raise InputError(
+            f"{table.origin} has several columns that could be its {role}: {some(table.names[i] for i in found)}. "
+            f"Name one with --table-column {role}=NAME."
+        )
+    return found[0]
+
+
+def _joint_test(table: Table, effects: Sequence[int]) -> InputError:
+    return InputError(
+        f"{table.origin} has the effects {some(table.names[at] for at in effects)}, but no error or p-value for each. "
+        "One p-value for all of them tests whether any differs, and says nothing of the one that you want. Test that "
+        "contrast alone, and export its table."
+    )
+
+
+def _has_own_test(names: Sequence[str], contrast: str) -> bool:
+    return any(_own_columns(names, contrast, role) for role in (*_TESTS, "adjusted"))
+
+
+def _effect(
+    table: Table, options: ReadOptions, plain: list[int], labelled: dict[int, str]
+) -> tuple[int, tuple[str, ...]]:
+    """The effect's column, and the column of --where if that chose it."""
+    asked = [(column, value) for column, value in options.conditions if loose(column) == "contrast"]
+    if asked and labelled and not table.positions("contrast"):
+        found = [at for at, own in labelled.items() if bare(own) in {bare(value) for _, value in asked}]
+        if len(found) == 1:
+            return found[0], (asked[0][0],)
+        if not plain and len(labelled) > 1:
+            raise InputError(
+                f"{table.origin} has the contrasts {some(labelled.values(), 12)}, but --where asks for "
+                f"{some(value for _, value in asked)}. Name one of them."
+            )
+    if found := _given(table.names, "effect", options.table_columns) or plain:
+        return _one(table, "effect", found), ()
+    if len(labelled) > 1:
+        if not any(_has_own_test(table.names, own) for own in labelled.values()):
+            raise _joint_test(table, list(labelled))
+        raise InputError(
+            f"{table.origin} has several contrasts side by side: {some(labelled.values(), 12)}. Choose one, as in "
+            f"--where 'contrast={next(iter(labelled.values()))}'."
+        )
+    return next(iter(labelled)), ()
+
+
+def result_columns(table: Table, options: ReadOptions) -> Columns:
+    names, keys, tool = table.names, list(map(bare, table.names)), tool_of(table.names)
+    plain, labelled = _matching(keys, _patterns("effect", tool)), _labelled_effects(names)
+    effect, used_where = _effect(table, options, plain, labelled)
+    contrast = labelled.get(effect, "")
+    rivals = [at for at in (*plain, *labelled) if at != effect] if contrast else []
+    roles, named, warnings = {"effect": effect}, set(), []
+    for role in list(_ROLES)[1:]:
+        if found := _given(names, role, options.table_columns):
+            named.add(role)
+        elif contrast:
+            found = _own_columns(names, contrast, role)
+        if not found and (not rivals or role == "level"):
+            # A column that belongs to a labelled effect is no test of the plain one.
+            taken = {at for own in labelled.values() if own != contrast for at in _own_columns(names, own, role)}
+            found = _matching(["" if at in taken else key for at, key in enumerate(keys)], _patterns(role, tool))
+        if found := [at for at in found if role in named or at not in roles.values()]:
+            roles[role] = _one(table, role, found)
+    if not {"lower", "upper"} <= roles.keys():
+        roles.pop("lower", None)
+        roles.pop("upper", None)
+    if rivals and not _has_own_test(names, contrast):
+        if not roles.keys() & set(_TESTS):
+            raise _joint_test(table, sorted([effect, *rivals]))
+        if "p" in named and not plain:
+            warnings.append(
+                f"{table.origin} has several effects, and {names[roles['p']]!r} may be one p-value for all of them. If "
+                f"so, genes that differ in another contrast are wrongly credited to {names[effect]!r}."
+            )
+    if not contrast and (others := [own for own in labelled.values() if _has_own_test(names, own)]):
+        table.notices.append(f"Did not read its other results, {some(others)}; --where contrast=NAME picks one.")
+    if not roles.keys() & set(_TESTS):
+        raise InputError(
+            f"{table.origin} has no standard error, t, interval or unadjusted p among its columns, "
+            f"{some(table.names, 12)}; an adjusted p does not give the error back. Export the whole table, or name a "
+            "column with --table-column, as in p=NAME."
+        )
+    return Columns(roles, named, contrast, used_where, warnings)

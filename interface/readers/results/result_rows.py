@@ -1,0 +1,115 @@
+"""The rows of one contrast in a table of results, and the direction that the table states for it."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
+from crossde.readers.cells import bare, is_missing, loose
+from crossde.readers.ids.id_columns import RowNames
+from crossde.readers.options import ReadOptions
+from crossde.readers.results.result_tools import Tool, position_of
+from crossde.readers.table import Table
+
+_CONTRAST = re.compile(r"(contrast|comparison)s?(name|id)?")
+_GROUPING = re.compile(r"coef|term|cluster(id)?|group\d?|celltype|cellline|tissue|condition|time(point)?|study|dataset")
+_VERSUS = re.compile(r"(.+?)[\s_.-]+(?:vs|versus)[\s_.-]+(.+)", re.IGNORECASE)
+# These count only where a contrast's name is expected. The hyphen of "Student's T-test" is no minus.
+_FORMULA = re.compile(r"([^/]+?)(?: ?/ ?| - |[ _]over[ _])([^/]+)|([^-\s]+)-([^-\s]+)")
+_LEAST_GENES = 10  # for a pattern in the repeats of their ids
+
+
+class StatedContrast(NamedTuple):
+    numerator: str
+    denominator: str | None  # None for all the other samples
+    source: str  # the columns that say so
+
+
+def describing_columns(table: Table, tool: Tool, options: ReadOptions, numeric: Collection[int]) -> list[int]:
+    """The columns that may say which contrast a row is of, or whether it was tested."""
+    asked = {at for column, _ in options.conditions for at in table.positions(column)}
+    known = {position_of(one, table.names) for one in (*tool.contrasts, *(tool.tested or ())[:1])}
+    repeating = {at for at, cells in enumerate(table.preview) if 2 * len(set(cells)) <= len(cells) + 1}
+    return [at for at in range(len(table.names)) if at in asked | known or (at in repeating and at not in numeric)]
+
+
+def chosen_rows(table: Table, text: pd.DataFrame, options: ReadOptions) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The rows that --where keeps, and the columns that it used. ``text`` has positions as its columns."""
+    kept, used = np.ones(len(text), bool), []
+    for column in dict.fromkeys(column for column, _ in options.conditions if table.positions(column)):
+        cells = text[table.position(column)]
+        values = [value for other, value in options.conditions if loose(other) == loose(column)]
+        matching = cells.isin([cell for cell in cells.unique() if loose(cell) in map(loose, values)]).to_numpy()
+        if not (kept & matching).any():
+            raise InputError(
+                f"{table.origin} has no row whose {column!r} is {some(values)}. Give --where one of its values, which "
+                f"are {some(cells[kept].unique(), 12)}."
+            )
+        kept &= matching
+        used.append(column)
+        said = f"Kept the {counted(kept.sum(), 'row')} whose {column!r} is {some(values)}."
+        table.notices.append(Notice(said, "where", column, *values))
+    return kept, tuple(used)
+
+
+def _is_constant(cells: pd.Series) -> bool:
+    """Whether all cells are equal as --where compares them, whatever their letter case."""
+    return len(set(map(loose, cells.unique()))) == 1
+
+
+def require_one_contrast(table: Table, tool: Tool, text: pd.DataFrame, names: RowNames) -> None:
+    assert names.ids is not None
+    ids = names.ids.cells[names.ids.cells.isin(names.ids.distinct)]
+    varied = text.loc[ids.index, [at for at in text if not _is_constant(text[at])]]
+    stacking = [at for at in varied if _CONTRAST.fullmatch(key := bare(table.names[at])) or key in tool.contrasts]
+    if not stacking and ids.duplicated().any():
+        shared = {at: (varied[at].groupby(ids).nunique() > 1).mean() for at in varied}
+        stacking = [at for at in varied if _GROUPING.fullmatch(bare(table.names[at])) and shared[at] > 0.1]
+        # Under any other name, a column must part most genes' rows, and leave few repeats.
+        parting = [at for at in varied if shared[at] > 0.5 and _LEAST_GENES * varied[at].nunique() <= len(ids)]
+        if not stacking and parting and varied[parting].assign(ids=ids).duplicated().mean() < 0.1:
+            stacking = [min(parting, key=lambda at: varied[[at]].assign(ids=ids).duplicated().sum())]
+    if stacking:
+        found = " and ".join(f"{table.names[at]!r} is {some(varied[at].unique(), 8)}" for at in stacking)
+        fix = " ".join(f"--where '{table.names[at]}={varied[at].iloc[0]}'" for at in stacking)
+        raise InputError(f"{table.origin} has several contrasts under each other: {found}. Choose one, as in {fix}.")
+    genes = ids.nunique()
+    has_probes = any(len(column.distinct) > 1.5 * genes and column.has_id_name for column in names.columns)
+    is_repeated = genes >= _LEAST_GENES and len(ids) > 1.8 * genes and not ids.iloc[: genes // 2].duplicated().any()
+    if is_repeated and not has_probes:
+        raise InputError(
+            f"{table.origin} lists its {genes:,} genes and then lists them again, as if it had several contrasts under "
+            "each other. Keep one contrast in the file, or add a column that names each and choose with --where."
+        )
+
+
+def tested_rows(table: Table, tool: Tool, text: pd.DataFrame) -> np.ndarray:
+    if tool.tested is None or (at := position_of(tool.tested[0], table.names)) is None:
+        return np.ones(len(text), bool)
+    tested = (text[at].str.lower() == tool.tested[1]).to_numpy(bool)
+    if not tested.all():
+        said = (
+            f"Left out {counted((~tested).sum(), 'row')} without a test, whose {table.names[at]!r} is "
+            f"{some(text[at][~tested].unique())}."
+        )
+        table.notices.append(Notice(said, "status", table.names[at]))
+    return tested
+
+
+def stated_direction(table: Table, tool: Tool, text: pd.DataFrame, effect: int, contrast: str) -> StatedContrast | None:
+    """The direction that the tool's own columns state, or a contrast's name such as sick_vs_healthy."""
+    constant = {at: text[at].iloc[0] for at in text if _is_constant(text[at]) and not is_missing(text[at].iloc[0])}
+    columns = [at for one in tool.direction if (at := position_of(one, table.names)) is not None and at in constant]
+    if columns and len(columns) == len(tool.direction):
+        source = " over ".join(repr(table.names[at]) for at in columns)
+        return StatedContrast(constant[columns[0]], constant[columns[1]] if len(columns) > 1 else None, source)
+    for at, name in {effect: contrast, **constant}.items():
+        is_expected = at == effect or _CONTRAST.fullmatch(bare(table.names[at]))
+        if found := _VERSUS.fullmatch(name) or (is_expected and _FORMULA.fullmatch(name)):
+            numerator, denominator = filter(None, found.groups())
+            return StatedContrast(numerator, denominator, repr(table.names[at]))
+    return None

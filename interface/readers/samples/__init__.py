@@ -1,0 +1,1 @@
+"""Sample sheets, and how they join a file's samples."""

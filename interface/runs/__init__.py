@@ -1,0 +1,1 @@
+"""A run from start to end: its plan, ``fit`` and ``Fit``, and its folder."""

@@ -1,0 +1,1 @@
+"""What may spoil a fit, found before any sampling."""

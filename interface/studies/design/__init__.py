@@ -1,0 +1,1 @@
+"""A study's classes, covariates, pairs, repeats and hidden factors."""

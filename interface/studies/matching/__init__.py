@@ -1,0 +1,1 @@
+"""Matching genes between studies, id maps and gene sets."""

@@ -1,0 +1,1 @@
+"""Discriminant rules, signatures, and measures of how well they classify."""

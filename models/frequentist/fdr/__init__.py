@@ -1,0 +1,1 @@
+"""Adjusted p-values and the local false discovery rate."""

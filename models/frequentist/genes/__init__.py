@@ -1,0 +1,1 @@
+"""Tests of genes and gene sets, within one study and across several."""
