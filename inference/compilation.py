@@ -1,6 +1,7 @@
 """Compiled programs: the devices that run them, options that suit a CPU, and tracing only once."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
@@ -109,6 +110,11 @@ class Placement:
     @property
     def platform(self) -> str:
         return self.devices[0].platform
+
+    def as_default(self) -> AbstractContextManager[Any]:
+        """Keeps this thread's other work, such as the chains' start, on these devices too. JAX would take a GPU."""
+        own = jax.process_index(self.platform)
+        return jax.default_device(next(device for device in self.devices if device.process_index == own))
 
     @property
     def mesh(self) -> Mesh | None:

@@ -12,15 +12,19 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 # Schedulers that grant cores without always binding the job to them: SLURM, Grid Engine, PBS and LSF.
-_GRANTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+# Of one scheduler's variables, the first that is set counts.
+_GRANTS = (("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"), ("NSLOTS",), ("PBS_NUM_PPN",), ("LSB_DJOB_NUMPROC",))
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def available_cores() -> int:
     """The number of cores: the least that the process's affinity, a scheduler or a container's quota allows."""
     bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = [int(os.environ[name]) for name in _GRANTS if os.environ.get(name, "").isdecimal()]
-    return min(cores for cores in (bound, *granted, _cores_of_quota()) if cores > 0)
+    return min(cores for cores in (bound, *map(_cores_granted, _GRANTS), _cores_of_quota()) if cores > 0)
+
+
+def _cores_granted(variables: tuple[str, ...]) -> int:
+    return next((int(os.environ[name]) for name in variables if os.environ.get(name, "").isdecimal()), 0)
 
 
 def _cores_of_quota() -> int:

@@ -55,7 +55,12 @@ class Density:
             )
 
     def potential(self, position: Array) -> Array:
-        return potential_energy(self.model, (self.data,), {}, self._unflattened(position))
+        return potential_energy(self._in_full_precision, (self.data,), {}, self._unflattened(position))
+
+    def _in_full_precision(self, data: Any) -> None:
+        """The model. If it multiplies float32 matrices, a GPU would otherwise keep three digits of each term."""
+        with jax.default_matmul_precision("highest"):
+            self.model(data)
 
     @cached_property
     def with_gradient(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
@@ -104,7 +109,8 @@ class Density:
         def substitute(site: dict) -> Array | None:
             return value_of(site) if site["type"] == "sample" and not site["is_observed"] else None
 
-        return handlers.trace(handlers.substitute(self.model, substitute_fn=substitute)).get_trace(self.data)
+        substituted = handlers.substitute(self._in_full_precision, substitute_fn=substitute)
+        return handlers.trace(substituted).get_trace(self.data)
 
     def _explore(self) -> None:
         free_shapes = {}

@@ -22,6 +22,11 @@ def over_genes(values: Array) -> Array:
     return jnp.sum(values, axis=-1, dtype=jnp.float64)
 
 
+def products_over_genes(left: Array, right: Array) -> Array:
+    """Σ_g left[i, g] · right[j, g], in double precision. In single, a GPU would keep three digits of each term."""
+    return left.astype(jnp.float64) @ right.astype(jnp.float64).T
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of positive, finite numbers, else NaN. JAX 0.10's own is a scalar call, 6 times slower."""

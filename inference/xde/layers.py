@@ -12,7 +12,16 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from crossde.inference.random import Seed
-from crossde.inference.xde.arithmetic import diagonal, draw_normal, inner, invert, like, outer, over_genes
+from crossde.inference.xde.arithmetic import (
+    diagonal,
+    draw_normal,
+    inner,
+    invert,
+    like,
+    outer,
+    over_genes,
+    products_over_genes,
+)
 from crossde.inference.xde.config import GammaSpec, NormalSpec
 from crossde.inference.xde.parameters import GammaLayer, NormalLayer, Parameters
 from crossde.models.correlation import barnard_log_density, inverse_and_log_det
@@ -125,7 +134,7 @@ def marginal_shift_evidence(parameters: Parameters, data: Statistics, nu_covaria
 def scatter_matrix(layer: NormalLayer, log_sigma2: Array, include: Array | bool = True) -> Array:
     """Σ_g x xᵀ for x = ν/σ^a or Δ/σ^b: all that the covariance hyperparameters see of the genes."""
     scaled = include * layer.values / layer.sigma_power(log_sigma2)
-    return (scaled @ scaled.T).astype(float)
+    return products_over_genes(scaled, scaled)
 
 
 def scatter_log_likelihood(layer: NormalLayer, correlation: Correlation, scatter: Array, genes: int) -> Array:

@@ -43,8 +43,10 @@ def fit(context: Context, out: Path, config: Path | None, **given: Any) -> None:
     """
     with shell.exit_status():
         from crossde.settings.definition import Settings
-        from crossde.xde.devices import is_leader, join_processes
+        from crossde.xde.devices import hide_gpus, is_leader, join_processes
 
+        if given["device"] == "cpu":
+            hide_gpus()
         cluster = (given["coordinator"], given["processes"], given["process_id"])
         if given["distributed"] or cluster != (None, None, None):
             join_processes(*cluster)

@@ -30,7 +30,7 @@ from crossde.studies.model_data import as_model_data, effects_group
 
 def fit_custom(plan: CustomPlan, progress: bool) -> tuple[Results, SamplerState]:
     began, device, source = time.monotonic(), plan.placement.devices[0], plan.source
-    with jax.enable_x64(True), jax.default_device(device), thread_pool(1) as aside, progress_bar(progress) as bar:
+    with jax.enable_x64(True), thread_pool(1) as aside, progress_bar(progress) as bar:
         of_studies = aside.submit(OfStudies.answering, plan)
         if isinstance(source, Results):
             groups, permuted = source.groups, source.permuted_calls

@@ -1,8 +1,9 @@
 """The checks of a fit with a user's model, made before anything is computed or written."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 
@@ -27,6 +28,9 @@ from crossde.xde import devices
 class CustomPlan(Plan):
     source: Density | Results = field(repr=False)  # the model, or a stored run whose posterior is kept
     placement: Placement
+
+    def on_its_device(self) -> AbstractContextManager[Any]:
+        return self.placement.as_default()
 
     @property
     def method(self) -> str:
@@ -67,7 +71,7 @@ def plan_custom(
         _require_same_model(stored := read_results(folder), settings, model, folder)
     if model is None:
         return CustomPlan(aligned, audit(aligned), settings, folder, stored, placement)
-    with jax.enable_x64(True), jax.default_device(placement.devices[0]), faults_explained(model):
+    with jax.enable_x64(True), placement.as_default(), faults_explained(model):
         density = Density(model, as_model_data(aligned), placement.platform)
     if not density.size:  # the mode is then all that there is
         settings = settings.replace(quick=True)

@@ -1,6 +1,7 @@
 """A fit whose input has passed every check, and ``crossde.check``. Nothing has been written yet."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,10 @@ from crossde.studies.study import AnyStudy
 @dataclass(frozen=True)
 class Plan(Question):
     folder: RunFolder | None
+
+    def on_its_device(self) -> AbstractContextManager[Any]:
+        """The context in which to carry out the plan. A quick fit uses no device."""
+        return nullcontext()
 
     @property
     def method(self) -> str:

@@ -102,6 +102,11 @@ def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: Run
 
 def carry_out(plan: Plan, progress: bool, show: Callable[[Provisional], None] | None = None) -> Fit:
     """``show`` is given a full fit's provisional answer, which is otherwise part of the progress."""
+    with plan.on_its_device():
+        return _carried_out(plan, progress, show)
+
+
+def _carried_out(plan: Plan, progress: bool, show: Callable[[Provisional], None] | None) -> Fit:
     if plan.settings.model == CUSTOM:
         from crossde.custom.fitting import fit_custom
         from crossde.custom.planning import CustomPlan

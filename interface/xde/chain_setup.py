@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -152,6 +153,9 @@ class SamplingPlan(Plan):
     origins: list[str | None] | None  # for the checkpoint
     quick: GeneSummary | None  # of the quick fit, if one was made
 
+    def on_its_device(self) -> AbstractContextManager[Any]:
+        return self.driver.placement.as_default()
+
     @property
     def method(self) -> str:
         settings, where = self.settings, self.driver.placement.describe()
@@ -181,7 +185,8 @@ def plan_sampling(
     start, earlier = earlier_fit or settings.start, None
     if start not in START_METHODS:
         # A resumed run has its own copy; the earlier run may have moved or gone on since.
-        earlier = _earlier_states(str(resumed.start) if resumed and resumed.start.exists() else start)
+        with placement.as_default():
+            earlier = _earlier_states(str(resumed.start) if resumed and resumed.start.exists() else start)
         settings = settings.replace(start=START_FILE)
 
     aligned = aligned_for_fit(studies, settings)
@@ -212,7 +217,8 @@ def plan_sampling(
         placement,
         TracedPrograms.if_caching(),
     )
-    run = driver.start(*chain_starts(aligned, settings, earlier, quick))
+    with placement.as_default():
+        run = driver.start(*chain_starts(aligned, settings, earlier, quick))
     if folder and checkpoint:
         run = checkpoint.restore(run)
         if run.n_draws > (limit := settings.draws or settings.max_draws or 0):

@@ -1,6 +1,7 @@
 """Choosing devices, and working with other processes."""
 
 import hashlib
+import os
 import sys
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,17 @@ def choose_placement(device: str, shard_genes: bool) -> "Placement":
         raise InputError(
             f'JAX finds no {device.upper()}. For an NVIDIA card, pip install "crossde[cuda]"; or leave out --device.'
         ) from None
+
+
+def hide_gpus() -> None:
+    """Keeps JAX from opening any GPU, which it would do on first use even to compute on the CPU.
+
+    The command calls this before any other use of JAX. It lasts for the process, so in Python it is left to the user.
+    """
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_platforms", "cpu")
+    else:  # a quick fit never loads it
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

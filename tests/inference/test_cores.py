@@ -35,7 +35,15 @@ def test_the_cores_are_the_least_that_was_granted(granted, files, expected, tmp_
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(cores, "_CONTROL_GROUP", tmp_path)
-    monkeypatch.setattr(cores, "_GRANTS", ["SLURM_CPUS_PER_TASK"])
+    monkeypatch.setattr(cores, "_GRANTS", [("SLURM_CPUS_PER_TASK",)])
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
+    assert cores.available_cores() == expected
+
+
+@pytest.mark.parametrize(("per_task", "expected"), [({}, 6), ({"SLURM_CPUS_PER_TASK": "2"}, 2)])
+def test_slurms_cores_on_the_node_count_where_a_task_was_given_none(per_task, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(cores, "_CONTROL_GROUP", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr("os.environ", {"SLURM_CPUS_ON_NODE": "6"} | per_task)
     assert cores.available_cores() == expected

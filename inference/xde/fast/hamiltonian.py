@@ -19,7 +19,7 @@ from jax.scipy.special import logit
 
 from crossde.inference import random
 from crossde.inference.random import Seed
-from crossde.inference.xde.arithmetic import like, outer, over_genes, softplus
+from crossde.inference.xde.arithmetic import like, outer, over_genes, products_over_genes, softplus
 from crossde.inference.xde.config import KernelConfig, NormalSpec
 from crossde.inference.xde.layers import (
     Conditional,
@@ -164,7 +164,7 @@ class CollapsedTarget(NamedTuple):
         # Summed as departures from the prior, since the gradient magnifies any rounding as r nears 1.
         prior, members = like(membership, point.layer.correlation), over_genes(membership)
         departures = conditional.covariance - prior[:, :, None] + outer(conditional.mean)
-        scatter = departures @ membership + members * prior.astype(float)
+        scatter = jnp.matmul(departures, membership, precision="highest") + members * prior.astype(float)
         (gradient,) = pull_back((scatter * outer(point.layer.scale), members, jnp.ones(())))
         return PhasePoint(position, constant + over_genes(log_likelihood), gradient)
 
@@ -173,11 +173,11 @@ class CollapsedTarget(NamedTuple):
         (of_scatter, of_count, _), point = jax.jacfwd(self.natural, has_aux=True)(position)
         moments = conditional.covariance + outer(conditional.mean)
         of_moments = like(moments, of_scatter * outer(point.layer.scale)[:, :, None])
-        scores = jnp.einsum("pqd,pqg->dg", of_moments, moments) + like(moments, of_count[:, None])
+        scores = jnp.einsum("pqd,pqg->dg", of_moments, moments, precision="highest") + like(moments, of_count[:, None])
         if self.block.is_mixture:
             scores = scores * jax.nn.sigmoid(conditional.log_bayes_factor + like(scores, logit(point.xi[0])))
         scores = scores - scores.mean(axis=1, keepdims=True)
-        return scores @ scores.T + np.diag(self.block.prior_precision)
+        return products_over_genes(scores, scores) + np.diag(self.block.prior_precision)
 
 
 class HamiltonianTuning(NamedTuple):

@@ -233,7 +233,7 @@ class SweepTuning(NamedTuple):
             (point.log_stretch,),
             (jnp.ones(()),),
         )
-        moments = jnp.stack([jnp.ones_like(score), target.log_sigma, target.log_sigma**2]) @ score**2
+        moments = over_genes(jnp.stack([jnp.ones_like(score), target.log_sigma, target.log_sigma**2]) * score**2)
         tuning = self._replace(information=clock.average(self.information, moments))
         # The walk holds the power fixed, so it learns the scale net of the power's effect.
         shear, _ = tuning.power_proposal(can_stretch=True)

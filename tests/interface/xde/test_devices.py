@@ -2,25 +2,37 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.infer.hmc import hmc
 
 import crossde
+from benchmarks import devices as comparison
+from crossde import models
 from crossde.inference import bayesian_lda, nuts, two_group
 from crossde.inference.compilation import Placement
-from crossde.inference.xde.driver import batched, block_function
+from crossde.inference.custom.density import Density
+from crossde.inference.xde.driver import Driver, batched, block_function
 from crossde.models.bayesian_lda import LdaStatistics
+from crossde.models.frequentist import fisher_rule, shrinkage_rule
+from crossde.models.frequentist.discriminant.elastic_net import Stop, follow_path
+from crossde.runs import preflight
 from crossde.runs.preflight import prepare
 from crossde.runs.store.checkpoints import Checkpoint
 from crossde.xde.compile_cache import TracedPrograms
-from tests.helpers import command, short_fit, small_studies, standard_errors_apart, with_expression, write_studies
+from tests.helpers import ROOT, command, short_fit, small_studies, standard_errors_apart, with_expression, write_studies
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
 LABELS = ["--label", "tissue", "--case", "tumour"]
@@ -30,13 +42,27 @@ def planned(**settings):
     return prepare(small_studies(), None, {"chains": 2, "warmup": 10} | settings, None, False, False, "cpu")
 
 
-def assert_lowers_for_cuda(function, *arguments):
+def rounded_products(program):
+    """The products of float32 arrays that a GPU may compute with three digits, in TF32."""
+    products = [line for line in program.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
+    return [line for line in products if "f32>" in line and "[HIGHEST, HIGHEST]" not in line]
+
+
+def lowered_for_cuda(function, *arguments):
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))))
-    program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in program
+    return jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    program = lowered_for_cuda(function, *arguments)
     assert "python_cpu_callback" not in program and "python_gpu_callback" not in program
+    assert "stablehlo.dot_general" in program and rounded_products(program) == []
     return program
+
+
+def test_a_product_that_a_gpu_would_round_is_noticed():
+    assert len(rounded_products(lowered_for_cuda(lambda x: x @ x.T, np.ones((3, 60), np.float32)))) == 1
 
 
 @pytest.mark.usefixtures("x64")
@@ -64,6 +90,34 @@ def test_a_batch_of_chains_lowers_for_cuda(model, moves, precision):
 def test_the_nuts_models_lower_for_cuda(target, size, data):
     shapes = jax.eval_shape(lambda data: nuts.first_state(target, jax.random.PRNGKey(0), np.ones(size), data), data)
     assert_lowers_for_cuda(lambda state, data: nuts.advance(target, state, data), shapes, data)
+
+
+def with_a_product_in_float32(data):
+    slopes = numpyro.sample("slopes", dist.Normal().expand([3]).to_event())
+    xi = jax.nn.sigmoid(np.nan_to_num(data.se).astype(np.float32) @ slopes.astype(np.float32)).astype(float)
+    models.normal_mixture(data, jax.numpy.stack([1 - xi, xi], axis=1), [np.zeros((3, 3)), np.eye(3)])
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("model", [models.normal_effects, with_a_product_in_float32])
+def test_a_users_model_lowers_for_cuda(model):
+    density = Density(model, crossde.model_data(small_studies()), "gpu")
+    begin, step = hmc(density.potential)
+    position = np.zeros(density.size)
+    assert_lowers_for_cuda(lambda key: step(begin(position, 10, rng_key=key)), jax.random.PRNGKey(0))
+    assert rounded_products(lowered_for_cuda(density._traced_values, position)) == []
+
+
+@pytest.mark.parametrize("rule", [fisher_rule, shrinkage_rule])
+def test_the_classical_ldas_lower_for_cuda_in_single_precision(rule):
+    x, labels = np.ones((8, 60), np.float32), np.arange(8) < 4
+    with jax.enable_x64(False):
+        assert_lowers_for_cuda(lambda x, labels: rule(x, labels).log_probabilities(x), x, labels)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_sparse_lda_lowers_for_cuda():
+    assert_lowers_for_cuda(partial(follow_path, slots=8), np.ones((60, 8)), np.ones(8), 1e-6, Stop(4, 0.0))
 
 
 @pytest.mark.slow
@@ -99,6 +153,76 @@ def test_the_device_is_recorded_and_a_missing_one_is_named(tmp_path):
             "fit", write_studies(tmp_path / "in", small_studies()), *LABELS, "--out", tmp_path / "o", "--device", "gpu"
         )
         assert (result.exit_code, "crossde[cuda]" in result.stderr) == (2, True)
+
+
+def test_the_cpu_is_jaxs_default_device_from_the_start_to_the_report(tmp_path, monkeypatch):
+    defaults = []
+
+    def noting(function):
+        return lambda *arguments: (defaults.append(jax.config.jax_default_device), function(*arguments))[1]
+
+    monkeypatch.setattr(Driver, "start", noting(Driver.start))
+    monkeypatch.setattr(preflight, "write_run", noting(preflight.write_run))
+    short_fit(out=tmp_path / "run", device="cpu")
+    assert defaults == jax.devices("cpu")[:1] * 2 and jax.config.jax_default_device is None
+
+
+# The second of two host devices is the default, as a GPU would be. Whatever runs anywhere is compiled for there.
+WITH_ANOTHER_DEFAULT = """
+import jax, crossde
+from jax._src import compiler
+from tests.helpers import short_fit, small_studies
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[1])
+used, compile = set(), compiler.compile_or_get_cached
+
+def noting(backend, computation, devices, *others, **keywords):
+    used.update(device.id for device in devices.flat)
+    return compile(backend, computation, devices, *others, **keywords)
+
+compiler.compile_or_get_cached = noting
+first = short_fit(device="cpu", out="first", start="prior")
+short_fit(device="cpu", start="first")
+crossde.fit(small_studies(), model=crossde.models.normal_effects, quick=True, device="cpu", out="own")
+print(sorted(used))
+jax.numpy.ones(3) + 1
+print(sorted(used))
+"""
+
+
+@pytest.mark.slow
+def test_a_fit_on_the_cpu_computes_nothing_on_the_default_device(tmp_path):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}
+    program = [sys.executable, "-c", WITH_ANOTHER_DEFAULT]
+    assert subprocess.check_output(program, cwd=tmp_path, env=environment, text=True).splitlines() == ["[0]", "[0, 1]"]
+
+
+@pytest.mark.slow
+def test_the_command_opens_no_gpu_when_it_is_given_the_cpu(tmp_path):
+    """JAX is told to open CUDA, so that here it fails if it tries."""
+    data = write_studies(tmp_path / "in", small_studies())
+    fit = [sys.executable, "-m", "crossde", "fit", data, *LABELS, "--out", tmp_path / "run", "--device", "cpu"]
+    environment = os.environ | {"JAX_PLATFORMS": "cuda"}
+    done = subprocess.run([*fit, "--min-studies", "9"], env=environment, capture_output=True, text=True)
+    assert done.returncode == 2 and "9" in done.stderr and "JAX" not in done.stderr
+
+
+def test_the_comparison_of_devices_notices_another_posterior(small_fit):
+    def moved(errors):
+        table = small_fit.hyperparameters
+        table = table.assign(mean=table["mean"] + errors * np.sqrt(2) * table["mcse"] * (table.index == "xi"))
+        return SimpleNamespace(hyperparameters=table, genes=small_fit.genes)
+
+    assert [comparison.agreement(small_fit, moved(errors))[0] for errors in (2, 5, np.nan)] == [True, False, False]
+
+
+@pytest.mark.slow
+def test_the_comparison_of_devices_runs_on_the_cpu_against_itself(capsys):
+    assert comparison.main(["--device", "cpu", "--genes", "300"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count(": converged at") == 2 and "The posteriors agree." in printed
+    assert float(re.search(r"The ratio is ([\d.]+)\.", printed)[1]) > 0
 
 
 def test_a_damaged_program_is_traced_again(tmp_path):
