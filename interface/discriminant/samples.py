@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +21,10 @@ from crossde.readers.missing_codes import with_codes_missing, without_summary_ro
 from crossde.readers.options import KEYWORDS, ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.samples.labelled import SampleTable, read_labelled
+from crossde.readers.samples.shapes import reshaped
 from crossde.readers.samples.sheets import label_key, read_sheet
-from crossde.readers.scale import COUNT_TRANSFORMS, Transform, apparent_kind, on_log_scale
+from crossde.readers.samples.strays import only_genes, only_samples, without_ignored_rows
+from crossde.readers.scale import COUNT_TRANSFORMS, Transform, apparent_kind, logarithms, on_log_scale
 from crossde.readers.sources import Source, is_path, named_table, one_table, read_tables
 from crossde.studies.design.classes import ClassOptions
 from crossde.studies.design.covariates import DesignOptions
@@ -139,9 +142,11 @@ def _of_one_study(found: SampleTable, donors: pd.Series | None, options: ReadOpt
     # A table with a label column can hold any kind of measurement, so nothing is assumed about its scale.
     asked = options.transform_of(found.name, "none" if found.is_self_labelled else "auto")
     smallest_class, notices = min(found.labels.value_counts(), default=1), found.notices
-    scaled = on_log_scale(
-        found.expression, of_one_sample(asked), smallest_class, found.origin, notices, options=options
-    )
+    # There a column such as the age is as good a feature as any.
+    chosen = without_ignored_rows if found.is_self_labelled else partial(only_genes, asked=asked)
+    expression = chosen(found.expression, options, notices)
+    scaled = on_log_scale(expression, of_one_sample(asked), smallest_class, found.origin, notices, options=options)
+    notices.extend(_base_left_as_it_is(found.log_base, scaled.transform))
     if not options.transform_of(found.name, "") and found.is_self_labelled:
         kind = apparent_kind(scaled.expression.to_numpy())
         if kind.transform != "none" and len(scaled.expression) >= _LEAST_GENES_TO_JUDGE:
@@ -156,6 +161,12 @@ def _of_one_study(found: SampleTable, donors: pd.Series | None, options: ReadOpt
     )
     values = by_gene(scaled.expression, options, notices)
     return LabelledSamples(found.origin, values, found.labels, scaled.transform, shares, donors, notices)
+
+
+def _base_left_as_it_is(base: float | None, transform: Transform) -> Iterator[str]:
+    """One study's classifier works on any scale, so long as its new samples have the same."""
+    if base not in (None, 2) and transform.kind == "none":
+        yield f"The values are {logarithms(base or 2)}. Training samples and new ones must be on the same scale."
 
 
 def of_one_sample(transform: str) -> str:
@@ -178,26 +189,37 @@ _SMALLEST_CLASS = 3  # that the filter of low counts allows for, since new sampl
 
 def read_new(data: Source, model: Model, options: ReadOptions) -> tuple[str, pd.DataFrame, list[str]]:
     """The file's name, its samples × genes, and notices."""
-    options = replace(options, keeps_decoys=True)
+    is_cohort = isinstance(model.rule, CohortRule)
+    options = replace(options, keeps_decoys=True, keeps_scaled=not is_cohort and _was_trained_on_scaled(model))
     spelling = {spelling_key(gene): gene for gene in model.genes}
 
     def matches(cells: Iterable[str]) -> list[str]:
         return [cell for cell in cells if spelling_key(cell.strip()) in spelling]
 
     tables = named_table(read_tables(data, options, lambda cells: len(matches(cells)) > 2), options.part)
+    tables = [reshaped(table, options, are_genes=lambda cells: len(matches(cells)) > 2) for table in tables]
     table = one_table(tables, lambda table: bool(matches(table.names) or matches(table.text([0]).iloc[:, 0])))
+    if table.no_study:
+        raise InputError(table.no_study)
     in_header = [] if table.annotations is not None else matches(table.names)
     if in_header and (table.names[0] in in_header or len(in_header) >= len(matches(table.text([0]).iloc[:, 0]))):
         expression = layout.samples_in_rows(table, options, known=set(in_header))
         expression = expression.loc[:, (expression.columns != "") | expression.notna().any()]
     else:
         expression = _with_the_models_ids(layout.genes_in_rows(table, options), spelling)
+    if table.annotations is None:
+        expression = only_samples(expression, options, table.notices)
+    if is_cohort:
+        expression = only_genes(expression, options, table.notices, model.genes, options.transform_of(""))
+    else:  # its transform is fixed, and counts are scaled by the rows that training had
+        expression = without_ignored_rows(expression, options, table.notices)
+        table.notices.extend(_base_left_as_it_is(table.log_base, model.transform))
     if options.id_map:
         rows = GeneMaps(replace(options, probe_map=())).genes_of(expression.index, table.read_as)
         expression = rows.renamed(expression)
         table.notices.extend(rows.notices)
-    if isinstance(model.rule, CohortRule):
-        asked = options.transform_of("")
+    if is_cohort:
+        asked = options.transform_of("", "none" if table.log_base else "auto")  # any base standardises alike
         least = min(_SMALLEST_CLASS, expression.shape[1])
         expression = on_log_scale(
             expression, asked, least, table.origin, table.notices, for_counts="tmm", options=options
@@ -208,6 +230,11 @@ def read_new(data: Source, model: Model, options: ReadOptions) -> tuple[str, pd.
     return table.origin, _spelled_as(model.genes, values, table.notices), table.notices
 
 
+def _was_trained_on_scaled(model: Model) -> bool:
+    is_centred = np.abs(model.means) < 0.5 * model.sds
+    return model.transform.kind == "none" and bool(2 * is_centred.sum() > len(is_centred))
+
+
 def _transformed_as_in_training(
     expression: pd.DataFrame, model: Model, options: ReadOptions, origin: str, notices: list[str]
 ) -> pd.DataFrame:
@@ -216,7 +243,9 @@ def _transformed_as_in_training(
     may_be_zero = asked not in COUNT_TRANSFORMS and not (
         asked == transform.kind and (transform.offset or transform.floor)
     )
-    expression = without_summary_rows(with_codes_missing(expression, options.missing, may_be_zero, notices), notices)
+    expression = without_summary_rows(
+        with_codes_missing(expression, options.missing_numbers, may_be_zero, notices), notices
+    )
     transform = transform if asked == transform.kind else Transform.choose(expression, asked)
     if transform.kind != "none":
         notices.append(f"Took {transform}. If the values are on that scale already, use --transform none.")

@@ -1,9 +1,11 @@
 """What the text of one cell means: a name, a number, or a missing value."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -16,6 +18,7 @@ MISSING_LABELS = frozenset({"", "na", "nan", "n/a", "n.a.", "null", "<na>", "#na
 # These can be labels, and in a number's place they can mean other things, so they are announced.
 _RARER_MISSING = frozenset({"none", "nil", "missing", "-", "--", "---", "–", "—", ".", "?"})
 MISSING_NUMBERS = MISSING_LABELS | _RARER_MISSING
+UNQUANTIFIED = frozenset({"filtered"})  # Spectronaut's word, which is missing only in a value's place
 
 _MINUS_SIGNS = str.maketrans("−–‒‑－", "-----")
 _NUMBER_WITH = {
@@ -49,6 +52,11 @@ def loose(name: str) -> str:
 def bare(name: str) -> str:
     """A name's letters and digits alone, for telling what a column is by its name."""
     return re.sub(r"[\W_]", "", loose(name))
+
+
+def is_among(name: str, patterns: Iterable[str]) -> bool:
+    """Whether a user named it, whatever the letter case, or by a pattern such as "Peptides *"."""
+    return any(loose(name) == loose(one) or ("*" in one and fnmatchcase(loose(name), loose(one))) for one in patterns)
 
 
 def _plain(cell: str) -> str:
@@ -107,6 +115,7 @@ class NumberReader:
     origin: str
     unit: str = "line"
     allows_bounds: bool = False
+    missing_words: frozenset[str] = frozenset()  # beside the usual ones, in ``loose`` form
     _bounds: list[str] = field(default_factory=list)
     _grouped: str | None = None
     _rare_missing: set[str] = field(default_factory=set)
@@ -132,19 +141,19 @@ class NumberReader:
             if found["grouped"] and not self._grouped:
                 self._grouped = text
             return float(_NOT_IN_NUMBER[self.mark].sub("", text).replace(",", "."))
+        if (key := loose(cell)) in MISSING_NUMBERS or key in self.missing_words:
+            self._rare_missing |= {key} - MISSING_LABELS
+            return np.nan
         if self.allows_bounds and (bound := _BOUND.fullmatch(text)) and is_number(bound[1]):
             self._bounds.append(text)
             return self._number(line, bound[1], column)
-        if (key := loose(cell)) in MISSING_NUMBERS:
-            self._rare_missing |= {key} & _RARER_MISSING
-            return np.nan
         if is_number(cell):
             name = "point" if self.mark == "." else "comma"
             fix = f"The file is read with a decimal {name}. Use one mark throughout, or name it with --decimal."
         elif cell.startswith("="):
             fix = "It is a formula without a stored result. Open the file in a spreadsheet and save it again."
         else:
-            fix = "Correct it, or write NA for a missing value."
+            fix = f"Correct it, or write NA for a missing value, or add --missing {shlex.quote(trimmed(cell)[:60])}."
         raise InputError(f"{self.origin}, {self.unit} {line}, column {column!r}: {cell[:60]!r} is not a number. {fix}")
 
     @property

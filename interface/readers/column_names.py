@@ -27,6 +27,18 @@ STATISTIC = re.compile(
     r"|detectionp.*|(peptide|uniquepeptide|razoruniquepeptide|msmscount|sequencecoverage|identificationtype).*"
     r"|score|basemean|aveexpr|log2?(fc|foldchange)|lfcse|[pq]val(ue)?|padj|adjpval|fdr"
 )
+# Other numbers about each gene. Some are also genes' symbols, so they count only where samples are named.
+OF_GENES = re.compile(
+    r"(\w*(gene|transcript|tx|cds|exon|protein|sequence|feature|eff|effective|mean|median|avg))?(length|width)(bp|kb|aa)?"
+    r"|transcriptlengthincluding\w+|(gene|transcript|tx|cds|chrom|seq)?(start|end|stop)(position|pos|site)?(bp)?|tss"
+    r"|position|(gene|percent(age)?|pct)*gc(content|percent|pct)?|n(um(ber)?(of)?)?(exons|transcripts|probes|peptides)"
+    r"|mw(kda)?|mol(ecular)?weight(kda)?|controltype"
+    r"|(row|grand)?(mean|average|avg|median|sum|total|sd|stdev|std|variance|cv|min|max)s?(expr(ession)?|counts?|tpm|cpm)?"
+)
+_GENE = re.compile(
+    r"(pg)?(gene|protein|feature|transcript|target|probe(set)?|assay|analyte|metabolite|uniprot|olink|mirna)s?"
+    r"(id|name|group|accession|symbol)?s?|(ensembl|entrez)(gene)?(id)?"
+)
 # Where a table has several quantities for each sample, the first of these is the one to analyse.
 QUANTITIES = tuple(
     re.compile(pattern)
@@ -40,7 +52,7 @@ QUANTITIES = tuple(
 )
 NO_UNIT = "none"  # as the value of --unit: every sample is independent
 _BARCODE = re.compile(r"[ACGT]{12,}")
-_LEAST_CELLS = 50  # a few bulk libraries can be named by their index sequences
+LEAST_CELLS = 50  # a few bulk libraries can be named by their index sequences
 _UNIT = re.compile(
     r"(\w*(donor|patient|subject|individual|participant|volunteer)|ind|indiv|person|animal|mouse|rat|biopsy|specimen"
     r"|biosample|bio(logical)?rep(licate)?)(id|ids|no|nr|number|name|code|inferred)?"
@@ -48,17 +60,26 @@ _UNIT = re.compile(
 _LIBRARY = re.compile(r"sample(id|name)?|origident|library(id)?|rep(licate)?")
 
 
+def gene_likeness(name: str) -> int:
+    """2 if the name is that of a column of symbols, 1 if of other ids of genes, and otherwise 0."""
+    return 2 if SYMBOL.fullmatch(name.removeprefix("pg")) or name == "assay" else int(bool(_GENE.fullmatch(name)))
+
+
 def is_unit_name(column: str) -> bool:
     return bool(_UNIT.fullmatch(bare(column)))
 
 
+def is_library_name(column: str) -> bool:
+    return bool(_LIBRARY.fullmatch(bare(column)))
+
+
 def are_barcodes(ids: Collection[str]) -> bool:
-    return len(ids) >= _LEAST_CELLS and sum(bool(_BARCODE.search(str(one))) for one in ids) > 0.9 * len(ids)
+    return len(ids) >= LEAST_CELLS and sum(bool(_BARCODE.search(str(one))) for one in ids) > 0.9 * len(ids)
 
 
 def cells_need_unit(origin: str, annotations: pd.DataFrame, cells: int) -> InputError:
     shared = [str(name) for name, column in annotations.items() if 1 < column.nunique() <= cells / 2]
-    likely = [*filter(is_unit_name, shared), *(name for name in shared if _LIBRARY.fullmatch(bare(name)))]
+    likely = [*filter(is_unit_name, shared), *filter(is_library_name, shared)]
     option = f"--unit {likely[0]}, if that column names the donors" if likely else "--unit COLUMN, naming the donors"
     return InputError(
         f"{origin} seems to hold {cells:,} single cells. Cells of one donor are not independent, and taking them as "

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.output.notices import Notice
 from crossde.readers import column_names
-from crossde.readers.cells import bare, is_missing, is_number, is_total, loose, trimmed
-from crossde.readers.decoys import MARKER_COLUMNS, decoy_rows
+from crossde.readers.cells import bare, is_among, is_missing, is_number, is_total, trimmed
+from crossde.readers.decoys import MARKER_COLUMNS, decoy_rows, marked_controls
 from crossde.readers.ids.id_columns import IdColumn, RowNames, has_id_name, likeliest
 from crossde.readers.options import ReadOptions
 from crossde.readers.table import Table
@@ -34,7 +33,7 @@ def _ignored(table: Table, options: ReadOptions) -> set[int]:
         index
         for name in options.ignore_columns
         for index in table.positions(name)
-        or [at for at, column in enumerate(table.names) if "*" in name and fnmatchcase(loose(column), loose(name))]
+        or [at for at, column in enumerate(table.names) if "*" in name and is_among(column, [name])]
     }
 
 
@@ -46,7 +45,8 @@ def value_columns(table: Table, options: ReadOptions, known: Collection[str] = (
     def holds_values(index: int, name: str) -> bool:
         if own is not None:
             return index > 0 and name in own
-        return name in known or _looks_like_values(table, index)
+        is_kept = index > 0 and is_among(name, options.keep) and not table.is_text(index)
+        return name in known or is_kept or _looks_like_values(table, index)
 
     return [index for index, name in enumerate(table.names) if index not in ignored and holds_values(index, name)]
 
@@ -75,7 +75,13 @@ def sample_columns(table: Table, options: ReadOptions, known: Collection[str] = 
         named = [index for index in columns if quantity.search(keys[index])]
         if len(named) > 1 and (listed <= set(named) if listed else quantity is column_names.QUANTITIES[0]):
             return named
-    return [index for index in columns if index in listed or not column_names.STATISTIC.fullmatch(keys[index])]
+    return [
+        index
+        for index in columns
+        if index in listed
+        or is_among(table.names[index], options.keep)
+        or not any(kind.fullmatch(keys[index]) for kind in (column_names.STATISTIC, column_names.OF_GENES))
+    ]
 
 
 def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
@@ -148,6 +154,9 @@ def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptio
     if not options.keeps_non_genes:
         texts = ((column.name, column.cells) for column in names.columns)
         kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
+    if not options.keeps_non_genes and not options.keeps_decoys and names.ids:
+        texts = ((column.name, column.cells) for column in names.columns)
+        kept &= ~marked_controls(texts, names.ids.cells, options.keep, table.notices)
     return kept
 
 

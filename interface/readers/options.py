@@ -50,12 +50,27 @@ def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[
     return pairs
 
 
-def _codes(value: Any) -> tuple[float, ...] | None:
-    given = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+def _codes(value: Any) -> tuple[float | str, ...]:
+    return tuple(map(_code, _sources(value)))
+
+
+def _code(given: Any) -> float | str:
     try:
-        return tuple(float(code) for code in given if code != "none") if given else None
+        return float(given)
     except (TypeError, ValueError):
-        raise InputError(f"missing must be numbers, such as -999 or 0, or 'none', not {value!r}.") from None
+        if isinstance(given, str):
+            return given
+        raise InputError(f"missing must be numbers or words, such as -999 or 'n.d.', not {given!r}.") from None
+
+
+def _long_columns(given: Any) -> tuple[tuple[str, ...], ...]:
+    """The three names in each SAMPLE,GENE,VALUE. "none" has no names."""
+    texts = _several(given)
+    if len(texts) == 3 and not all("," in text for text in texts):
+        return (texts,)
+    if wrong := [text for text in texts if text != "none" and text.count(",") != 2]:
+        raise InputError(f"--long must name three columns as SAMPLE,GENE,VALUE, or be none, not {wrong[0]!r}.")
+    return tuple(() if text == "none" else tuple(text.split(",")) for text in texts)
 
 
 def _sources(given: Any) -> tuple[Any, ...]:
@@ -186,10 +201,10 @@ class ReadOptions:
         "Transform the values by none, log2, log-cpm or tmm. Default: auto, which judges by the values. Repeatable.",
         parse=_transforms,
     )
-    missing: tuple[float, ...] | None = _of_file(
+    missing: tuple[float | str, ...] = _of_file(
         SCALE,
-        "NUMBER|none",
-        "Read this number, such as -999 or 0, as a missing value. Default: detected.",
+        "VALUE|none",
+        "Read this number or word, such as -999, 0 or n.d., as a missing value. Default: detected. Repeatable.",
         parse=_codes,
     )
     part: tuple[str, ...] = _of_file(
@@ -204,6 +219,25 @@ class ReadOptions:
         "Leave out this column, which is not a sample; * matches any text. Repeatable.",
         spelling="--ignore-column",
         parse=_several,
+    )
+    ignore_rows: tuple[str, ...] = _of_file(
+        FILES,
+        "ID",
+        "Leave out this row, which is not a gene; * matches any text. Repeatable.",
+        spelling="--ignore-row",
+        parse=_several,
+    )
+    keep: tuple[str, ...] = _of_file(
+        FILES,
+        "NAME",
+        "Keep this row or column, though it looks like no gene or sample; * matches any text. Repeatable.",
+        parse=_several,
+    )
+    long: tuple[tuple[str, ...], ...] = _of_file(
+        FILES,
+        "SAMPLE,GENE,VALUE",
+        "Name the columns of a table with a row for each sample and gene, or say none. Default: detected. Repeatable.",
+        parse=_long_columns,
     )
     encoding: str | None = _of_file(
         FILES, "NAME", "Read text that is not Unicode in this encoding. Default: cp1252.", str, parse=_checked_encoding
@@ -229,6 +263,7 @@ class ReadOptions:
     design_columns: tuple[str, ...] = ()  # of covariates and pairs, which are no genes where samples lie in rows
     cells: CellOptions | None = None  # None takes every row of an AnnData as a sample
     keeps_decoys: bool = False  # for new samples of a classifier, which may have been trained on them
+    keeps_scaled: bool = False  # reads an AnnData's X though it is scaled, for a classifier that was trained on such
     keeps_non_genes: bool = False  # takes all decoys, and columns that number the samples, for genes
 
     @classmethod
@@ -249,6 +284,16 @@ class ReadOptions:
     def side_files(self) -> list[tuple[str, Any]]:
         """Each file or table that an option names, with the name of that option."""
         return [(name, source) for name in SIDE_FILES for source in _sources(getattr(self, name))]
+
+    @property
+    def missing_numbers(self) -> tuple[float, ...] | None:
+        """None leaves them to be detected."""
+        numbers = tuple(code for code in self.missing if not isinstance(code, str))
+        return numbers if numbers or "none" in self.missing else None
+
+    @property
+    def missing_words(self) -> frozenset[str]:
+        return frozenset(code for code in self.missing if isinstance(code, str) and code != "none")
 
     def transform_of(self, study: str, default: str = "auto") -> str:
         chosen = dict(self.transform)

@@ -67,20 +67,45 @@ def on_log_scale(
     for_counts: str = "log-cpm",
     options: ReadOptions,
     summed: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
+    log_base: float | None = None,
 ) -> Scaled:
     """The genes × samples values on a log scale.
 
-    If the values are counts, ``summed`` merges their repeats before any is filtered or scaled.
+    If the values are counts, ``summed`` merges their repeats before any is filtered or scaled. ``log_base`` is that
+    of values which are known to be logarithms.
     """
     _require(
         ~np.isinf(expression), expression, origin, "values must be finite, and log(x + 1) avoids the logarithm of 0"
     )
-    expression = with_codes_missing(expression, options.missing, asked not in COUNT_TRANSFORMS, notices)
+    expression = with_codes_missing(expression, options.missing_numbers, asked not in COUNT_TRANSFORMS, notices)
     expression, looks_like = without_summary_rows(expression, notices), None
+    if asked == "auto" and log_base:
+        if log_base != 2:
+            said = f"The values are {logarithms(log_base)}, and were converted to log2; --transform none keeps them."
+            notices.append(Notice(said, since=4))
+        return Scaled(expression * np.log2(log_base), Transform())
     if asked == "auto":
         asked, looks_like = apparent_kind(expression.to_numpy())
+        if asked != "none":
+            _require_one_scale(expression, origin)
         asked = for_counts if asked == "log-cpm" else asked
     return transformed(expression, asked, looks_like, smallest_class, origin, notices, summed)
+
+
+def logarithms(base: float) -> str:
+    return "natural logarithms, as log1p takes them" if np.isclose(base, np.e) else f"logarithms to the base {base:g}"
+
+
+def _require_one_scale(expression: pd.DataFrame, origin: str) -> None:
+    """A few columns of large values must not get the others logged twice."""
+    rows = expression.iloc[:: max(1, expression.size // _JUDGED_VALUES)]
+    is_large = (rows.quantile(0.9) > LARGEST_LOGARITHM).to_numpy()
+    if 0 < 2 * is_large.sum() <= len(is_large) and are_clearly_logarithms(judged_values(rows.to_numpy()[:, ~is_large])):
+        raise InputError(
+            f"{origin}: the values of {some(rows.columns[is_large])} are far larger than those of the other samples, "
+            "which look like logarithms. Put all on one scale, or leave out a column that is no sample with "
+            "--ignore-column. If they are on one scale, name it with --transform."
+        )
 
 
 def transformed(
@@ -154,7 +179,7 @@ def _require(is_fine: pd.DataFrame, expression: pd.DataFrame, origin: str, reaso
 
 
 LARGEST_LOGARITHM = 50  # for the 99th percentile; the log2 of a measurement stays below about 25
-_LEAST_TOP_COUNT = 30
+LARGEST_CLEAR_LOGARITHM = _LEAST_TOP_COUNT = 30
 _JUDGED_VALUES = 2 * 10**6
 _LEAST_LIBRARY = 3e6  # TPM sum to a million, and FPKM to less
 _LEAST_PROTEIN_INTENSITY = 1000  # no table of counts is without low ones
@@ -196,6 +221,13 @@ def apparent_kind(values: np.ndarray) -> Kind:
             return INTENSITIES
     # Large values on both sides of 0 are differences, which have no logarithm.
     return INTENSITIES if np.quantile(judged, 0.99) > LARGEST_LOGARITHM and (judged < 0).mean() < 0.4 else LOGARITHMS
+
+
+def are_clearly_logarithms(judged: np.ndarray) -> bool:
+    """Whether the values are small, not whole, and without the long tail that small FPKM have."""
+    if judged.size < 20 or np.abs(judged).max() >= LARGEST_CLEAR_LOGARITHM or not (judged % 1).any():
+        return False
+    return bool((judged < 0).mean() > 0.2 or np.quantile(judged, 0.99) < 5 * np.median(judged))
 
 
 def _are_estimated_counts(judged: np.ndarray, values: np.ndarray) -> bool:

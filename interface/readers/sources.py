@@ -14,19 +14,21 @@ from crossde.readers import limits
 from crossde.readers.cells import loose
 from crossde.readers.files import HDF5_START, File, Text
 from crossde.readers.formats.annotated import anndata_table, is_anndata, read_h5ad
+from crossde.readers.formats.arrow import FEATHER_STARTS, PARQUET_START, read_arrow
 from crossde.readers.formats.delimited import read_delimited
 from crossde.readers.formats.excel import read_workbook
 from crossde.readers.formats.gct import GCT_START, read_gct
 from crossde.readers.formats.geo import GEO_START, read_geo
-from crossde.readers.formats.parquet import read_parquet
 from crossde.readers.formats.r_files import read_r_file
 from crossde.readers.formats.r_objects import R_START
+from crossde.readers.formats.unread import TEXT_STARTS, unread_format
 from crossde.readers.header import HeaderTest
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.table import FrameTable, Table
 
-SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "gct", "soft", "rda", "rdata", "rds", "h5ad")
+PLAIN_SUFFIXES = ("csv", "tsv", "txt", "tab", "xlsx", "xlsm", "xls", "parquet", "feather", "arrow")
+SUFFIXES = (*PLAIN_SUFFIXES, "gct", "soft", "rda", "rdata", "rds", "h5ad")
 _SUFFIX = re.compile(
     rf"\.({'|'.join(SUFFIXES)}|cls)(\.(gz|bz2|xz|zip))?$|\.(zip|tgz|tar)(\.(gz|bz2|xz))?$", re.IGNORECASE
 )
@@ -49,6 +51,13 @@ def is_path(source: Source) -> bool:
 
 
 def read_tables(source: Source, options: ReadOptions, is_header: HeaderTest | None = None) -> list[Table]:
+    tables = _tables(source, options, is_header)
+    for table in tables:
+        table.missing_words |= options.missing_words
+    return tables
+
+
+def _tables(source: Source, options: ReadOptions, is_header: HeaderTest | None) -> list[Table]:
     if isinstance(source, pd.DataFrame):
         return [FrameTable.of(source, origin="The table", read_as="table in memory", decimal=options.decimal)]
     if isinstance(source, Table):
@@ -65,12 +74,14 @@ def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | No
     start = file.start()
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         return read_workbook(file, options, is_header)
-    if start.startswith(b"PAR1\x15"):
-        return [read_parquet(file)]
+    if start.startswith((PARQUET_START, *FEATHER_STARTS)):
+        return [read_arrow(file)]
     if start.startswith(HDF5_START):
         return [read_h5ad(file, options)]
     if R_START.match(start):
         return read_r_file(file, texts(options.part))
+    if (what := unread_format(file.path)) and (b"\0" in start or start.startswith(TEXT_STARTS)):
+        raise InputError(f"{file.path} is {what}.")
     text = Text.of(file, options.encoding)
     first_line = next(filter(str.strip, text.lines()), "")
     if GCT_START.fullmatch(first_line):

@@ -13,7 +13,17 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.readers import limits
-from crossde.readers.cells import NumberReader, Row, Typed, decimal_mark, is_missing, is_number, loose, trimmed
+from crossde.readers.cells import (
+    UNQUANTIFIED,
+    NumberReader,
+    Row,
+    Typed,
+    decimal_mark,
+    is_missing,
+    is_number,
+    loose,
+    trimmed,
+)
 
 PREVIEW_ROWS = 1000
 PREVIEW_CELLS = 500_000
@@ -36,6 +46,8 @@ class Table(ABC):
     no_study: str | None = None  # why it can serve only as a side file
     decimal: str | None = None
     delimiter: str | None = None
+    missing_words: frozenset[str] = UNQUANTIFIED  # beside the usual ones
+    log_base: float | None = None  # of the values, if the file shows that they are logarithms
     notices: list[str] = field(default_factory=list)
 
     @abstractmethod
@@ -51,7 +63,9 @@ class Table(ABC):
 
     def is_text(self, column: int) -> bool:
         """Whether a column is mostly text. A stray word leaves it numeric, and is then refused with its place."""
-        cells = list(itertools.islice((cell for cell in self.preview[column] if not is_missing(cell)), 20))
+        words = set(map(loose, self.missing_words))
+        filled = (cell for cell in self.preview[column] if not is_missing(cell) and loose(cell) not in words)
+        cells = list(itertools.islice(filled, 20))
         return bool(cells) and 2 * sum(map(is_number, cells)) < len(cells)
 
     def position(self, name: str) -> int:
@@ -88,7 +102,8 @@ class Table(ABC):
     def _numbers(self, rows: Iterator[Row], columns: Sequence[int], bounds: bool) -> np.ndarray:
         self.decimal = self.decimal or decimal_mark(self.rows(columns), self.delimiter, self.origin)
         unit = "line" if self.delimiter else "row"
-        reader = NumberReader(self.decimal, [self.names[index] for index in columns], self.origin, unit, bounds)
+        names, words = [self.names[index] for index in columns], frozenset(map(loose, self.missing_words))
+        reader = NumberReader(self.decimal, names, self.origin, unit, bounds, words)
         values, blocks = itertools.starmap(reader.row, rows), [np.empty((0, len(columns)))]
         while block := list(itertools.islice(values, _BLOCK_CELLS // (len(columns) + 16) + 1)):
             blocks.append(np.stack(block))

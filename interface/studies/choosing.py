@@ -23,6 +23,8 @@ class Choice:
     where: list[str]  # each "COLUMN=VALUE" or "STUDY=COLUMN=VALUE"
     split: list[str]  # each "COLUMN" or "STUDY=COLUMN"
     used: set[tuple[str, str]] = field(default_factory=set)  # a study's name, and a column that chose from it
+    offered: dict[str, dict[str, str]] = field(default_factory=dict)  # by column of --where, its values by their keys
+    asked: dict[tuple[str, str], str] = field(default_factory=dict)  # a column and a value, and the column as typed
 
     @classmethod
     def of(cls, where: Any, split: Any) -> "Choice":
@@ -63,6 +65,7 @@ class Choice:
         every = [*names, *(part.name for _, part in parts)]
         studies = [part if part.name == file else self._kept(part, every, done=file) for file, part in parts]
         self._require_used(every, opened)
+        studies[0].notices.extend(self._unmatched())
         return studies
 
     def _kept(self, study: Opened, names: Collection[str], done: str | None = None) -> Opened:
@@ -89,6 +92,8 @@ class Choice:
                     f"keep, or give it for one study as --where STUDY={spelled[0]}=VALUE."
                 )
             self.used.add((study.name, column))
+            self.offered.setdefault(column, {}).update(zip(keys[keys != ""], values[keys != ""], strict=True))
+            self.asked.update({(column, value): spelled[0] for value in wanted})
             study = study.of_samples(is_kept)
             said = (
                 f"Kept the {counted(is_kept.sum(), 'sample')} of {len(is_kept):,} whose {spelled[0]} is "
@@ -125,6 +130,15 @@ class Choice:
         if len(blank := keys.index[keys == ""]):
             parts[0].notices.append(f"Left out {counted(len(blank), 'sample')} without a {column}: {some(blank, 20)}.")
         return list(parts)
+
+    def _unmatched(self) -> Iterator[str]:
+        """A value need not be in every study, since they may word it differently; one that is in none is a slip."""
+        for (column, value), spelled in self.asked.items():
+            if label_key(value) not in self.offered[column]:
+                yield (
+                    f"--where {spelled}={value} matches no sample of any study. The values of {spelled} are "
+                    f"{some(self.offered[column].values(), 12)}."
+                )
 
     def _require_used(self, names: Collection[str], opened: list[Opened]) -> None:
         """Refuses an option that chose nothing, which is a typing error."""

@@ -16,12 +16,14 @@ from crossde.readers import archives, layout
 from crossde.readers.cells import bare
 from crossde.readers.formats import per_sample
 from crossde.readers.formats.annotated import is_anndata
+from crossde.readers.formats.unread import unread_format
 from crossde.readers.header import has_column
 from crossde.readers.options import ReadOptions
 from crossde.readers.results.result_columns import heads_results
 from crossde.readers.samples import sample_files
+from crossde.readers.samples.long_tables import LongTable
 from crossde.readers.samples.sheets import is_sheet_name, sheet_beside
-from crossde.readers.sources import SUFFIXES, Source, is_path, read_tables, suffix_of, table_name
+from crossde.readers.sources import PLAIN_SUFFIXES, SUFFIXES, Source, is_path, read_tables, suffix_of, table_name
 from crossde.readers.study_sheet import lists_studies
 from crossde.readers.table import Table
 
@@ -32,6 +34,11 @@ _TEXT = ("csv", "tsv", "txt", "tab", "")
 _LARGEST_SIDE_FILE = 20 * 10**6  # larger ones are opened only once, as studies
 _STUDY_SHEET, _LARGEST_STUDY_SHEET = "a sheet of studies", 10**5
 _LEAST_GENES = 20
+_WHY = {
+    "a sample sheet": f"a sample sheet, since it has the label's column and fewer than {_LEAST_GENES} of numbers",
+    "annotation": "annotation, since it has columns of text and fewer than 4 of numbers",
+}
+_NO_TABLE = f"no table by its name. Tables end in .{', .'.join(SUFFIXES)}"
 _PIPELINE_DEPTH = 3  # as in results/libA/salmon/quant.sf
 
 
@@ -85,7 +92,7 @@ class Inputs:
         if self._add_sample_folder(folder, is_one_study=not folder.is_dir() or bool(_own_sheet(folder))):
             return
         files, before, taken = self._unnamed_files(folder), len(self.studies), []
-        skipped = [file for file in files if not _is_table(file)]
+        skipped, roles = [file for file in files if not _is_table(file)], {}
         beside = [*map(table_name, files), *(inner.name for inner in archives.subfolders(folder))]
         for file in (file for file in files if _is_table(file) and not is_sheet_name(file)):
             if archives.is_folder(file):
@@ -94,8 +101,10 @@ class Inputs:
                 self.studies.append((table_name(file), file))
             elif role == _STUDY_SHEET:
                 self._skip_study_sheet(file)
+                roles[file] = role
             else:
                 (self.sheets if role == "a sample sheet" else self.annotations).append(file)
+                roles[file] = _WHY[role]
                 taken.append(f"{file.name!r} for {role}")
         has_studies = len(self.studies) > before
         for inner in archives.subfolders(folder):
@@ -107,7 +116,7 @@ class Inputs:
                 said = f"Took the folder {inner.name!r} for a study, since it has a sample sheet."
                 self.notices.append(Notice(said, since=3))
         if len(self.studies) == before:
-            raise InputError(f"{folder} holds no expression file. They end in .{', .'.join(SUFFIXES)}.")
+            raise self._no_study_in(folder, roles)
         names = {name for name, _ in self.studies[before:]}
         for file in (file for file in files if is_sheet_name(file)):
             if table_name(file).rpartition(".")[0] not in names and table_name(file) not in names:
@@ -117,12 +126,33 @@ class Inputs:
             self.notices.append(f"In the folder, took {', '.join(taken)}.")
         self._note_skipped(skipped)
 
+    def _no_study_in(self, folder: Path, roles: dict[Path, str]) -> InputError:
+        """Says what each file was taken for. ``roles`` has that for the tables which were opened."""
+
+        def role(path: Path) -> str:
+            if path.resolve() in self.side_files:
+                return "named by an option, so it is no study"
+            if is_sheet_name(path) or path in roles:
+                return f"taken for {roles.get(path, 'a sample sheet, by its name')}"
+            return _unread(path) or ("a folder without a file for each sample" if path.is_dir() else _NO_TABLE)
+
+        groups: dict[str, list[str]] = {}
+        for path in (*archives.files_below(folder), *archives.subfolders(folder)):
+            groups.setdefault(role(path), []).append(path.name)
+        lines = [f"  {some(names, 8)}: {what}." for what, names in groups.items()]
+        advice = "To read a file as a study all the same, give its own path." if groups else "It is empty."
+        return InputError("\n".join([f"{folder} holds no expression file. {advice}", *lines]))
+
     def _skip_study_sheet(self, file: Path) -> None:
         self.study_sheets.add(file.resolve())
         if file.resolve() not in self.side_files:
             self.notices.append(f"Skipped {file.name!r}, which is {_STUDY_SHEET}. To use it, add --study-sheet {file}.")
 
     def _note_skipped(self, paths: list[Path]) -> None:
+        unread = {path: _unread(path) for path in paths}
+        for what in dict.fromkeys(filter(None, unread.values())):
+            self.notices.append(f"In the folder, skipped {some(p.name for p in paths if unread[p] == what)}: {what}.")
+        paths = [path for path in paths if not unread[path]]
         if paths:
             self.notices.append(
                 f"In the folder, skipped what is no table by its name: {some((p.name for p in paths), 20)}."
@@ -197,7 +227,7 @@ class Inputs:
     def _peeked(self, file: Path) -> Table | None:
         """The file as one plain table, or None. Whatever is wrong with it is reported when it is read as a study."""
         with suppress(InputError, OSError):
-            if suffix_of(file) in (*_TEXT, "xlsx", "xls", "parquet") and _size(file) < _LARGEST_SIDE_FILE:
+            if suffix_of(file) in (*PLAIN_SUFFIXES, "") and _size(file) < _LARGEST_SIDE_FILE:
                 tables = read_tables(file, self.options.for_side_file, has_column(*self.labels))
                 _ = tables[0].preview
                 return tables[0] if len(tables) == 1 and tables[0].annotations is None else None
@@ -205,7 +235,12 @@ class Inputs:
 
     def _is_one_sample(self, file: Path) -> bool:
         table = self._peeked(file)
-        return table is not None and bool(per_sample.sample_columns(table, self.options))
+        return table is not None and bool(per_sample.sample_columns(table, self.options)) and not self._is_long(table)
+
+    def _is_long(self, table: Table) -> bool:
+        with suppress(InputError):  # a sheet's rows may be ragged
+            return LongTable.find(table, self.options) is not None
+        return False
 
     def _has_label(self, file: Path) -> bool:
         return (table := self._peeked(file)) is not None and has_column(*self.labels)(table.names)
@@ -226,9 +261,16 @@ class Inputs:
             return "study"
         numeric = len(layout.value_columns(table, self.options.for_side_file))
         if has_column(*self.labels)(table.names):
-            return "a sample sheet" if numeric < _LEAST_GENES else "study"
+            return "a sample sheet" if numeric < _LEAST_GENES and not self._is_long(table) else "study"
         is_text = sum(map(table.is_text, range(len(table.names)))) > 1 or numeric == 0
-        return "annotation" if numeric < 4 and is_text and len(table.names) > 1 else "study"
+        return (
+            "annotation" if numeric < 4 and is_text and len(table.names) > 1 and not self._is_long(table) else "study"
+        )
+
+
+def _unread(path: Path) -> str | None:
+    """What a file is, or the files of a folder, if that is a format that is known but not read."""
+    return next(filter(None, map(unread_format, [path, *(archives.files_below(path) if path.is_dir() else ())])), None)
 
 
 def _is_table(file: Path) -> bool:

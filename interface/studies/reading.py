@@ -85,9 +85,12 @@ def read_studies(
         What a file leaves open:
 
         - ``transform``: "auto", "none", "log2", "log-cpm" or "tmm"; or a dict of those by study.
-        - ``missing``: numbers that stand for a missing value, or "none". Detected by default.
+        - ``missing``: numbers or words that stand for a missing value, or "none". Detected by default.
         - ``id_column``: the column of gene ids, if there are several.
         - ``ignore_columns``: columns of numbers that are no samples; * matches any text.
+        - ``ignore_rows``: the ids of rows that are no genes; * matches any text.
+        - ``keep``: rows and columns to keep, though they look like no gene or sample.
+        - ``long``: "SAMPLE,GENE,VALUE", the columns of a long table; or "none". Detected by default.
         - ``probe_map``, ``gene_column``: tables of probes and their genes, and the column of genes in them.
         - ``part``: the worksheet, R object, assay or AnnData layer; or a list, for several studies of one file.
         - ``delimiter``: "comma", "tab", "semicolon", "pipe" or "space". Detected by default.

@@ -17,6 +17,7 @@ from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, possible_values
 from crossde.readers.results.result_reading import ReadResults
 from crossde.readers.samples.labelled import SampleTable
+from crossde.readers.samples.strays import only_genes
 from crossde.readers.scale import Scaled, on_log_scale
 from crossde.readers.sources import is_path
 from crossde.studies.design.classes import ClassOptions
@@ -156,6 +157,7 @@ class Request(Opening):
     ) -> tuple[Scaled, History]:
         """The values on a log scale, with a row for each gene and a column for each independent sample."""
         notices, repeats, asked = read.notices, adjusted.repeats, self.options.transform_of(read.name)
+        read = replace(read, expression=only_genes(read.expression, self.options, notices, asked=asked))
         if asked == "auto" and repeats and are_barcodes(adjusted.samples) and _are_whole(read.expression):
             asked = "tmm"  # a cell's counts can all be too small to pass for counts
         rows = maps.genes_of(without_summary_rows(read.expression.iloc[:, :0], []).index, read.read_as)
@@ -167,6 +169,7 @@ class Request(Opening):
             notices,
             for_counts="tmm",
             options=self.options,
+            log_base=read.log_base,
             summed=lambda counts: rows.summed(repeats.summed(counts) if repeats else counts),
         )
         expression = rows.summed_logs(scaled.expression, scaled.transform)

@@ -122,9 +122,9 @@ def _series_annotations(preamble: _Preamble, text: Text) -> pd.DataFrame:
             continue
         values = _padded(values, len(samples))
         fields[_unused(key.removeprefix("!sample_"), fields)] = values
-        for index, value in enumerate(values if key.startswith("!sample_characteristics") else ()):
+        for index, value in enumerate(values):
             name, colon, content = value.partition(":")
-            if colon:
+            if colon and (key.startswith("!sample_characteristics") or name.lower() == "library name"):
                 column = characteristics.setdefault(name.strip(), [""] * len(samples))
                 column[index] = "; ".join(filter(None, [column[index], content.strip()]))
     return pd.DataFrame(

@@ -54,18 +54,6 @@ def _compressed(data: Any, indices: Any, starts: np.ndarray, shape: Any, by_cell
         first = last
 
 
-def holds_counts(matrix: Any) -> bool:
-    """Whether the matrix holds counts, judged by its first piece that is not empty."""
-    stored = next((piece.stored for piece in pieces(matrix) if piece.stored.any()), np.zeros(0))
-    return bool(stored.size) and not ((stored < 0) | (np.floor(stored) < stored)).any()
-
-
-def share_of_zeros(matrix: Any) -> float:
-    """The share of zeros in the matrix's first piece."""
-    piece = next(pieces(matrix), None)
-    return 0.0 if piece is None else float(1 - np.count_nonzero(piece.stored) / max(np.prod(piece.values.shape), 1))
-
-
 def sums(matrix: Any, group: np.ndarray, genes: int) -> np.ndarray:
     """The (group, gene) sums over cells, in double precision. Cells of the group -1 are left out."""
     cells = np.flatnonzero(group >= 0)

@@ -1,5 +1,6 @@
 """Single cells of an AnnData become one sample for each unit and label."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,25 +10,23 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.readers import limits
 from crossde.readers.cells import MISSING_LABELS, bare, loose
-from crossde.readers.column_names import are_barcodes, cells_need_unit
-from crossde.readers.formats.matrix_pieces import holds_counts, share_of_zeros, sums
+from crossde.readers.column_names import LEAST_CELLS, are_barcodes, cells_need_unit, is_library_name, is_unit_name
+from crossde.readers.formats.layers import AnnLayer, title
+from crossde.readers.formats.matrix_pieces import sums
 from crossde.readers.options import CellOptions
 from crossde.readers.table import as_text
 
-RAW = "raw"
 FEW_CELLS = 10
 _MANY_ROWS, _VERY_MANY_ROWS = 200, 50_000
 _MOSTLY_ZEROS = 0.75  # bulk counts stay near half, even with every annotated gene
-_CELL_COLUMNS = {"ngenesbycounts", "nfeaturerna", "ncountrna", "pctcountsmt", "percentmt", "leiden", "louvain"}
-
-
-class AnnLayer(NamedTuple):
-    values: Any  # cells × genes
-    var: pd.DataFrame
+_MANY_REPEATS, _MOST_KINDS, _LEAST_GENES = 15, 90, 50
+_CELL_COLUMN = re.compile(
+    r"ngenes(bycounts)?|n(feature|count)(rna|sct)|(pctcounts|percent)(mt|mito)|(leiden|louvain).*|seuratclusters"
+    r"|.*doublet.*"
+)
 
 
 class Pseudobulk(NamedTuple):
-    layer: str
     values: np.ndarray  # samples × genes
     obs: pd.DataFrame
     notices: list[str]
@@ -40,34 +39,41 @@ class Observations:
     origin: str
     obs: pd.DataFrame
     layers: dict[str, AnnLayer]
+    log_base: float | None  # as uns records it
 
     @property
     def are_cells(self) -> bool:
-        if not self.layers or len(self.obs) < _MANY_ROWS:
-            return bool(self.layers) and are_barcodes(self.obs.index)
-        return (
-            len(self.obs) >= _VERY_MANY_ROWS
-            or are_barcodes(self.obs.index)
-            or any(bare(str(name)) in _CELL_COLUMNS for name in self.obs)
-            or any(share_of_zeros(layer.values) > _MOSTLY_ZEROS for layer in self.layers.values())
+        if not self.layers or len(self.obs) < LEAST_CELLS:
+            return False
+        if len(self.obs) >= _VERY_MANY_ROWS or are_barcodes(self.obs.index) or self._repeat_each_donor():
+            return True
+        if len(self.obs) < _MANY_ROWS:
+            return any(map(_are_shallow, self.layers.values()))
+        return any(_CELL_COLUMN.fullmatch(bare(str(name))) for name in self.obs) or any(
+            np.mean(layer.first == 0) > _MOSTLY_ZEROS or _are_shallow(layer) for layer in self.layers.values()
         )
 
-    def pseudobulk(self, part: str | None, options: CellOptions) -> Pseudobulk:
+    def _repeat_each_donor(self) -> bool:
+        """Whether a donor has many rows that no column tells apart, as a cell type or a time would."""
+        levels = {name: column.nunique() for name, column in self.obs.items() if column.dtype.kind != "f"}
+        groups = [name for name, count in levels.items() if count <= min(_MOST_KINDS, len(self.obs) / 2)]
+        has_unit = any(is_unit_name(str(name)) or is_library_name(str(name)) for name in groups if levels[name] > 2)
+        return has_unit and self.obs.groupby(groups, observed=True, dropna=False).size().median() >= _MANY_REPEATS
+
+    def pseudobulk(self, layer: str, options: CellOptions) -> Pseudobulk:
         unit, label = next(iter(self._columns(options.units)), None), self._columns([options.label, *options.apart])
         if unit is None:
             refusal = cells_need_unit(self.origin, self.obs, len(self.obs))
             raise InputError(f"{refusal} Its obs has no column {some(options.units)}.") if options.units else refusal
         group, names = self._groups(unit, label)
-        layer, are_counts = self._layer(part)
-        values, var = self.layers[layer]
+        values, var, where = self.layers[layer].values, self.layers[layer].var, title(layer)
         limits.require_shape(len(var), len(names), self.origin)
         total, sizes = sums(values, group, len(var)), np.bincount(group[group >= 0])
-        where = {"X": "X", RAW: ".raw"}.get(layer, f"the layer {layer!r}")
         merged = (
             f"of {counted(sizes.sum(), 'cell')} for each {' and '.join(map(repr, [unit, *label]))}, which gives "
             f"{counted(len(names), 'sample')} of {sizes.min():,} to {sizes.max():,} cells"
         )
-        if are_counts or options.are_counts:
+        if self.layers[layer].holds_counts or options.are_counts:
             notices = [f"Summed the counts in {where} {merged}; --part picks another layer."]
         else:
             total /= sizes[:, None]
@@ -83,7 +89,7 @@ class Observations:
                 "They are kept; leave them out with --where."
             )
         obs = self._shared(group, [unit, *label], self._columns(options.design), notices)
-        return Pseudobulk(layer, total, obs.set_axis(names), notices)
+        return Pseudobulk(total, obs.set_axis(names), notices)
 
     def _columns(self, wanted: Any) -> list[str]:
         present = {loose(str(name)): name for name in self.obs} | {name: name for name in self.obs}
@@ -103,18 +109,6 @@ class Observations:
         parts = text.iloc[first, : 1 if keys[0].iloc[first].is_unique else None]
         return group, pd.Index(["_".join(row) for row in parts.to_numpy()], dtype=str)
 
-    def _layer(self, part: str | None) -> tuple[str, bool]:
-        """The layer to read, and whether it holds counts.
-
-        Layers such as "spliced" hold only some reads, so they come last.
-        """
-        if part is not None and part not in self.layers:
-            raise InputError(f"{self.origin} has no layer {part!r}. Name one of {some(self.layers)} with --part.")
-        order = sorted(self.layers, key=lambda name: (name != "X", "count" not in name.lower(), name != RAW))
-        order = order if part is None else [part]
-        found = next((name for name in order if holds_counts(self.layers[name].values)), None)
-        return found or order[0], found is not None
-
     def _shared(self, group: np.ndarray, keys: list[str], design: list[str], notices: list[str]) -> pd.DataFrame:
         """The columns of ``obs`` that describe samples, and the means of numeric covariates that describe cells."""
         obs, group = self.obs[group >= 0], group[group >= 0]
@@ -132,3 +126,9 @@ class Observations:
                     "their sum has no value for it. Leave it out of --covariate and --pair."
                 )
         return pd.DataFrame(shared)
+
+
+def _are_shallow(layer: AnnLayer) -> bool:
+    """Whether these are counts of which most are 0, and most others 1 or 2."""
+    x = layer.first
+    return x.shape[1] >= _LEAST_GENES and layer.holds_counts and np.mean(x == 0) > 0.5 and np.median(x[x > 0]) <= 2

@@ -16,6 +16,7 @@ from crossde.readers.header import has_column
 from crossde.readers.ids.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.results.result_columns import heads_results
+from crossde.readers.samples.shapes import reshaped
 from crossde.readers.samples.sheets import ClassList, Sheet, has_label, label_key, read_sheet, sheet_beside
 from crossde.readers.sources import Source, is_path, named_table, read_tables, table_name
 from crossde.readers.table import Table
@@ -47,6 +48,7 @@ class SampleTable:
     is_self_labelled: bool  # a table with samples in rows and a label column
     notices: list[str]
     part: Part | None = None
+    log_base: float | None = None  # of the values, if the file shows that they are logarithms
 
     def column(self, name: str) -> pd.Series | None:
         """By sample, the label or another column of the sheet. None if there is none, or it is blank for them all."""
@@ -132,7 +134,8 @@ def tables_of_studies(
     def has_results(table: Table) -> bool:
         return may_be_results and heads_results(table.names, options.table_columns)
 
-    everything = read_tables(source, options, is_header)
+    designed = replace(options, design_columns=(*filter(None, [label]), *options.design_columns))
+    everything = [reshaped(table, designed, sheets) for table in read_tables(source, options, is_header)]
     tables = named_table(everything, options.part)
     if label is not None and (inner := inner_sheets(everything, tables, label)):
         tables = inner.other_tables
@@ -218,6 +221,7 @@ def labelled(table: Table, name: str, label: str, sheet: Sheet | ClassList | Non
         annotations=joined.annotations,
         is_self_labelled=is_self_labelled,
         notices=list(dict.fromkeys(table.notices)),
+        log_base=table.log_base,
     )
 
 

@@ -1,5 +1,6 @@
 """Which column of a sample sheet holds the ids of a file's samples, and how it spells them."""
 
+import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
@@ -13,6 +14,7 @@ from crossde.readers.cells import bare, loose, trimmed
 _ID_NAME = re.compile(r"|.*(sample|run|accession|gsm|library|file|array|barcode|assay).*|id|names?|unnamed0|x")
 _FILE_ENDING = re.compile(r"(\.(sorted|sort|dedup|markdup|bam|sam|cram|cel|txt|tsv|idat|raw|fastq|fq|gz))+$")
 _MOST_NAMES_SEARCHED = 5000
+_MOST_JOINED_COLUMNS = 6
 
 
 class Match(NamedTuple):
@@ -37,6 +39,9 @@ def best_match(columns: list[pd.Series], names: Collection[str]) -> Match:
     found = [match for column in columns if (match := _by_spelling(column, distinct)).spelling]
     if len(distinct) <= _MOST_NAMES_SEARCHED and max((len(match.spelling) for match in found), default=0) < 2:
         found = [match for column in columns if (match := _as_parts(column, distinct)).spelling] or found
+        if max((len(match.spelling) for match in found), default=0) < 2:
+            made = itertools.chain(_joined_columns(columns, distinct), _within_cells(columns, distinct))
+            found = [match for match in made if 2 * len(match.spelling) >= max(len(distinct), 4)] or found
     if not found:
         return Match(columns[0], {})
     # Each rule narrows the candidates, unless none would be left.
@@ -98,6 +103,32 @@ def _as_parts(column: pd.Series, names: set[str]) -> Match:
     if len(found) < 2 or len(set(found.values())) < len(found):
         return Match(column, {})
     return Match(column, found, remark=_shortened(found))
+
+
+def _joined_columns(columns: list[pd.Series], names: set[str]) -> Iterator[Match]:
+    """Matches names that are made of two columns, as an array's is of its slide and its position."""
+    words = {word for name in names for word in re.findall(r"[^\W_]+", as_r_name(name))}
+    parts = [column for column in columns if not words.isdisjoint(map(loose, column))]
+    for first, second in itertools.permutations(parts[:_MOST_JOINED_COLUMNS], 2):
+        ids = (first + "_" + second).rename(f"{first.name} + {second.name}")
+        match = max(_by_spelling(ids, names), _as_parts(ids, names), key=lambda one: len(one.spelling))
+        yield match._replace(remark=f"Matched the samples by the columns {first.name!r} and {second.name!r} together.")
+
+
+def _within_cells(columns: list[pd.Series], names: set[str]) -> Iterator[Match]:
+    """Matches names inside a sheet's longer text, such as "Library name: n01". Each must be there once, and alone."""
+    by_key = {loose(name): name for name in names if len(name) > 1 and not name.isdecimal()}
+    for column in columns:
+        if len(column) > _MOST_NAMES_SEARCHED or len(set(column)) < max(2, len(names) / 2):
+            continue
+        inside = [[part for part in _runs_of_words(loose(cell)) if part in by_key] for cell in column]
+        longest = [max(parts, key=len, default="") for parts in inside]
+        found = [name for name in longest if name]
+        is_alone = all(part in name for parts, name in zip(inside, longest, strict=True) for part in parts)
+        if found and is_alone and len(set(found)) == len(found):
+            ids = pd.Series([by_key.get(name, "") for name in longest], column.index, object, column.name)
+            said = f"Found the samples' names within {column_title(column)}, as in {column[ids != ''].iloc[0]!r}."
+            yield Match(ids, {by_key[name]: by_key[name] for name in found}, remark=said)
 
 
 def _runs_of_words(name: str) -> Iterator[str]:

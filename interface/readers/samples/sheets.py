@@ -45,12 +45,13 @@ class Sheet:
         return self
 
     @cached_property
-    def _all_cells(self) -> set[str]:
-        return {as_r_name(cell) for cell in self.cells.to_numpy().ravel()} - {""}
+    def _columns(self) -> list[set[str]]:
+        return [set(map(as_r_name, column)) - {""} for _, column in self.cells.items()]
 
     def is_header(self, cells: Sequence[str]) -> bool:
         filled = [cell for cell in cells if cell.strip() and not cell.strip().isdecimal()]
-        found = len(self._all_cells.intersection(map(as_r_name, filled)))
+        names = set(map(as_r_name, filled))
+        found = max(len(column & names) for column in self._columns)  # a long table's row has a cell of each
         return found >= 4 and 2 * found > sum(bool(cell.strip()) for cell in cells)
 
     def match(self, names: Sequence[str]) -> Match:

@@ -55,7 +55,7 @@ class _Version1Request(Request):
     def _values(
         self, read: SampleTable, adjusted: Adjustments, maps: GeneMaps, history: History
     ) -> tuple[Scaled, History]:
-        if adjusted.repeats or maps.id_map or self.options.missing is not None:
+        if adjusted.repeats or maps.id_map or self.options.missing:
             raise InputError("Format version 1 merged no samples, and had neither id maps nor --missing.")
         read = replace(read, expression=read.expression[adjusted.samples])
         scaled = _on_log_scale(read, self.options.transform_of(read.name), adjusted.smallest_class)

@@ -77,6 +77,9 @@ class Covariate:
     def known(self, cells: pd.Series) -> pd.Series:
         """The cells, with "" for whatever stands for a missing value."""
         cells = cells.where(cells.map(label_key) != "", "")
+        if (is_named := cells.map(loose).isin(set(map(loose, self.options.missing_words)))).any():
+            self.notices.append(f"Read {some(cells[is_named].unique())} in {self.name!r} as missing.")
+            cells = cells.where(~is_named, "")
         quantities = cells.map(quantity_in).dropna()
         filled = cells[(cells != "") & ~cells.map(is_missing)]
         if self.kind == "levels" or 2 * len(quantities) <= len(filled):
@@ -86,10 +89,10 @@ class Covariate:
             is_gap &= ~cells.map(loose).isin(["none", "nil"])
         if is_gap.any():
             self.notices.append(Notice(f"Read {some(cells[is_gap].unique())} in {self.name!r} as missing.", since=3))
-        if self.options.missing != () and not is_batch_name(self.name):
+        if self.options.missing_numbers != () and not is_batch_name(self.name):
             numbers = self._as_written(quantities, [])
             # --missing 0 is meant for the expression values: a dose or an age can be 0.
-            named = [code for code in self.options.missing or () if code and (numbers == code).any()]
+            named = [code for code in self.options.missing_numbers or () if code and (numbers == code).any()]
             for code in dict.fromkeys([*named, *codes_among_few(numbers.to_numpy())]):
                 reason = "" if code in named else ", since no other value is near it; --missing none keeps it"
                 self.notices.append(Notice(f"Took {code:g} in {self.name!r} as a code for missing{reason}.", since=3))

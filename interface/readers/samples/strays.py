@@ -1,0 +1,148 @@
+"""Rows that are no genes and columns that are no samples, known by their names or by being unlike the rest."""
+
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from crossde.errors import counted, some
+from crossde.output.notices import Notice
+from crossde.readers import column_names
+from crossde.readers.cells import bare, is_among
+from crossde.readers.options import ReadOptions
+from crossde.readers.scale import LARGEST_CLEAR_LOGARITHM, are_clearly_logarithms, judged_values
+
+_SPIKED = re.compile(
+    r"(gSpikein_)?ERCC[-_.]?\d{5}(\.\d)?|SIRV\d+|(gSpikein_)?phiX(174)?|UniSp\d"
+    r"|(POS_[A-F]|NEG_[A-H])([(.][\d.]+\)?)?|Neg(Probe|Prb|Control)[\w.-]*|(Negative|SystemControl)\d+"
+    r"|(Inc|Ext|Det|Amp)[a-z]*[ ._](Ctrl|[Cc]ontrol)([ ._]?\d)?|DarkCorner\d?|GE_BrightCorner|\([+-]\)(E1A|3xSL).*"
+)
+_AFFYMETRIX_SPIKES = re.compile(r"AFFX-(Bio[BCD]|(Cre|Dap|Lys|Phe|Thr|Trpn)X|r2-)")
+_OF_SAMPLES = re.compile(
+    r"age(years?|yrs?|months?|days?|at\w+)?|sex|gender|batch|bmi|group|class|label|condition|rin(score|value|number)"
+    r"|lib(rary)?size|(sequencing)?depth|(size|norm(ali[sz]ation)?)factors?|(grand)?totals?|sum|mean|average|median"
+    r"|(total|mapped|aligned|assigned|n)(counts?|reads)"
+)
+_IN_CAPITALS = ("RIN", "PMI")  # rin and Pmi are genes of the fly
+_MOST_STRAYS, _LEAST_GENES, _LEAST_SAMPLES = 20, 20, 8
+_JUDGED_VALUES, _LEAST_JUDGED_ROWS = 10**6, 200
+_UNRELATED, _RELATED = 0.3, 0.6  # rank correlations with the other columns
+
+
+def only_genes(
+    expression: pd.DataFrame, options: ReadOptions, notices: list[str], needed: Collection[str] = (), asked: str = ""
+) -> pd.DataFrame:
+    """The genes × samples values without other rows. Values count as evidence only if no transform is ``asked``."""
+    expression = without_ignored_rows(expression, options, notices)
+    ids = expression.index
+    reasons = {
+        "of spiked controls": np.array([bool(_SPIKED.fullmatch(name)) for name in ids], bool),
+        "named like a property of the samples": np.array([_is_of_samples(name) for name in ids], bool),
+    }
+    is_named = np.logical_or(*reasons.values())
+    reasons["whose values are unlike any gene's"] = unlike = np.zeros(len(ids), bool)
+    unlike[~is_named] = _unlike_genes(expression.to_numpy()[~is_named], may_be_logs=asked in ("", "auto", "none"))
+    stray = np.zeros(len(ids), bool)
+    for reason, found in reasons.items():
+        found[found] = [name not in needed and not is_among(name, options.keep) for name in ids[found]]
+        if 0 < 2 * found.sum() < len(ids):
+            said = f"Left out {counted(found.sum(), 'row')} {reason}: {some(ids[found])}; --keep NAME keeps one."
+            notices.append(Notice(said, "no genes", reason, since=4))
+            stray |= found
+    # These arrays come normalised, so that their spikes affect no other row.
+    if spikes := [name for name in ids if _AFFYMETRIX_SPIKES.match(name) and not is_among(name, options.keep)]:
+        said = f"Kept {counted(len(spikes), 'row')} of spiked controls, such as {spikes[0]!r}, which are no genes."
+        notices.append(Notice(f"{said} --ignore-row 'AFFX*' leaves out the array's controls.", "kept spikes"))
+    return expression[~stray] if stray.any() else expression
+
+
+def without_ignored_rows(expression: pd.DataFrame, options: ReadOptions, notices: list[str]) -> pd.DataFrame:
+    if not options.ignore_rows:
+        return expression
+    found = np.array([is_among(name, options.ignore_rows) for name in expression.index], bool)
+    named = f": {some(expression.index[found])}" * bool(found.any())
+    notices.append(Notice(f"--ignore-row left out {counted(found.sum(), 'row')}{named}.", "ignored rows", found.any()))
+    return expression[~found]
+
+
+def _is_of_samples(name: str) -> bool:
+    return name in _IN_CAPITALS or (not name[-1:].isdigit() and bool(_OF_SAMPLES.fullmatch(bare(name))))
+
+
+def _unlike_genes(values: np.ndarray, may_be_logs: bool) -> np.ndarray:
+    """The few rows that are the total of the others, far above their logarithms, or alone in being whole."""
+    found = np.zeros(len(values), bool)
+    if len(values) < _LEAST_GENES or values.shape[1] < 2:
+        return found
+    frame, most = pd.DataFrame(values, copy=False), min(_MOST_STRAYS, len(values) // 5)
+    # The least, since a code for missing or a slip of the keyboard is not in every sample.
+    least, totals = frame.abs().min(axis=1).to_numpy(), np.nansum(values, axis=0)
+    top = np.nan_to_num(least).argmax()
+    found[top] = (totals > 0).all() and np.allclose(2 * values[top], totals, rtol=0.002, atol=0)
+    if not may_be_logs or not (np.floor(values) < values).any():
+        return found
+    is_high = frame.mean(axis=1).to_numpy() > LARGEST_CLEAR_LOGARITHM
+    if 0 < is_high.sum() <= most and (rest := judged_values(values[~is_high])).size:
+        gap = 1.5 if are_clearly_logarithms(rest) else 100
+        found |= is_high & (least > gap * np.abs(rest).max()) & (np.abs(rest).max() < LARGEST_CLEAR_LOGARITHM)
+    if values.shape[1] >= _LEAST_SAMPLES:
+        known = np.isfinite(values).sum(axis=1)
+        whole = (np.floor(values) == values).sum(axis=1) / known.clip(1)
+        varies = (frame.max(axis=1) > frame.min(axis=1)).to_numpy() & (known >= _LEAST_SAMPLES)
+        is_whole = varies & (whole == 1)
+        # Logarithms of low counts are often whole too, but then many rows are partly so.
+        if is_whole.sum() <= most and whole[~is_whole].mean() < 0.03 and not (whole[varies & ~is_whole] > 0.5).any():
+            found |= is_whole & are_clearly_logarithms(judged_values(values[~is_whole & ~found]))
+    return found
+
+
+def only_samples(expression: pd.DataFrame, options: ReadOptions, notices: list[str]) -> pd.DataFrame:
+    """The genes × samples values without other columns, where no sheet says which the samples are."""
+    named = [
+        name for name in expression if column_names.OF_GENES.fullmatch(bare(name)) and not is_among(name, options.keep)
+    ]
+    if 0 < len(named) < expression.shape[1]:
+        notices.append(f"Left out {some(named)}, named like a property of the genes; --keep NAME keeps one.")
+        expression = expression.drop(columns=named)
+    if len(expression) < _LEAST_GENES or expression.shape[1] < 2:
+        return expression
+    rows = expression.iloc[:: max(1, min(expression.size // _JUDGED_VALUES, len(expression) // _LEAST_JUDGED_ROWS))]
+    verdicts = {name: is_sure for name, is_sure in _unlike_samples(rows) if not is_among(name, options.keep)}
+    if sure := [name for name, is_sure in verdicts.items() if is_sure]:
+        notices.append(
+            f"Left out {counted(len(sure), 'column')} unlike the samples, on another scale and unrelated to them: "
+            f"{some(sure, 10)}. If one is a sample, add --keep NAME."
+        )
+    if doubtful := [name for name in verdicts if name not in sure]:
+        notices.append(
+            f"The values of {some(doubtful, 10)} are unlike the other samples'. A column that is no sample can sway "
+            "the other predictions, so leave it out with --ignore-column."
+        )
+    return expression.drop(columns=sure)
+
+
+def _unlike_samples(rows: pd.DataFrame) -> Iterator[tuple[str, bool]]:
+    """Each column that does not rise and fall with the others, and whether its values show that it is no sample."""
+    rows = rows.where(np.isfinite(rows))
+    rows = rows.loc[:, rows.count() >= _LEAST_GENES]
+    x, known = rows.to_numpy(), rows.count().to_numpy()
+    if x.shape[1] < 2:
+        return
+    whole = (np.floor(x) == x).sum(axis=0) / known
+    is_oddly_whole = (whole == 1) & ((whole < 0.15) | (whole == 1)).all() & (whole < 1).any()
+    ranks = (rows.rank(pct=True) - 0.5).fillna(0).to_numpy()
+    ranks = ranks - ranks.mean(axis=0)
+    others = ranks[:, ~is_oddly_whole].sum(axis=1, keepdims=True) - ranks * ~is_oddly_whole
+    agreement = (ranks * others).sum(axis=0) / np.sqrt((ranks**2).sum(axis=0) * (others**2).sum(axis=0)).clip(1e-12)
+    usual = rows.loc[:, ~is_oddly_whole].quantile([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).median(axis=1).to_numpy()
+    below = np.array([(x <= level).sum(axis=0) / known for level in usual])
+    distance = np.abs(below - np.median(below[:, ~is_oddly_whole], axis=1, keepdims=True)).max(axis=0)
+    is_apart = distance > max(0.25, 3 * np.median(distance[~is_oddly_whole]))
+    is_failed = (x == 0).sum(axis=0) > known / 2  # a library with hardly any reads is still a sample
+    have_profile = np.median(agreement[~is_oddly_whole]) > _RELATED
+    for at in np.flatnonzero(agreement < _UNRELATED):
+        if not is_failed[at] and is_apart[at] and (have_profile or is_oddly_whole[at]):
+            yield rows.columns[at], True
+        elif (have_profile and len(x) >= 5 * _LEAST_GENES) or (is_apart[at] and distance[at] > 0.9):
+            yield rows.columns[at], False
