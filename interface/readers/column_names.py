@@ -20,20 +20,12 @@ ROW_NUMBER = re.compile(r"|unnamed\d+|x|index|row|no")
 POSITION = re.compile(r"(gene|effective)?length|(gene)?(start|end|stop)(position)?|strand|gweight|gorder")
 DESCRIPTION = re.compile(r"chr(om(osome)?)?(name)?|description|genetitle|notes?|comments?")
 # Annotations that can hold numbers, and would otherwise pass for samples.
-ANNOTATION = re.compile(rf"(entrez|ncbi)(gene)?(id)?|geneid|{POSITION.pattern}|{DESCRIPTION.pattern}")
+ANNOTATION = re.compile(rf"(entrez|ncbi)(gene)?(id)?|geneid|controltype|{POSITION.pattern}|{DESCRIPTION.pattern}")
 # Numbers that scanners, search engines and authors put beside the samples.
 STATISTIC = re.compile(
     r".*(detection(p(val(ue)?)?)?|beadstd(err|ev)|avgnbeads|narrays|arraystdev|m(in|ax)signal|abscall)\d*"
     r"|detectionp.*|(peptide|uniquepeptide|razoruniquepeptide|msmscount|sequencecoverage|identificationtype).*"
     r"|score|basemean|aveexpr|log2?(fc|foldchange)|lfcse|[pq]val(ue)?|padj|adjpval|fdr"
-)
-# Other numbers about each gene. Some are also genes' symbols, so they count only where samples are named.
-OF_GENES = re.compile(
-    r"(\w*(gene|transcript|tx|cds|exon|protein|sequence|feature|eff|effective|mean|median|avg))?(length|width)(bp|kb|aa)?"
-    r"|transcriptlengthincluding\w+|(gene|transcript|tx|cds|chrom|seq)?(start|end|stop)(position|pos|site)?(bp)?|tss"
-    r"|position|(gene|percent(age)?|pct)*gc(content|percent|pct)?|n(um(ber)?(of)?)?(exons|transcripts|probes|peptides)"
-    r"|mw(kda)?|mol(ecular)?weight(kda)?|controltype"
-    r"|(row|grand)?(mean|average|avg|median|sum|total|sd|stdev|std|variance|cv|min|max)s?(expr(ession)?|counts?|tpm|cpm)?"
 )
 _GENE = re.compile(
     r"(pg)?(gene|protein|feature|transcript|target|probe(set)?|assay|analyte|metabolite|uniprot|olink|mirna)s?"

@@ -52,7 +52,7 @@ def decoy_rows(
 
 
 def marked_controls(
-    columns: Iterable[tuple[str, pd.Series]], ids: pd.Series, keep: Sequence[str], notices: list[str]
+    columns: Iterable[tuple[str, pd.Series]], ids: pd.Series, include: Sequence[str], notices: list[str]
 ) -> np.ndarray:
     """Which rows a column such as Code Class marks as spiked controls."""
     found = np.zeros(len(ids), bool)
@@ -67,10 +67,10 @@ def marked_controls(
             or (bare(name), kind) == ("controltype", "1")
         ]
         marked = cells.isin(marks).to_numpy() & ~found
-        marked[marked] = [not is_among(one, keep) for one in ids[marked]]
+        marked[marked] = [not is_among(one, include) for one in ids[marked]]
         if marked.any() and not marked.all():
             said = f"Left out {counted(marked.sum(), 'row')} that {name!r} marks as controls: {some(ids[marked])}"
-            notices.append(Notice(f"{said}; --keep NAME keeps one.", "controls", name, since=4))
+            notices.append(Notice(f"{said}; --include NAME keeps one.", "controls", name, since=4))
             found |= marked
     return found
 

@@ -45,7 +45,7 @@ def value_columns(table: Table, options: ReadOptions, known: Collection[str] = (
     def holds_values(index: int, name: str) -> bool:
         if own is not None:
             return index > 0 and name in own
-        is_kept = index > 0 and is_among(name, options.keep) and not table.is_text(index)
+        is_kept = index > 0 and is_among(name, options.include) and not table.is_text(index)
         return name in known or is_kept or _looks_like_values(table, index)
 
     return [index for index, name in enumerate(table.names) if index not in ignored and holds_values(index, name)]
@@ -75,13 +75,8 @@ def sample_columns(table: Table, options: ReadOptions, known: Collection[str] = 
         named = [index for index in columns if quantity.search(keys[index])]
         if len(named) > 1 and (listed <= set(named) if listed else quantity is column_names.QUANTITIES[0]):
             return named
-    return [
-        index
-        for index in columns
-        if index in listed
-        or is_among(table.names[index], options.keep)
-        or not any(kind.fullmatch(keys[index]) for kind in (column_names.STATISTIC, column_names.OF_GENES))
-    ]
+    listed |= {index for index in columns if is_among(table.names[index], options.include)}
+    return [index for index in columns if index in listed or not column_names.STATISTIC.fullmatch(keys[index])]
 
 
 def _named_ids(table: Table, others: Sequence[int], options: ReadOptions) -> int | None:
@@ -156,7 +151,7 @@ def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptio
         kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
     if not options.keeps_non_genes and not options.keeps_decoys and names.ids:
         texts = ((column.name, column.cells) for column in names.columns)
-        kept &= ~marked_controls(texts, names.ids.cells, options.keep, table.notices)
+        kept &= ~marked_controls(texts, names.ids.cells, options.include, table.notices)
     return kept
 
 

@@ -227,7 +227,7 @@ class ReadOptions:
         spelling="--ignore-row",
         parse=_several,
     )
-    keep: tuple[str, ...] = _of_file(
+    include: tuple[str, ...] = _of_file(
         FILES,
         "NAME",
         "Keep this row or column, though it looks like no gene or sample; * matches any text. Repeatable.",

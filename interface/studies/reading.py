@@ -89,7 +89,7 @@ def read_studies(
         - ``id_column``: the column of gene ids, if there are several.
         - ``ignore_columns``: columns of numbers that are no samples; * matches any text.
         - ``ignore_rows``: the ids of rows that are no genes; * matches any text.
-        - ``keep``: rows and columns to keep, though they look like no gene or sample.
+        - ``include``: rows and columns to keep, though they look like no gene or sample.
         - ``long``: "SAMPLE,GENE,VALUE", the columns of a long table; or "none". Detected by default.
         - ``probe_map``, ``gene_column``: tables of probes and their genes, and the column of genes in them.
         - ``part``: the worksheet, R object, assay or AnnData layer; or a list, for several studies of one file.

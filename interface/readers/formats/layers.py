@@ -37,7 +37,7 @@ class AnnLayer:
     @cached_property
     def first(self) -> np.ndarray:
         """The first values that are not all 0, with every gene if the matrix is small or is stored by cell."""
-        piece = next((piece.values for piece in pieces(self.values) if piece.stored.any()), np.zeros((1, 1)))
+        piece: Any = next((piece.values for piece in pieces(self.values) if piece.stored.any()), np.zeros((1, 1)))
         piece = piece[:: max(1, int(np.prod(piece.shape)) // _JUDGED_VALUES)]
         return np.nan_to_num(
             np.asarray(piece.toarray() if sparse.issparse(piece) else piece, float), posinf=0, neginf=0

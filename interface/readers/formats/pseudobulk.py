@@ -45,7 +45,11 @@ class Observations:
     def are_cells(self) -> bool:
         if not self.layers or len(self.obs) < LEAST_CELLS:
             return False
-        if len(self.obs) >= _VERY_MANY_ROWS or are_barcodes(self.obs.index) or self._repeat_each_donor():
+        if len(self.obs) >= _VERY_MANY_ROWS or are_barcodes(self.obs.index):
+            return True
+        # Counts with few zeros may be repeated runs, and get the warning that those get.
+        may_be_runs = all(one.holds_counts and np.mean(one.first == 0) < 0.3 for one in self.layers.values())
+        if not may_be_runs and self._repeat_each_donor():
             return True
         if len(self.obs) < _MANY_ROWS:
             return any(map(_are_shallow, self.layers.values()))

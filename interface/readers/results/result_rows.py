@@ -49,6 +49,8 @@ def chosen_rows(table: Table, text: pd.DataFrame, options: ReadOptions) -> tuple
                 f"{table.origin} has no row whose {column!r} is {some(values)}. Give --where one of its values, which "
                 f"are {some(cells[kept].unique(), 12)}."
             )
+        if absent := [value for value in values if loose(value) not in set(map(loose, cells.unique()))]:
+            table.notices.append(f"No row's {column!r} is {some(absent)}. Its values are {some(cells.unique(), 12)}.")
         kept &= matching
         used.append(column)
         said = f"Kept the {counted(kept.sum(), 'row')} whose {column!r} is {some(values)}."

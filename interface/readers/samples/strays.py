@@ -8,7 +8,6 @@ import pandas as pd
 
 from crossde.errors import counted, some
 from crossde.output.notices import Notice
-from crossde.readers import column_names
 from crossde.readers.cells import bare, is_among
 from crossde.readers.options import ReadOptions
 from crossde.readers.scale import LARGEST_CLEAR_LOGARITHM, are_clearly_logarithms, judged_values
@@ -23,6 +22,13 @@ _OF_SAMPLES = re.compile(
     r"age(years?|yrs?|months?|days?|at\w+)?|sex|gender|batch|bmi|group|class|label|condition|rin(score|value|number)"
     r"|lib(rary)?size|(sequencing)?depth|(size|norm(ali[sz]ation)?)factors?|(grand)?totals?|sum|mean|average|median"
     r"|(total|mapped|aligned|assigned|n)(counts?|reads)"
+)
+_OF_GENES = re.compile(
+    r"(\w*(gene|transcript|tx|cds|exon|protein|sequence|feature|eff|effective|mean|median|avg))?(length|width)(bp|kb|aa)?"
+    r"|transcriptlengthincluding\w+|(gene|transcript|tx|cds|chrom|seq)?(start|end|stop)(position|pos|site)?(bp)?|tss"
+    r"|position|(gene|percent(age)?|pct)*gc(content|percent|pct)?|n(um(ber)?(of)?)?(exons|transcripts|probes|peptides)"
+    r"|mw(kda)?|mol(ecular)?weight(kda)?"
+    r"|(row|grand)?(mean|average|avg|median|sum|total|sd|stdev|std|variance|cv|min|max)s?(expr(ession)?|counts?|tpm|cpm)?"
 )
 _IN_CAPITALS = ("RIN", "PMI")  # rin and Pmi are genes of the fly
 _MOST_STRAYS, _LEAST_GENES, _LEAST_SAMPLES = 20, 20, 8
@@ -45,13 +51,13 @@ def only_genes(
     unlike[~is_named] = _unlike_genes(expression.to_numpy()[~is_named], may_be_logs=asked in ("", "auto", "none"))
     stray = np.zeros(len(ids), bool)
     for reason, found in reasons.items():
-        found[found] = [name not in needed and not is_among(name, options.keep) for name in ids[found]]
+        found[found] = [name not in needed and not is_among(name, options.include) for name in ids[found]]
         if 0 < 2 * found.sum() < len(ids):
-            said = f"Left out {counted(found.sum(), 'row')} {reason}: {some(ids[found])}; --keep NAME keeps one."
+            said = f"Left out {counted(found.sum(), 'row')} {reason}: {some(ids[found])}; --include NAME keeps one."
             notices.append(Notice(said, "no genes", reason, since=4))
             stray |= found
     # These arrays come normalised, so that their spikes affect no other row.
-    if spikes := [name for name in ids if _AFFYMETRIX_SPIKES.match(name) and not is_among(name, options.keep)]:
+    if spikes := [name for name in ids if _AFFYMETRIX_SPIKES.match(name) and not is_among(name, options.include)]:
         said = f"Kept {counted(len(spikes), 'row')} of spiked controls, such as {spikes[0]!r}, which are no genes."
         notices.append(Notice(f"{said} --ignore-row 'AFFX*' leaves out the array's controls.", "kept spikes"))
     return expression[~stray] if stray.any() else expression
@@ -99,20 +105,18 @@ def _unlike_genes(values: np.ndarray, may_be_logs: bool) -> np.ndarray:
 
 def only_samples(expression: pd.DataFrame, options: ReadOptions, notices: list[str]) -> pd.DataFrame:
     """The genes × samples values without other columns, where no sheet says which the samples are."""
-    named = [
-        name for name in expression if column_names.OF_GENES.fullmatch(bare(name)) and not is_among(name, options.keep)
-    ]
+    named = [name for name in expression if _OF_GENES.fullmatch(bare(name)) and not is_among(name, options.include)]
     if 0 < len(named) < expression.shape[1]:
-        notices.append(f"Left out {some(named)}, named like a property of the genes; --keep NAME keeps one.")
+        notices.append(f"Left out {some(named)}, named like a property of the genes; --include NAME keeps one.")
         expression = expression.drop(columns=named)
     if len(expression) < _LEAST_GENES or expression.shape[1] < 2:
         return expression
     rows = expression.iloc[:: max(1, min(expression.size // _JUDGED_VALUES, len(expression) // _LEAST_JUDGED_ROWS))]
-    verdicts = {name: is_sure for name, is_sure in _unlike_samples(rows) if not is_among(name, options.keep)}
+    verdicts = {name: is_sure for name, is_sure in _unlike_samples(rows) if not is_among(name, options.include)}
     if sure := [name for name, is_sure in verdicts.items() if is_sure]:
         notices.append(
             f"Left out {counted(len(sure), 'column')} unlike the samples, on another scale and unrelated to them: "
-            f"{some(sure, 10)}. If one is a sample, add --keep NAME."
+            f"{some(sure, 10)}. If one is a sample, add --include NAME."
         )
     if doubtful := [name for name in verdicts if name not in sure]:
         notices.append(

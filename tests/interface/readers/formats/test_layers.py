@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LOGS, SHEET = invented(60)
 GENES = pd.DataFrame(index=LOGS.index)
 COUNTS = np.random.default_rng(0).poisson(np.linspace(2, 30, 60), (240, 60)).astype(float)
+COUNTS *= np.random.default_rng(1).random(COUNTS.shape) > 0.4
 LOG1P = np.log1p(1e4 * COUNTS / COUNTS.sum(axis=1, keepdims=True))
 OBS = pd.DataFrame(
     {"donor": [f"d{number // 30}" for number in range(240)], "group": ["healthy"] * 120 + ["sick"] * 120},

@@ -42,7 +42,7 @@ def test_a_row_that_is_no_gene_is_left_out_by_name(name, values, in_rows):
     study = read(*source)
     assert_holds(study, LOGS)
     assert repr(name) in said(study) and study._history.read_since == 4
-    assert name in read(*source, keep=name, transform="none").expression.index
+    assert name in read(*source, include=name, transform="none").expression.index
 
 
 def test_spikes_and_totals_do_not_enter_the_library_sizes():
@@ -96,7 +96,7 @@ def test_a_column_that_is_no_sample_changes_no_prediction(studies, name, low, hi
             predicted = model.predict(new)
         pd.testing.assert_frame_equal(predicted, model.predict(LOGS))
         assert any(repr(name) in str(one.message) for one in caught)
-    assert name in model.predict(table, keep=name, transform="none").index
+    assert name in model.predict(table, include=name, transform="none").index
 
 
 def test_lengths_are_told_from_counts_and_from_a_single_sample():
