@@ -7,6 +7,7 @@ import subprocess
 import warnings
 from functools import cache
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -113,3 +114,16 @@ def limma_table(study):
     """A study's results, with limma's names for the columns."""
     table = crossde.classical.linear_models([study]).set_index("gene")
     return table[["estimate", "t", "p"]].set_axis(["logFC", "t", "P.Value"], axis=1)
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        page.click(button)
+    return download.value
+
+
+def saved_svg(page, figure):
+    """The name and the words of a figure that the page saves."""
+    file = downloaded(page, f"{figure} button[value=svg]")
+    texts = ElementTree.parse(file.path()).iter("{http://www.w3.org/2000/svg}text")
+    return file.suggested_filename, "\n".join(text.text or "" for text in texts)

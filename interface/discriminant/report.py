@@ -1,5 +1,6 @@
 """The report of ``crossde classify``, on one study or on several."""
 
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
@@ -78,7 +79,7 @@ def _roc_curves(result: CrossValidation, figure: Figure) -> None:
         curve = roc_curve(own[f"p_{case}"].to_numpy(), (own["label"] == case).to_numpy())
         ax.plot(*curve, color=BLUE, alpha=1 if apart else 0.3)
         if apart:
-            ax.set_title(literal(str(name)[:_LONGEST_NAME]), fontsize="medium")
+            ax.set_title(literal(textwrap.fill(str(name), _LONGEST_NAME)), fontsize="medium")
             area = f"AUC {row.auc:.2f}\n({row.auc_lower:.2f} to {row.auc_upper:.2f})"
             ax.text(1, 0.02, area, ha="right", va="bottom", fontsize="small")
     for ax in axes:

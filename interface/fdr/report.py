@@ -1,11 +1,13 @@
 """The report of ``crossde fdr``."""
 
 import base64
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from crossde.fdr import plots, verdict
 from crossde.fdr.methods import Findings
@@ -15,6 +17,7 @@ from crossde.version import __version__
 
 TOP_TESTS = 15
 _LEADING_COLUMNS = 4
+_LONG_FRACTION = re.compile(r"[+-]?\d*[.,]\d{4,}(e[+-]?\d+)?", re.IGNORECASE)
 
 
 def report_page(analysis: Findings) -> str:
@@ -45,11 +48,20 @@ def report_page(analysis: Findings) -> str:
         analysis=analysis,
         words=verdict,
         figures=figures,
-        top_source=analysis.source.iloc[top, :_LEADING_COLUMNS],
+        top_source=analysis.source.iloc[top, :_LEADING_COLUMNS].map(_rounded),
         top_results=analysis.results.iloc[top][shown],
         voxels=None if analysis.coordinates is None else _voxel_data(analysis),
         version=__version__,
     )
+
+
+def _rounded(cell: object) -> str:
+    """A cell of the user's table, as text. Ids such as 7157, 1.10 and 2310009E13 stay as they are."""
+    text = "–" if pd.isna(cell) else str(cell).strip()
+    if not _LONG_FRACTION.fullmatch(text):
+        return text
+    number = float(text.replace(",", "."))
+    return f"{number:.0f}" if 1e3 <= round(abs(number)) < 1e9 else f"{number:.3g}"
 
 
 def _voxel_data(analysis: Findings) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from crossde.settings.definition import Settings, ignored_settings
 from crossde.studies import origins
 from crossde.studies.alignment import Aligned, relabelled
 from crossde.studies.audit.auditing import Audit
+from crossde.studies.known_genes import KnownGenes
 from crossde.studies.matching.gene_names import combined
 from crossde.studies.matching.set_matching import GeneSets
 from crossde.studies.model_data import effects_group
@@ -94,18 +95,18 @@ class OfStudies(NamedTuple):
 
     pooling: lists.Pooling
     subgroups: Subgroups | None
+    known: KnownGenes
 
     @classmethod
     def answering(cls, question: Question) -> "OfStudies":
         aligned, settings = question.aligned, question.settings
         pooling = lists.Pooling.of(aligned, settings)
-        return cls(
-            pooling, None if aligned.by is None else Subgroups.of(aligned, settings, pooling, question.gene_sets)
-        )
+        subgroups = None if aligned.by is None else Subgroups.of(aligned, settings, pooling, question.gene_sets)
+        return cls(pooling, subgroups, KnownGenes.of(aligned))
 
 
 def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Results:
-    pooling, subgroups = of_studies
+    pooling, subgroups, known = of_studies
     aligned, settings, test = question.aligned, question.settings, pooling.test
     genes, described = gene_table(question, pooling, {**fitted.genes, **(subgroups.columns if subgroups else {})})
     unsettled = [] if pooling.model.learnt.is_reached else [lists.NOT_SETTLED]
@@ -135,7 +136,8 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
         gene_sets_by_group=sets_by_group,
         hyperparameters=fitted.hyperparameters,
         studies=aligned.studies.assign(follows_others=test.following),
-        left_out=aligned.left_out,
+        left_out=known.left_out,
+        other_ids=known.other_ids,
         converged=fitted.converged,
         draws=fitted.draws,
         settings=settings,

@@ -82,6 +82,7 @@ class Results:
     set_members: dict[str, list[str]] | None = None
     by_group: pd.DataFrame | None = None
     gene_sets_by_group: pd.DataFrame | None = None
+    other_ids: pd.DataFrame | None = None
     called_at: float
     groups: dict[str, xr.Dataset]
     provenance: dict[str, Any]

@@ -180,11 +180,17 @@ def lacking_columns(fit: Results) -> str | None:
     return f"{text} Add --resume to its command, or resume=True in Python; a finished run is not sampled again."
 
 
+def has_samples(fit: Results) -> bool:
+    """Whether any study is more than a table of results."""
+    return len(result_tables(fit.studies)) < len(fit.studies)
+
+
 def promise(fit: Results) -> str:
     unchanged = "changed by less" if least(fit) else "unchanged"
+    proviso = "even though genes move together" if has_samples(fit) else "if the tables' p-values are right"
     return (
         f"On average over repeats of these studies, at most {rate(fit)} of the called genes are wrong ({unchanged}, "
-        "or changed the other way), even though genes move together; that is no promise about this one list or any "
+        f"or changed the other way), {proviso}; that is no promise about this one list or any "
         "one gene, nor against a batch that goes with the classes."
     )
 

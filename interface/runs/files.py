@@ -38,6 +38,7 @@ _TEXT_COLUMNS = {
     "gene_sets_by_group": ("gene_set", "group"),
     "hyperparameters": ("parameter", "status"),
     "left_out": ("gene", "reason"),
+    "other_ids": ("gene", "ids"),
 }
 
 

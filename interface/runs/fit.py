@@ -56,7 +56,9 @@ class Fit(Results):
         ``follows_others`` is how often it shows the direction of the genes that the other studies find.
         If some studies share samples, donors or a baseline, they have one value in ``cluster``.
     left_out : DataFrame
-        The genes that were not fitted, each with the reason.
+        The genes that were not fitted, each with the reason: too few studies, low counts, or an id that is not mapped.
+    other_ids : DataFrame or None
+        For each fitted or left-out ``gene``, any other ``ids`` that it has in the files and the id map, joined by "; ".
     converged : bool
         Whether the chains met the convergence rule, or a quick fit passed its checks. ``verdict`` says it in words.
     draws : int

@@ -42,7 +42,7 @@ class Aligned:
     statistics: Statistics
     zero_variance: np.ndarray  # (study, gene)
     studies: pd.DataFrame  # what was read, a row per study
-    left_out: pd.DataFrame
+    left_out: pd.DataFrame  # the genes in too few studies; known_genes.py adds those that the readers left out
     notices: tuple[str, ...]
     sharing: Sharing  # as found among all the studies
     by: pd.Series | None = None  # each study's value of the setting ``by``: floats for a number, and else text

@@ -186,13 +186,16 @@ class Request(Opening):
             annotations=rows.described(history.annotations) if maps.id_map else history.annotations,
             read_since=3 if rows.is_new_rule and not maps.id_map else 1,
             merged_ids=merged,
+            genes_of_ids=rows.genes,
+            low_counts=_low_counts(scaled, rows.genes, expression.index),
             zero_is_unmeasured=bool(unexpressed),
         )
 
     def _annotated(self, studies: list[AnyStudy]) -> list[AnyStudy]:
         if not self.options.annotation and not self.inputs.annotations:
             return studies
-        genes = pd.Index(sorted(set().union(*map(gene_ids, studies))), dtype=str)
+        low_counts = (study._history.low_counts for study in studies)
+        genes = pd.Index(sorted(set().union(*map(gene_ids, studies), *low_counts)), dtype=str)
         tables = [gene_names.of_file(source, genes, self.options) for source in self.options.annotation]
         notices = []
         for path in self.inputs.annotations:
@@ -215,13 +218,18 @@ def _are_whole(values: pd.DataFrame) -> bool:
     return not ((values < 0) | (values % 1 > 0)).any(axis=None)
 
 
+def _low_counts(scaled: Scaled, genes_of_ids: dict[str, str], kept: pd.Index) -> tuple[str, ...]:
+    ids = () if scaled.counts is None else scaled.counts.index.tolist()
+    return tuple(sorted({genes_of_ids.get(one, one) for one in ids}.difference(kept.tolist(), [""])))
+
+
 def _table(read: ReadResults, options: TableOptions, maps: GeneMaps, history: History) -> AnyStudy:
     rows = maps.genes_of(read.genes.index, read.read_as)
     read = replace(read, genes=rows.renamed(read.genes))
     read.notices.extend(rows.notices)
     if maps.id_map:
         history = history._replace(annotations=rows.described(history.annotations))
-    return result_table(read, options, history)
+    return result_table(read, options, history._replace(genes_of_ids=rows.genes))
 
 
 def _renamed(study: AnyStudy, change: Respelled) -> AnyStudy:
@@ -233,9 +241,10 @@ def _renamed(study: AnyStudy, change: Respelled) -> AnyStudy:
     described = study._history.annotations
     if described is not None:
         described = described.rename(index=change.renaming).loc[lambda table: ~table.index.duplicated()]
+    mapped = {one: change.renaming.get(gene, gene) for one, gene in study._history.genes_of_ids.items()}
     shared: dict[str, Any] = {
         "notices": (*study.notices, notice),
-        "_history": study._history._replace(annotations=described),
+        "_history": study._history._replace(annotations=described, genes_of_ids=change.renaming | mapped),
     }
     if isinstance(study, Study):
         return replace(study, expression=study.expression.rename(index=change.renaming), **shared)

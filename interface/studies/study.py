@@ -1,6 +1,7 @@
 """One study: its expression values, and which of its samples are cases."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -36,6 +37,8 @@ class History(NamedTuple):
     sheet: StudySheet | None = None  # the sheet of studies
     has_sizes_of_sheet: bool = False  # a table's cases and controls are from that sheet
     units: pd.Series | None = None  # each sample's value of --unit
+    genes_of_ids: Mapping[str, str] = {}  # for the ids that were mapped or respelled; "" for one that was lost
+    low_counts: tuple[str, ...] = ()  # the genes that were left out for them
     read_since: int = 1  # the first checkpoint version that had every rule which was applied to it unasked
 
 

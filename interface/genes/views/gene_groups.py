@@ -15,8 +15,13 @@ class GeneGroup(NamedTuple):
     direction: int
     replicable: bool
     colour: str
-    legend: str
+    name: str
+    size: int
     sentence: str
+
+    @property
+    def legend(self) -> str:
+        return f"{self.name} ({self.size:,})"
 
 
 def grouped(fit: Results) -> tuple[list[GeneGroup], pd.Series]:
@@ -30,10 +35,10 @@ def grouped(fit: Results) -> tuple[list[GeneGroup], pd.Series]:
             (False, (PALE_BLUE, PALE_ORANGE), "called only, ", " in these studies, but it may not hold in others"),
             (True, (BLUE, ORANGE), "replicable, ", ", and it should hold in further studies"),
         ]
-    counts = np.bincount(index, minlength=5)
-    groups = [GeneGroup(0, False, FAINT, f"not called ({counts[0]:,})", "This gene is not called.")]
+    counts = np.bincount(index, minlength=5).tolist()
+    groups = [GeneGroup(0, False, FAINT, "not called", counts[0], "This gene is not called.")]
     for replicable, colours, name, outlook in lists:
         for sign, way, colour in zip((-1, 1), ("lower", "higher"), colours, strict=True):
-            legend = f"{name}{way} in {case} ({counts[len(groups)]:,})"
-            groups.append(GeneGroup(sign, replicable, colour, legend, f"It is {way} in {case}{outlook}."))
+            change, size = f"{way} in {case}", counts[len(groups)]
+            groups.append(GeneGroup(sign, replicable, colour, name + change, size, f"It is {change}{outlook}."))
     return groups, index

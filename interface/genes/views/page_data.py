@@ -1,34 +1,31 @@
 """What the report's scripts need of each gene, column by column."""
 
-import base64
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crossde.genes import subgroup_words, verdict
-from crossde.genes.columns import shown_of
+from crossde.genes.columns import COLUMNS, shown_of
 from crossde.genes.results import Z95, Results, gene_labels, own_estimates
 from crossde.genes.views.gene_groups import grouped
-from crossde.genes.views.gene_plots import evidence
+from crossde.genes.views.packing import DRAWN, NUMBER, PROBABILITY, YES_OR_NO, compressed
 from crossde.genes.views.study_kinds import calls_in_groups, has_groups, kinds, wording
 from crossde.output.plotting import BLUE, GREY, ORANGE
 
 # Besides those of the table.
 _DRAWN = ("log_fold_change_sd", "p_value", "new_study_lower", "new_study_upper", "mean_lower", "mean_upper")
 _OF_GROUP, _FORECAST = ["log_fold_change", "lower", "upper"], ["new_study_lower", "new_study_upper"]
+_PRECISIONS = {"p_value": PROBABILITY, "model": DRAWN, "modelMargin": DRAWN} | {
+    one.name: {"p": PROBABILITY, "direction": YES_OR_NO}.get(one.shown.format, NUMBER) for one in COLUMNS if one.shown
+}
 
 
 def gene_data(fit: Results) -> dict[str, Any]:
     genes, own, kind = fit.genes, own_estimates(fit), kinds(fit)
     groups, index = grouped(fit)
     table = {name: how for name, (how, _) in shown_of(genes).items()}
-    logs = ["p_value", *(name for name, how in table.items() if how.format == "p")]  # too small for a 32-bit float
-    columns = {
-        name: evidence(genes[name]) if name in logs else genes[name] for name in (*table, *_DRAWN) if name in genes
-    }
-    if "p_value" in own:
-        own["evidence"] = evidence(own.pop("p_value"))
+    columns = {name: genes[name] for name in (*table, *_DRAWN) if name in genes}
     studies = {
         study: {name: table.loc[study] for name, table in own.items()}
         | {"model": genes[f"diff_{study}"], "modelMargin": Z95 * genes[f"diff_sd_{study}"]}
@@ -41,17 +38,31 @@ def gene_data(fit: Results) -> dict[str, Any]:
         "annotations": [[name, list(genes[name])] for name in fit.annotation_columns],
         "groups": [group._asdict() for group in groups],
         "group": index.tolist(),
-        "columns": _packed(columns),
+        "packedColumns": _packed(columns),
         "table": [{"name": name, "title": how.title, "format": how.format} for name, how in table.items()],
         "zeroVariance": _by_row(genes["no_spread"]),
         "carriedBy": _by_row(genes["carried_by"]) if "carried_by" in genes else {},
         "studies": [{"name": name, "kind": kind[name], "columns": _packed(own)} for name, own in studies.items()],
-        "leftOut": list(fit.left_out["gene"]),
+        "ids": compressed(_ids(fit)),
         "general": verdict.general(fit),
         "classes": verdict.class_names(fit.studies),
-        "sets": _listed_sets(fit),
+        "sets": _sets(fit),
         "by": _by(fit),
     }
+
+
+def _ids(fit: Results) -> dict[str, Any]:
+    """The genes' other ids, and the genes that were left out, by their reason."""
+    others = {} if fit.other_ids is None else dict(zip(*fit.other_ids[["gene", "ids"]].to_numpy().T, strict=True))
+
+    def ids_of(genes: pd.Series) -> list[str]:
+        return [others.get(gene, "") for gene in genes.tolist()]
+
+    left_out = [
+        {"reason": reason, "genes": genes.tolist(), "ids": ids_of(genes)}
+        for reason, genes in fit.left_out.groupby("reason")["gene"]
+    ]
+    return {"ofFitted": ids_of(fit.genes["gene"]), "leftOut": left_out}
 
 
 def _by(fit: Results) -> dict[str, Any] | None:
@@ -65,8 +76,7 @@ def _by(fit: Results) -> dict[str, Any] | None:
         own = table[table["group"] == name]
         calls = (calls_in_groups(own) * (1 + own["replicable"])).reindex(genes, fill_value=0)
         own = own.reindex(genes)
-        columns = {column: own[column] for column in _OF_GROUP + _FORECAST * (size > 1)}
-        columns |= {column: evidence(own[column]) for column in ("p_value", "q_value")}
+        columns = {column: own[column] for column in [*_OF_GROUP, "p_value", "q_value", *_FORECAST * (size > 1)]}
         letters = "".join(calls.map({-2: "D", -1: "d", 0: ".", 1: "u", 2: "U"}))
         groups.append({"name": name, "calls": letters, "columns": _packed(columns)})
     return {
@@ -80,19 +90,21 @@ def _by(fit: Results) -> dict[str, Any] | None:
     }
 
 
-def _listed_sets(fit: Results) -> list[list[dict[str, Any]]]:
-    """The called gene sets by heading, with a heading's own set first. Then those that only depend on ``by``."""
+def _sets(fit: Results) -> list[list[dict[str, Any]]]:
+    """The called gene sets by heading, with a heading's own set first. Then those that depend on ``by``, and the rest.
+
+    A set's genes are the steps between their rows, which are shorter than the rows.
+    """
     if fit.gene_sets is None or fit.set_members is None:
         return []
     row_of = {gene: row for row, gene in enumerate(fit.genes["gene"].tolist())}
     groups: dict[str, list[dict[str, Any]]] = {}
-    sets = fit.gene_sets
-    for one in pd.concat([sets[sets["called"]], sets[~sets["called"] & sets.get("differs_by", False)]]).to_dict(
-        "records"
+    for one in sorted(
+        fit.gene_sets.to_dict("records"), key=lambda one: -2 if one["called"] else -one.get("differs_by", 0)
     ):
-        shown = {"name": one["gene_set"], "z": round(one["z"], 2), "q": one["q_value"], "replicable": one["replicable"]}
-        rows = [row_of[gene] for gene in fit.set_members[one["gene_set"]]]
-        shown |= {"called": one["called"], "leading": one["leading_genes"], "rows": rows}
+        rows = sorted(row_of[gene] for gene in fit.set_members[one["gene_set"]])
+        shown = {"name": one["gene_set"], "z": one["z"], "q": one["q_value"], "replicable": one["replicable"]}
+        shown |= {"called": one["called"], "leading": one["leading_genes"], "steps": np.diff(rows, prepend=0).tolist()}
         if "q_by" in one:
             shown |= {"differs": one["differs_by"], "qBy": None if np.isnan(one["q_by"]) else one["q_by"]}
         groups.setdefault(one["heading" if one["called"] else "gene_set"], []).append(shown)
@@ -103,11 +115,5 @@ def _by_row(texts: pd.Series) -> dict[int, str]:
     return {row: text for row, text in enumerate(texts.tolist()) if text}
 
 
-def _packed(columns: dict[str, pd.Series]) -> dict[str, str]:
-    """The three high bytes of each 32-bit float. That keeps nearly five digits in four letters, and formats nothing."""
-
-    def packed(values: pd.Series) -> str:
-        rounded = (values.to_numpy(np.float32).view(np.uint32) + np.uint32(0x80)).astype(">u4")
-        return base64.b64encode(rounded.view(np.uint8).reshape(-1, 4)[:, :3].tobytes()).decode()
-
-    return {name: packed(values) for name, values in columns.items()}
+def _packed(columns: dict[str, pd.Series]) -> dict[str, dict[str, Any]]:
+    return {name: _PRECISIONS.get(name, NUMBER).packed(values) for name, values in columns.items()}

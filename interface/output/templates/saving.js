@@ -1,18 +1,19 @@
 // Saves a figure as SVG, or as PDF by printing it alone. A figure that a script draws has a method toSvg of its own.
 "use strict";
+function download(parts, name, type = "application/octet-stream") {
+  const href = URL.createObjectURL(new Blob(parts, { type }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}
+
 {
   const addressOf = (figure) =>
     figure.toSvg
       ? `data:image/svg+xml,${encodeURIComponent(new XMLSerializer().serializeToString(figure.toSvg()))}`
       : figure.querySelector("img").src;
 
-  const download = (address, name) => {
-    // Browsers limit the length of a data address that is downloaded, but not a blob's.
-    const text = decodeURIComponent(address.slice(address.indexOf(",") + 1));
-    const href = URL.createObjectURL(new Blob([text], { type: "image/svg+xml" }));
-    Object.assign(document.createElement("a"), { href, download: `${name}.svg` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60000);
-  };
+  // Browsers limit the length of a data address that is downloaded, but not a blob's.
+  const saveSvg = (address, name) => download([decodeURIComponent(address.slice(address.indexOf(",") + 1))], `${name}.svg`, "image/svg+xml");
 
   const printAlone = async (address, name) => {
     const image = Object.assign(new Image(), { src: address, id: "printed" });
@@ -33,6 +34,6 @@
 
   for (const button of document.querySelectorAll(".save button")) {
     const figure = button.closest("figure");
-    button.onclick = () => (button.value === "svg" ? download : printAlone)(addressOf(figure), figure.dataset.name);
+    button.onclick = () => (button.value === "svg" ? saveSvg : printAlone)(addressOf(figure), figure.dataset.name);
   }
 }

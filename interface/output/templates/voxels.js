@@ -30,6 +30,15 @@ function draw() {
   caption.textContent = `${map.slices[slider.value]}: ${called.length} of ${here.length} voxels called.`;
 }
 
+canvas.closest("figure").toSvg = () => {
+  const [width, height, HEADING] = [canvas.width / 2, canvas.height / 2, 24];
+  const picture = `<image y="${HEADING}" width="${width}" height="${height}" href="${canvas.toDataURL()}"/>`;
+  const markup = `<svg xmlns="http://www.w3.org/2000/svg" width="${Math.max(width, 500)}" height="${height + HEADING}">${picture}<text y="16" font-family="Arial, sans-serif" font-size="12"/></svg>`;
+  const svg = new DOMParser().parseFromString(markup, "image/svg+xml").documentElement;
+  svg.lastChild.textContent = `${caption.textContent} ${method.selectedOptions[0].text}`;
+  return svg;
+};
+
 let timer = null;
 function setPlaying(playing) {
   clearInterval(timer);

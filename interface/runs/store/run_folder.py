@@ -7,7 +7,16 @@ from crossde.runs.store.gene_chains import chain_path
 from crossde.settings.parsing import GENE_CHAINS
 
 START_FILE = "start.npz"
-_TABLES = ("genes", "by_study", "by_group", "gene_sets", "gene_sets_by_group", "hyperparameters", "left_out")
+_TABLES = (
+    "genes",
+    "by_study",
+    "by_group",
+    "gene_sets",
+    "gene_sets_by_group",
+    "hyperparameters",
+    "left_out",
+    "other_ids",
+)
 _STATE = (
     "checkpoint.npz",
     ".checkpoint.npz.partial",

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from crossde import InputError
 from crossde import discriminant as da
 from crossde.output.storage import read_arrays, write_arrays
-from tests.helpers import command
+from tests.helpers import command, saved_svg
 from tests.interface.discriminant.helpers import classes
 
 
@@ -148,10 +148,11 @@ def test_users_text_stays_text_in_the_report_and_the_tables(tmp_path, open_page)
     quiet_classify(X, y.replace("a", "<b>a</b>"), select=8).save(tmp_path)
     assert "'=1+1" in (tmp_path / "ranking.csv").read_text()
     with open_page(tmp_path / "report.html") as page:
-        assert page.locator("script, b").count() == 0
+        assert page.locator("main script, b").count() == 0
         assert "<script>alert(1)</script>" in page.inner_text("#genes")
         assert "even pure noise separates" in page.inner_text("#training")
-        assert page.locator("img").count() == 6
+        assert page.locator("img").count() == page.locator("button[value=svg]").count() == 6
+        assert "predicted" in saved_svg(page, "[data-name=confusion]")[1].lower()
 
 
 def test_a_notebook_shows_the_verdict_with_labels_as_text():

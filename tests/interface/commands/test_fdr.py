@@ -1,4 +1,6 @@
 import json
+import re
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from typer.testing import CliRunner
 from crossde import fdr
 from crossde.cli import app
 from crossde.fdr import verdict
-from tests.helpers import two_groups
+from tests.helpers import saved_svg, two_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -72,6 +74,14 @@ def test_the_map_steps_and_plays(mapped, open_page):
             == f"z = 16: {(table['p'] < 0.05)[table['z'] == 16].sum()} of 500 voxels called."
         )
         assert page.evaluate("canvas.toDataURL()") != picture
+        assert page.inner_text("#map-status") in saved_svg(page, "#map-figure")[1]
+        assert "Discoveries" in saved_svg(page, "[data-name=methods]")[1]
+        counts = {
+            row[3]: row[1]
+            for row in map(str.split, page.locator("#discoveries tbody tr").all_inner_texts(), repeat("\t"))
+        }
+        assert [counts[name] for name in ("p", "bh")] == [f"{(table[name] < 0.05).sum():,}" for name in ("p", "bh")]
+        assert not re.search(r"[1-9]\d{3}", " ".join(re.findall(r"\.\d+", page.inner_text("#top-tests"))))
         page.click("#play")
         page.wait_for_function("caption.textContent.startsWith('z = 10')")
         page.set_viewport_size({"width": 375, "height": 700})

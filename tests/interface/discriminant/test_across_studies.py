@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 import crossde
 from crossde import InputError
 from crossde.discriminant import classify, load_classifier
-from tests.helpers import SHARED, command, limma_table, needs_shared, write_studies
+from tests.helpers import SHARED, command, limma_table, needs_shared, saved_svg, write_studies
 from tests.interface.discriminant.helpers import assert_no_worse_than_guessing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -64,7 +64,11 @@ def test_a_folder_needs_only_a_label_and_its_model_predicts_another_platform(tmp
     assert brier(pd.read_csv(tmp_path / "p.csv", index_col="sample"), new) < 0.2
     with open_page(out / "report.html") as page:
         assert page.locator("#held-out tbody tr").count() == 3 and page.locator("#genes tbody tr").count() == 15
-        assert page.locator("img").count() == 2
+        assert page.locator("img").count() == 2 and "AUC" in saved_svg(page, "[data-name=roc]")[1]
+        page.set_viewport_size({"width": 390, "height": 700})
+        page.locator("#held-out td").first.evaluate("cell => cell.textContent = 'a_study_with_a_long_name_'.repeat(3)")
+        auc = page.locator("#held-out").get_by_role("columnheader", name="AUC").bounding_box()
+        assert auc["x"] + auc["width"] < 390
 
 
 def test_a_left_out_studys_labels_have_no_part_in_its_predictions():

@@ -79,7 +79,7 @@ def test_search_sort_filter_and_pages(page, hostile_fit):
     wanted = list(genes.drop(HOSTILE)["gene"].iloc[[3, 40]])
     page.fill("#search", ", ".join([*wanted, "lonely"]))
     assert listed(page) == wanted
-    assert "too few studies: lonely" in page.inner_text("#count")
+    assert "1 of the 2 studies needed: lonely" in page.inner_text("#search-notes")
     page.fill("#search", "")
     for extreme in (genes["log_fold_change"].idxmax(), genes["log_fold_change"].idxmin()):
         page.get_by_role("button", name="Log FC").click()
@@ -160,7 +160,7 @@ def test_each_figure_is_saved_as_svg_with_its_text(page, hostile_fit):
     words = {}
     for figure in page.locator("figure").all():
         page.reload()  # Chromium drops a page's downloads after ten in quick succession
-        page.fill("#search", "onerror")
+        page.fill("#search", HOSTILE)
         with page.expect_download() as download:
             figure.locator("button[value=svg]").click()
         svg = ElementTree.parse(download.value.path())
@@ -216,7 +216,7 @@ def test_an_older_run_shows_what_it_has(folder, open_page, tmp_path):
 
 
 def test_users_text_stays_text(page, hostile_fit):
-    page.fill("#search", "onerror")
+    page.fill("#search", HOSTILE)
     assert listed(page) == [HOSTILE] == [page.text_content("#gene-view h3")]
     assert page.inner_text("h1").startswith("<i>ill</i> against well")
     assert page.evaluate("window.broken") is None

@@ -2,17 +2,26 @@
 "use strict";
 const byId = (id) => document.getElementById(id);
 
-// Each number comes as the three high bytes of a 32-bit float, in four letters.
-const float = new DataView(new ArrayBuffer(4));
-function numberAt(text, row) {
-  const bytes = atob(text.slice(4 * row, 4 * row + 4));
-  for (let byte = 0; byte < 3; byte++) float.setUint8(byte, bytes.charCodeAt(byte));
-  return Number.isFinite(float.getFloat32(0)) ? float.getFloat32(0) : null;
+// The inverse of packing.py. A tenth of a unit stands for the digits that were cut, so that rounding meets no false tie.
+const LETTERS = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+function numberAt({ letters, digits, leastPower, text }, row) {
+  let code = 0;
+  for (const letter of text.slice(letters * row, letters * (row + 1))) code = 64 * code + LETTERS.indexOf(letter);
+  if (code < 2) return code ? 0 : null;
+  const [size, lowest] = [(code - 2) >> 1, 10 ** (digits - 1)];
+  const power = leastPower + Math.floor(size / (9 * lowest)) - digits + 1;
+  return Number(`${code % 2 ? "-" : ""}${lowest + (size % (9 * lowest))}.1e${power}`);
+}
+
+function decompressed(text) {
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length).map((_, place) => binary.charCodeAt(place));
+  return new Response(new Response(bytes).body.pipeThrough(new DecompressionStream("gzip"))).json();
 }
 
 // The studies' columns stay packed, since they may hold millions of numbers and only one gene's are shown.
 const data = JSON.parse(byId("gene-data").textContent);
-for (const [name, text] of Object.entries(data.columns)) data.columns[name] = data.gene.map((_, row) => numberAt(text, row));
+data.columns = Object.fromEntries(Object.entries(data.packedColumns).map(([name, packed]) => [name, data.gene.map((_, row) => numberAt(packed, row))]));
 const hasCalls = "called" in data.columns;
 const hasForecast = "prob_replicate" in data.columns;
 const groupOf = (row) => data.groups[data.group[row]];
@@ -21,11 +30,11 @@ const FONT = "Helvetica, Arial, sans-serif";
 
 const fixed = (digits) => (x) => (x === null ? "–" : x.toFixed(digits).replace("-", "−"));
 const signed = (digits) => (x) => (x > 0 ? "+" : "") + fixed(digits)(x);
-const small = (x) => (x === null ? "–" : x > 0 && x < 0.001 ? x.toExponential(0).replace("-", "−") : x.toFixed(3));
-const fromLog = (evidence) => (evidence === null ? null : 10 ** -evidence);
-const smallFromLog = (evidence) => small(fromLog(evidence));
+const small = (x) => (x === 0 ? "<1e−300" : x !== null && x < 0.001 ? x.toExponential(0).replace("-", "−") : fixed(3)(x));
 const percent = (x) => (x === null ? "–" : x > 0.995 ? ">99%" : `${Math.round(100 * x)}%`);
 const counted = (n) => n.toLocaleString("en");
+const countOf = (n, noun) => `${counted(n)} ${noun}${n === 1 ? "" : "s"}`;
+const fileName = (...words) => words.join(" ").replace(/[^\p{L}\p{N}.-]+/gu, "_").slice(0, 100).replace(/_$/, "");
 
 function add(parent, tag, text, attributes = {}) {
   const element = parent.appendChild(document.createElementNS(parent.namespaceURI, tag));
@@ -48,6 +57,16 @@ function sized(svg, width, height) {
 
 const ruler = Object.assign(document.createElement("canvas").getContext("2d"), { font: `12px ${FONT}` });
 const widthOf = (text) => ruler.measureText(text).width;
+
+// The lines of a text. They end at a space or an underscore where they can, and nothing is cut off.
+function wrapped(text, room) {
+  const lines = [""];
+  for (const piece of text.split(/(?<=[ _])/).flatMap((word) => (widthOf(word) > room ? [...word] : word))) {
+    if (widthOf(lines.at(-1) + piece.trimEnd()) > room) lines.push("");
+    lines[lines.length - 1] += piece;
+  }
+  return lines.map((line) => line.trimEnd());
+}
 
 function ticks(low, high, most) {
   const magnitude = 10 ** Math.floor(Math.log10((high - low) / most));

@@ -1,0 +1,68 @@
+"""What was done to the studies before the fit, for the report's Methods. Only what a run recorded is said."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import PurePath
+
+from crossde.genes.results import Results
+from crossde.models.frequentist.genes.voom import LEAST_READS
+from crossde.output.notices import Notice, as_notice, listed
+from crossde.readers.scale import COUNT_TRANSFORMS, Transform
+
+_TRANSFORMS_OF_COUNTS = {str(Transform(kind)) for kind in COUNT_TRANSFORMS}
+
+
+def preparation(fit: Results) -> list[str]:
+    """The steps, in sentences that name the studies that they applied to."""
+    studies_of: dict[str, dict[str, None]] = {}
+    of_notices = [(notice.study, _step(notice)) for notice in map(as_notice, fit.notices)]
+    for study, step in (*of_notices, *_scaling(fit)):
+        if study and step:
+            studies_of.setdefault(step, {})[study] = None
+    count = len(fit.studies)
+    return [
+        f"In {'every study' if len(names) == count else listed(list(names), count)}, {'; '.join(steps)}."
+        for names, steps in groupby(studies_of, studies_of.__getitem__)
+    ]
+
+
+def _step(notice: Notice) -> str | None:
+    match notice.kind, notice.values:
+        case "where", [column, *values]:
+            return f"only the data whose {column} is {' or '.join(values)} were used"
+        case "repeats", [are_counts, column, *_]:
+            merged = "summing their counts" if are_counts == "True" else "averaging their log values"
+            return f"samples of one {column} and class were merged by {merged}"
+        case "untested" | "status" | "infinite", _:
+            return "rows without a finite effect and its test were left out"
+        case "probes", [noun, origin, *_]:
+            return f"{noun}s were mapped to genes by {_files(origin)}, and those without exactly one were left out"
+        case "id map", [_, species, origins, *_]:
+            target = "current symbols" if species == "None" else f"{species} orthologues"
+            return f"gene ids were mapped to {target} through {_files(origins)}"
+        case "respelled", _:
+            return "ids were respelled to match those of the other studies"
+        case "summed", [what, *_]:
+            return f"the {what} of rows that belong to one gene were summed"
+        case "repeated ids", [rule, *_]:
+            kept = "the row with the highest mean" if rule.endswith("mean") else "one row"
+            return f"{'the average' if rule.startswith('Averaged') else kept} was kept of each repeated gene id"
+    return None
+
+
+def _files(origins: str) -> str:
+    return " and ".join(PurePath(origin).name for origin in origins.split(" and "))
+
+
+def _scaling(fit: Results) -> Iterator[tuple[str, str]]:
+    for study, transform in () if fit.audit is None else fit.audit.studies[["study", "transform"]].to_numpy():
+        if transform in _TRANSFORMS_OF_COUNTS:
+            reads = f"{LEAST_READS} reads, at the median depth, in about as many samples as the smaller class has"
+            yield study, f"genes with low counts were left out (a gene needed {reads})"
+        if transform == "flipped":
+            yield study, "the signs of the effects were reversed"
+        elif transform == str(Transform("tmm")):
+            weights = "their logarithms given precision weights (Law et al. 2014)"
+            yield study, f"counts were scaled by TMM (Robinson and Oshlack 2010), and {weights}"
+        elif transform != "none":
+            yield study, f"the values were transformed to {transform}"
