@@ -160,9 +160,8 @@ def test_all_the_filtered_rows_are_exported_with_text_as_text(page, fit):
 
     page.click("#copy")
     assert page.inner_text("#exported") == f"Copied {len(wanted)} genes."
-    page.evaluate(
-        "void (onpaste = (e) => (pasted = ['plain', 'html'].map((kind) => e.clipboardData.getData(`text/${kind}`))))"
-    )
+    read = "['plain', 'html'].map((kind) => event.clipboardData.getData(`text/${kind}`))"
+    page.evaluate(f"document.addEventListener('paste', (event) => (window.pasted = {read}))")
     page.press("#set-search", "Control+V")
     plain, markup = page.evaluate("pasted")
     assert len(plain.splitlines()) == len(wanted) + 1 and "\n'=1+1\t" in plain
