@@ -94,9 +94,11 @@ def linear_models(studies: Sequence[AnyStudy]) -> pd.DataFrame:
     for name, study in checked_studies(studies, least=1).items():
         own = summary_of(study).evidence_of(genes := gene_ids(study))
         table = pd.DataFrame({"estimate": own.estimate, "se": own.se, "t": own.t, "df": own.degrees}, genes)
+        # A table's own test need not be that of its t, as when its degrees of freedom differ by gene.
+        is_table = isinstance(study, ResultTable)
+        table["p"] = 2 * (stats.norm.sf(np.abs(own.z)) if is_table else stats.t.sf(np.abs(own.t), own.degrees))
         tables.append(table.rename_axis("gene").reset_index().assign(study=name))
     table = pd.concat(tables, ignore_index=True)
-    table["p"] = 2 * stats.t.sf(table["t"].abs(), table["df"])
     return table[["gene", "study", "estimate", "se", "t", "df", "p"]]
 
 

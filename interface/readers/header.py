@@ -12,6 +12,7 @@ import pandas as pd
 from crossde.errors import InputError, counted
 from crossde.output.notices import Notice
 from crossde.readers.cells import Row, is_missing, is_number, loose, trimmed
+from crossde.readers.results.result_columns import heads_results, names_genes
 from crossde.readers.table import PREVIEW_CELLS, PREVIEW_ROWS, RowTable, used_width
 
 _MAGE_TAB = re.compile(r"(hybridization|scan|assay|sample|reporter|composite ?element|normalization) ?(ref|name)")
@@ -29,6 +30,10 @@ def under_header(
     if not first:
         raise InputError(f"{origin} is empty. It needs a header row and rows of data.")
     at = _header_index(first, is_header)
+    for upper in (at - 1, at):
+        if 0 <= upper < len(first) - 1 and (joined := _under_headings(first[upper][1], first[upper + 1][1])):
+            first[upper : upper + 2], at = [(first[upper + 1][0], joined)], upper
+            break
     header_line, header = first[at]
     names = [trimmed(cell) for cell in header[: used_width(header)]]
     below = [cells for _, cells in first[at + 1 :]]
@@ -59,6 +64,7 @@ def under_header(
     table = RowTable(origin=origin, names=names, body=body, **details)
     if at:
         title = " ".join(filter(None, map(trimmed, first[0][1])))[:60]
+        table.title = " ".join(trimmed(cell) for _, cells in first[:at] for cell in cells if cell.strip())[:300]
         said = f"Skipped {counted(at, 'line')} above the header, starting with {title!r}."
         table.notices.append(Notice(said, "title"))
     if supplied:
@@ -66,6 +72,29 @@ def under_header(
     if quantities:
         table.notices.append(f"Took the second row for a header, which names the quantity: {quantities[1]!r}.")
     return table
+
+
+def _under_headings(upper: Sequence[str], lower: Sequence[str]) -> list[str] | None:
+    """One header for results whose names repeat under headings, such as the merged cells that name their contrasts."""
+    names = list(map(trimmed, lower))
+    counts = Counter(filter(None, names))
+    repeated = next((name for name, count in counts.items() if count > 1), None)
+    if repeated is None or len(upper) > len(names) + 1 or any(map(is_number, counts)):
+        return None
+    above = [*map(trimmed, upper), *[""] * len(names)][: len(names)]
+    joined = [name or heading for name, heading in zip(names, above, strict=True)]
+    starts = [at for at, name in enumerate(names) if name == repeated]
+    for before, start, end in zip([-1, *starts], starts, [*starts[1:], len(names)], strict=False):
+        # A heading stands over its first column, or over any other if it was centred by hand.
+        places = (*range(start, end), *range(start - 1, before, -1))
+        if not (heading := next((above[at] for at in places if above[at] and names[at]), "")):
+            return None
+        for at in range(start, end):
+            heading = above[at] or heading
+            if names[at] and (counts[names[at]] > 1 or not names_genes(names[at])):
+                joined[at] = f"{heading} {names[at]}"
+    is_distinct = len({joined[at] for at in starts}) == len(starts)
+    return joined if is_distinct and heads_results(joined) else None
 
 
 def _names_for_bare_results(rows: list[Sequence[str]], origin: str) -> list[str] | None:

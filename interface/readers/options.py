@@ -11,6 +11,7 @@ from typing import Any
 
 from crossde.errors import InputError, nearest, notify, require_choice, some
 from crossde.output.flags import DESIGN, EVERYDAY, FILES, GENE_IDS, RESULT_TABLES, SCALE, Flag
+from crossde.readers import per_study
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -47,6 +48,14 @@ def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[
         require_choice("transform", kind, TRANSFORMS)
     if overruled := [kind for name, kind in pairs if dict(pairs)[name] != kind]:
         notify(f"--transform was given more than once for a study. The last counts, and not {some(overruled)}.")
+    return pairs
+
+
+def _log_bases(value: Any) -> tuple[tuple[str | None, str], ...]:
+    given = per_study.texts([f"{name}={base}" for name, base in value.items()] if isinstance(value, Mapping) else value)
+    pairs = tuple((text.rpartition("=")[0] or None, text.rpartition("=")[2].strip().lower()) for text in given)
+    for _, base in pairs:
+        require_choice("log_base", base, ("2", "e", "10", "none"))
     return pairs
 
 
@@ -186,6 +195,13 @@ class ReadOptions:
     )
     sample_sizes: Any = _option(
         RESULT_TABLES, "STUDY=CASES,CONTROLS", "Say how many samples a table was made from. Repeatable."
+    )
+    log_base: tuple[tuple[str | None, str], ...] = _option(
+        RESULT_TABLES,
+        "[STUDY=]BASE",
+        "Say which logarithm a table's effects are: 2, e, 10, or none for plain ratios. Default: what its columns "
+        "show, or else 2. Repeatable.",
+        parse=_log_bases,
     )
     table_columns: tuple[tuple[str, str], ...] = _option(
         RESULT_TABLES,

@@ -39,6 +39,7 @@ class Table(ABC):
     read_as: str
     names: list[str]
     part: str = ""  # its name in a file that holds several
+    title: str = ""  # what stood above its header
     group: str = ""  # the name of the inner list that holds it
     layer: str = ""  # the assay that was read
     in_list: bool = False  # one of a list of studies

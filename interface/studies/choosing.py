@@ -48,10 +48,13 @@ class Choice:
         general = map(_condition, dict.fromkeys([*given.general, *plain]))
         return (*own, *(pair for pair in general if loose(pair[0]) not in {loose(column) for column, _ in own}))
 
+    def conditions_of_part(self, studies: Collection[str], part: str) -> tuple[tuple[str, str], ...]:
+        return self.conditions(part, [*studies, part])
+
     def applied(self, opened: list[Opened], files: Collection[str]) -> list[Opened]:
         """The samples that are chosen, as studies. A table of results has chosen its contrast while it was read."""
         names = list(dict.fromkeys([*files, *(one.name for one in opened)]))
-        parts = [(one.name, part) for one in opened for part in self._parts(self._kept(one, names), names)]
+        parts = [(_file_of(one), part) for one in opened for part in self._parts(self._kept(one, names), names)]
         taken = Counter(loose(part.name) for _, part in parts)
         parts = [
             (
@@ -74,7 +77,8 @@ class Choice:
         ``done`` is the file that the study was split from, whose conditions have been applied.
         """
         if isinstance(study, ReadResults):
-            self.used.update((study.name, loose(column)) for column in study.used_where)
+            names = (study.name, _file_of(study))
+            self.used.update((name, loose(column)) for name in names for column in study.used_where)
             return study
         applied = () if done is None else self.conditions(done, names)
         conditions = [pair for pair in self.conditions(study.name, names) if pair not in applied]
@@ -154,6 +158,10 @@ class Choice:
                     f"{option}: {whose} a column {column!r}. The samples' columns are "
                     f"{some(sorted(columns), 20) or 'none'}, and the studies are {some(dict.fromkeys(names), 12)}."
                 )
+
+
+def _file_of(study: Opened) -> str:
+    return study.part.file if study.part else study.name
 
 
 def _condition(text: str) -> tuple[str, str]:

@@ -16,7 +16,8 @@ from crossde.studies.design.terms import design_of
 from crossde.studies.study import AnyStudy, ResultTable, Study
 
 NORMAL_DEGREES = 1000  # stand for a normal statistic, whose standard error is taken as known
-TYPICAL_SD = 0.7  # of log2 expression within a class, for a table that gives no hint of its size
+# For a table that gives no hint of its size. Its errors are none, since they are in its own unit.
+ASSUMED_CLASS_SIZE = 10
 
 
 class SortedExpression(NamedTuple):
@@ -97,7 +98,11 @@ def side_by_side(summaries: list[Summary]) -> tuple[pd.Index, Statistics]:
 def summary_of(study: AnyStudy, centre: str = "none") -> Summary:
     if isinstance(study, ResultTable):
         estimate, error, z = (study.genes[name].to_numpy() for name in ("estimate", "se", "z"))
-        constants = (study.degrees, min(study.degrees, NORMAL_DEGREES), unscaled_variance(study))
+        constants = (
+            study._history.test_degrees or study.degrees,
+            min(study.degrees, NORMAL_DEGREES),
+            unscaled_variance(study),
+        )
         degrees, finite, variance = (np.full(len(z), value, float) for value in constants)
         fields: tuple = (estimate, variance, finite * error**2 / variance, finite)
         evidence = Evidence(estimate, error, z, degrees, finite, 1 / variance)
@@ -139,7 +144,7 @@ def unscaled_variance(table: ResultTable) -> float:
         return 1 / table.cases + 1 / table.controls
     if np.isfinite(table.degrees):
         return 4 / (table.degrees + 2)
-    return float(np.median(table.genes["se"]) / TYPICAL_SD) ** 2
+    return 2 / ASSUMED_CLASS_SIZE
 
 
 def for_pooled_test(study: AnyStudy, own: Evidence, genes: pd.Index) -> Samples | ZScoreTable:

@@ -15,7 +15,7 @@ from crossde.readers import limits
 from crossde.readers.column_names import NO_UNIT
 from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import PerStudy
-from crossde.readers.results.result_reading import ReadResults, read_results
+from crossde.readers.results.result_reading import ReadResults, split_results
 from crossde.readers.samples.labelled import SampleTable, holds_results, labelled, tables_of_studies
 from crossde.readers.samples.sheets import Sheet, has_label, read_sheet, sheet_beside
 from crossde.readers.scale import COUNT_TRANSFORMS
@@ -51,8 +51,10 @@ class Opening:
             options = replace(self.options, design_columns=design, cells=self._cells(name, label, names, choice))
             for own_name, table, sheet in tables_of_studies(source, label, given, options, name, nearby, True):
                 if holds_results(table, label, sheet, options):
-                    where = choice.conditions(own_name, [*names, own_name])
-                    yield read_results(table, own_name, replace(options, conditions=where))
+                    known = [*names, own_name]
+                    own = replace(options, conditions=choice.conditions(own_name, known))
+                    column = PerStudy.of("--split", choice.split, known).one(own_name)
+                    yield from split_results(table, own_name, own, column, partial(choice.conditions_of_part, known))
                 elif label is None:
                     yield FileWithoutLabels.of(own_name, table, self._possible_sheets(source), options)
                 elif sheet is None and not has_label(table, label) and table.annotations is None:

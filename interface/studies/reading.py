@@ -32,6 +32,7 @@ def read_studies(
     flip: str | Sequence[str] | None = None,
     sample_sizes: Mapping[str, tuple[int, int]] | Sequence[str] | None = None,
     table_columns: Mapping[str, str] | Sequence[str] | None = None,
+    log_base: str | int | Sequence[str] | Mapping[str, str | int] | None = None,
     **reading: Any,
 ) -> list[Any]:
     """Read expression files with their labels, and tables of results.
@@ -65,7 +66,8 @@ def read_studies(
         "COLUMN=VALUE" keeps the samples with that value in the sheet, or one contrast of a table of results.
         "STUDY=COLUMN=VALUE" is for one study. A dict maps columns to values, or studies to such dicts.
     split : str, list of str or dict by study, optional
-        A column of the sheet, such as the cell line. Each of its values becomes a study. "STUDY=COLUMN" is for one.
+        A column of the sheet, such as the cell line, or of a table of stacked results. Each of its values becomes a
+        study. "STUDY=COLUMN" is for one.
     covariates : list of str, or dict of them by study, optional
         Columns of the sheet to adjust for. "STUDY=COLUMN" adds one for a study, and "STUDY=-COLUMN" leaves one out.
         "COLUMN:levels" or "COLUMN:number" says what whole numbers mean.
@@ -81,6 +83,9 @@ def read_studies(
         For tables of results, by study: the numbers of cases and controls.
     table_columns : dict, optional
         Columns of such tables that are not recognised, by role: "effect", "se", "t", "lower", "upper", "p", "df".
+    log_base : 2, "e", 10 or "none", or a dict of those by study, optional
+        The logarithm of such tables' effects; "none" for plain ratios. Without a study, it is for the tables whose
+        columns do not show it.
     **reading : any
         What a file leaves open:
 

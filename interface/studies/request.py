@@ -29,7 +29,7 @@ from crossde.studies.matching.gene_maps import GeneMaps
 from crossde.studies.matching.id_choice import known_columns, matching_columns
 from crossde.studies.matching.id_spelling import Respelled, respelled
 from crossde.studies.opening import Opening
-from crossde.studies.result_tables import TableOptions, result_table
+from crossde.studies.result_tables import TableOptions, require_named_bases, result_table
 from crossde.studies.study import AnyStudy, History, Study, gene_ids
 
 
@@ -67,8 +67,9 @@ class Request(Opening):
         design, classes = DesignOptions.of(options, names), ClassOptions(options.case, options.control, names)
         design.require_columns(with_samples, names)
         classes.require_used(with_samples)
-        tables = [one.name for one in read if isinstance(one, ReadResults)]
-        of_tables = TableOptions.of(options, tables)
+        tables = [one for one in read if isinstance(one, ReadResults)]
+        require_named_bases(tables, options)
+        of_tables = TableOptions.of(options, [one.name for one in tables])
         maps = GeneMaps(options)
         columns = self._id_columns(read, maps)
         read[0].notices.extend(maps.id_map.notices if maps.id_map else ())

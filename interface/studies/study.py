@@ -39,6 +39,7 @@ class History(NamedTuple):
     units: pd.Series | None = None  # each sample's value of --unit
     genes_of_ids: Mapping[str, str] = {}  # for the ids that were mapped or respelled; "" for one that was lost
     low_counts: tuple[str, ...] = ()  # the genes that were left out for them
+    test_degrees: float | None = None  # of a table's t statistics, with those of limma's prior
     read_since: int = 1  # the first checkpoint version that had every rule which was applied to it unasked
 
 
@@ -218,7 +219,7 @@ class ResultTable:
         normal score of its test.
     degrees : float
         Those of the table's t statistics; infinite for a normal one, such as DESeq2's. For a limma table
-        whose prior adds many, they are the residual ones alone.
+        whose prior adds many, they are the residual ones alone, which set its weight; its p-values keep them all.
     cases, controls : int or None
         The sample sizes, if they were given.
     case, control : str

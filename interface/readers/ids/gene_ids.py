@@ -22,6 +22,7 @@ _DAMAGED = re.compile(
     rf"|\d{{4}}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{{4}}|\d([.,]\d+)?e\+\d+",
     re.IGNORECASE,
 )
+_DAYS = range(35065, 51136)  # from 1996 to 2039, as spreadsheets count them
 _GENE_COLUMNS = (
     "gene symbol",
     "gene_symbol",
@@ -135,6 +136,14 @@ def one_row_per_gene(
     return merged_repeats(expression, notices, average=average, by=by)
 
 
+def _damaged(ids: pd.Index) -> list[str]:
+    """A date may also be saved as its day's number, which stands out only where few ids are numbers."""
+    numbers = [gene for gene in ids if gene.isdecimal()]
+    days = [gene for gene in numbers if len(gene) == 5 and int(gene) in _DAYS]
+    are_days = 2 * len(days) > len(numbers) and 4 * len(numbers) < len(ids)
+    return [*filter(_DAMAGED.fullmatch, ids), *(days if are_days else ())]
+
+
 def merged_repeats(
     expression: pd.DataFrame, notices: list[str], *, average: bool = False, by: str | None = None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
@@ -142,7 +151,7 @@ def merged_repeats(
 
     The row with the highest mean is kept, or the highest in the column ``by``, or the rows' ``average``.
     """
-    if damaged := [gene for gene in expression.index.unique() if _DAMAGED.fullmatch(gene)]:
+    if damaged := _damaged(expression.index.unique()):
         said = (
             f"Found {counted(len(damaged), 'gene id')} that a spreadsheet seems to have turned into dates or numbers: "
             f"{some(damaged, 20)}. They were not repaired, since 1-Mar can be MARCH1 or MARC1; "

@@ -1,13 +1,15 @@
 """Which columns of a table of results hold the effect, its error and its test, all of one contrast."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from crossde.errors import InputError, some
 from crossde.readers.cells import bare, loose
+from crossde.readers.column_names import ID, OTHER_ID
 from crossde.readers.options import ReadOptions
-from crossde.readers.results.result_tools import Tool, tool_of
+from crossde.readers.results.result_tools import UNKNOWN, Tool, tool_of
 from crossde.readers.table import Table
 
 _LOG_CHANGE = r"(avg)?(log(2|10|e)?|ln)(foldchanges?|fc|ratio)|lfc|l2fc"
@@ -24,9 +26,9 @@ NAMES = {
     ),
     "se": (r"(lfc|log2?fc|log2foldchange)?(se|stderr(or)?|standarderror)|se(i|b|lfc|log2?fc|beta)",),
     "t": (r"[tz](stat(istic)?|value|score|ratio)?|(wald|test)?stat(istic)?|moderatedt",),
-    "lower": (r"(95)?(ci|conf)(95)?(l|lb|low(er)?)|lower(95)?(ci|cl|limit)?|lcl",),
-    "upper": (r"(95)?(ci|conf)(95)?(r|u|ub|high|upper)|upper(95)?(ci|cl|limit)?|ucl",),
-    "p": (r"(raw)?p(val(ue)?s?)?|pr[tz]", r"(?!.*(adj|fdr|corrected|bonf|log)).*pval(ue)?.*"),
+    "lower": (r"(95)?(ci|conf)(95)?(l|lb|lo|low(er)?)|lower(95)?(ci|cl|limit)?|lcl",),
+    "upper": (r"(95)?(ci|conf)(95)?(r|u|ub|hi|high|upper)|upper(95)?(ci|cl|limit)?|ucl",),
+    "p": (r"(raw|ratio)?p(val(ue)?s?)?|pr([tzf]|chisq?)", r"(?!.*(adj|fdr|corrected|bonf|log)).*pval(ue)?.*"),
     "df": (r"df(total)?",),
     "level": (r"basemean|aveexpr|logcpm|meanobs",),
 }
@@ -40,7 +42,10 @@ _ROLES = NAMES | {
     "adjusted": (ADJUSTED_P.pattern,),
     "squared": (r"lr|f|f(stat(istic)?|value)|chi(sq|2)",),
 }
-_TESTS = ("se", "t", "lower", "p")
+_RUN_TOGETHER = re.compile(r"(avg)?[\W_]*log(2|10)?[\W_]*(fold[\W_]*changes?|fc)(?![\W_]*se$)", re.IGNORECASE)
+_GENES = re.compile(rf"{ID.pattern}|{OTHER_ID.pattern}|names|n")
+_COPY = re.compile(r"([._ ]+\d+)$")  # as R and pandas number a repeated name
+TESTS = ("se", "t", "lower", "p")
 _MOST_COLUMNS = 500
 _WORD = re.compile(r"[^\W_]+")
 _LONGEST_ROLE = 4  # words, as in "avg log2 fold change"
@@ -54,6 +59,9 @@ class Columns(NamedTuple):
     contrast: str  # what the effect's name says beyond "log fold change"
     used_where: tuple[str, ...]
     warnings: list[str]
+    tool: Tool
+    ids: int | None  # if each contrast has its own column of genes
+    foreign: set[int]  # the columns of other contrasts
 
 
 def _matching(keys: Sequence[str], patterns: Sequence[str | None]) -> list[int]:
@@ -92,7 +100,10 @@ def _keys_within(names: Sequence[str], contrast: str) -> list[str]:
                 wanted.pop(0)
             else:
                 kept.append(word)
-        return "" if wanted else "".join(kept)
+        if not wanted:
+            return "".join(kept)
+        key, own = bare(name), bare(contrast)  # run together, as in "latePValue"
+        return key.removeprefix(own) if key.startswith(own) else key.removesuffix(own) if key.endswith(own) else ""
 
     return list(map(rest, names))
 
@@ -105,11 +116,12 @@ def _own_columns(names: Sequence[str], contrast: str, role: str) -> list[int]:
 def _labelled_effects(names: Sequence[str]) -> dict[int, str]:
     """The effects whose names hold more than that, and what they hold."""
     others = "|".join(pattern for role in ("se", "lower", "upper") for pattern in NAMES[role])
-    for pattern in (_LOG_CHANGE, "foldchange", f"{_ESTIMATE}|fc", r".*log2?(foldchange|fc)(?!se).*"):
-        likely = [at for at, name in enumerate(names) if re.search(pattern.strip(".*"), bare(name))]
+    for pattern in (_LOG_CHANGE, "foldchange", f"{_ESTIMATE}|ratio|fc"):
+        likely = [at for at, name in enumerate(names) if re.search(pattern, bare(name))]
         found = {at: _contrast_in(names[at], pattern) for at in likely}
-        if pattern.startswith(".*"):  # run together, as in "sickLogFC"
-            found = {at: names[at] for at in likely if not re.fullmatch(NAMES["effect"][0], bare(names[at]))}
+        if pattern == _LOG_CHANGE:
+            joined = [at for at in likely if found[at] is None and _RUN_TOGETHER.search(names[at])]
+            found |= {at: _RUN_TOGETHER.sub("", names[at], count=1).strip(" _.:-") for at in joined}
         effects = {at: own for at, own in found.items() if own and _contrast_in(own, others) is None}
         if pattern.endswith("|fc"):  # samples can have such names, so a p-value must share the label
             effects = {at: own for at, own in effects.items() if _matching(_keys_within(names, own), [".*pval(ue)?"])}
@@ -132,12 +144,18 @@ def heads_results(names: Sequence[str], named: Named = ()) -> bool:
         _given(names, role, named)
         or _matching(keys, _ROLES[role])
         or any(_own_columns(names, contrast, role) for contrast in labelled.values())
-        for role in (*_TESTS, "adjusted")
+        for role in (*TESTS, "adjusted")
     )
 
 
 def _one(table: Table, role: str, found: list[int]) -> int:
     if len(found) > 1 and role in NAMES and role != "level":
+        if len({table.names[at] for at in found}) == 1:
+            raise InputError(
+                f"{table.origin} has {len(found)} columns named {table.names[found[0]]!r}, as if it had several "
+                "contrasts side by side. Write each one's name in a row above its columns, and choose one with "
+                "--where contrast=NAME."
+            )
         raise InputError(
             f"{table.origin} has several columns that could be its {role}: {some(table.names[i] for i in found)}. "
             f"Name one with --table-column {role}=NAME."
@@ -154,7 +172,7 @@ def _joint_test(table: Table, effects: Sequence[int]) -> InputError:
 
 
 def _has_own_test(names: Sequence[str], contrast: str) -> bool:
-    return any(_own_columns(names, contrast, role) for role in (*_TESTS, "adjusted"))
+    return any(_own_columns(names, contrast, role) for role in (*TESTS, "adjusted"))
 
 
 def _effect(
@@ -163,7 +181,11 @@ def _effect(
     """The effect's column, and the column of --where if that chose it."""
     asked = [(column, value) for column, value in options.conditions if loose(column) == "contrast"]
     if asked and labelled and not table.positions("contrast"):
-        found = [at for at, own in labelled.items() if bare(own) in {bare(value) for _, value in asked}]
+        wanted = {bare(value) for _, value in asked}
+        found = [at for at, own in labelled.items() if {bare(own), bare(table.names[at])} & wanted]
+        # A long label, such as Perseus's, can be chosen by its end.
+        ends = {at: {bare(own[word.start() :]) for word in _WORD.finditer(own)} for at, own in labelled.items()}
+        found = found or [at for at in labelled if ends[at] & wanted and len(labelled[at].split()) > 2]
         if len(found) == 1:
             return found[0], (asked[0][0],)
         if not plain and len(labelled) > 1:
@@ -173,6 +195,7 @@ def _effect(
             )
     if found := _given(table.names, "effect", options.table_columns) or plain:
         return _one(table, "effect", found), ()
+    labelled = {at: own for at, own in labelled.items() if bare(own) != "intercept"} or labelled
     if len(labelled) > 1:
         if not any(_has_own_test(table.names, own) for own in labelled.values()):
             raise _joint_test(table, list(labelled))
@@ -183,17 +206,68 @@ def _effect(
     return next(iter(labelled)), ()
 
 
+def names_genes(name: str) -> bool:
+    return bool(_GENES.fullmatch(bare(name)))
+
+
+def _owners(names: Sequence[str], contrasts: Collection[str]) -> dict[int, str]:
+    """The contrast that each column's name holds; of several, the longest."""
+    ordered = sorted(contrasts, key=lambda own: len(bare(own)))
+    roles = re.compile("|".join([_GENES.pattern, *(patterns[0] for patterns in _ROLES.values())]))
+    return {
+        at: own
+        for own in ordered
+        for at, rest in enumerate(_keys_within(names, own))
+        # Only a known name can be told apart where it runs into the contrast's.
+        if rest and (roles.fullmatch(rest) or set(_WORD.findall(loose(own))) <= set(_WORD.findall(loose(names[at]))))
+    }
+
+
+def _own_ids(table: Table, roles: dict[str, int], contrast: str, options: ReadOptions) -> int | None:
+    """The effect's own column of genes, if contrasts that stand side by side each have one."""
+    names, effect = table.names, roles["effect"]
+    if not contrast:  # the user named the columns, so what their names share is the contrast's
+        words = [_WORD.findall(loose(names[at])) for at in roles.values()]
+        contrast = " ".join(word for word in words[0] if all(word in own for own in words))
+    within = _keys_within(names, contrast) if contrast else [""] * len(names)
+    plain = [bare(_COPY.sub("", name)) for name in names]
+
+    def are_genes(at: int, key: str) -> bool:
+        cells = [cell for cell in table.preview[at] if cell.strip()]
+        is_named = _GENES.fullmatch(key) and (key != "n" or table.is_text(at))
+        return bool(key and is_named and at not in roles.values() and 2 * len(set(cells)) > len(cells))
+
+    def blocks(key: str) -> list[int]:
+        """A name that is repeated, once for each contrast."""
+        return [at for at, other in enumerate(plain) if other == key]
+
+    own = [at for at, key in enumerate(within) if are_genes(at, key) and sum(bare(n).count(key) for n in names) > 1]
+    for key in dict.fromkeys(key for at, key in enumerate(plain) if not own and are_genes(at, key)):
+        places = blocks(key)
+        numeric = [at for at in range(len(names)) if at not in places and table.preview[at] and not table.is_text(at)]
+        if len(places) > 1 and all(any(a < at < b for at in numeric) for a, b in itertools.pairwise(places)):
+            leads = places[-1] < max(numeric)  # each stands before its numbers, and not after them
+            beside = [at for at in places[:: -1 if leads else 1] if (at < effect) == leads]
+            has_rival = sum(plain[at] == plain[effect] for at in numeric) > 1 or len(_labelled_effects(names)) > 1
+            own += beside[:1] if has_rival else []
+    if options.id_column:
+        own = [at for at in own if bare(options.id_column) in (within[at], plain[at], bare(names[at]))]
+    return own[0] if own else None
+
+
 def result_columns(table: Table, options: ReadOptions) -> Columns:
     names, keys, tool = table.names, list(map(bare, table.names)), tool_of(table.names)
     plain, labelled = _matching(keys, _patterns("effect", tool)), _labelled_effects(names)
     effect, used_where = _effect(table, options, plain, labelled)
     contrast = labelled.get(effect, "")
+    if contrast and tool is UNKNOWN:
+        tool = tool_of(_keys_within(names, contrast))
     rivals = [at for at in (*plain, *labelled) if at != effect] if contrast else []
     roles, named, warnings = {"effect": effect}, set(), []
     for role in list(_ROLES)[1:]:
         if found := _given(names, role, options.table_columns):
             named.add(role)
-        elif contrast:
+        elif contrast and _patterns(role, tool):
             found = _own_columns(names, contrast, role)
         if not found and (not rivals or role == "level"):
             # A column that belongs to a labelled effect is no test of the plain one.
@@ -205,7 +279,7 @@ def result_columns(table: Table, options: ReadOptions) -> Columns:
         roles.pop("lower", None)
         roles.pop("upper", None)
     if rivals and not _has_own_test(names, contrast):
-        if not roles.keys() & set(_TESTS):
+        if not roles.keys() & set(TESTS):
             raise _joint_test(table, sorted([effect, *rivals]))
         if "p" in named and not plain:
             warnings.append(
@@ -214,10 +288,12 @@ def result_columns(table: Table, options: ReadOptions) -> Columns:
             )
     if not contrast and (others := [own for own in labelled.values() if _has_own_test(names, own)]):
         table.notices.append(f"Did not read its other results, {some(others)}; --where contrast=NAME picks one.")
-    if not roles.keys() & set(_TESTS):
+    if not roles.keys() & set(TESTS):
         raise InputError(
             f"{table.origin} has no standard error, t, interval or unadjusted p among its columns, "
             f"{some(table.names, 12)}; an adjusted p does not give the error back. Export the whole table, or name a "
             "column with --table-column, as in p=NAME."
         )
-    return Columns(roles, named, contrast, used_where, warnings)
+    foreign = {at for at, own in _owners(names, labelled.values()).items() if own != contrast} | {*labelled}
+    ids = _own_ids(table, roles, contrast, options)
+    return Columns(roles, named, contrast, used_where, warnings, tool, ids, foreign - {*roles.values()})

@@ -1,6 +1,8 @@
 """A table of results, such as DESeq2's or limma's, as each gene's log2 estimate, standard error and z."""
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,20 +10,24 @@ import pandas as pd
 from crossde.errors import InputError, counted
 from crossde.models.frequentist.genes.summary_statistics import prior_degrees, z_of_p
 from crossde.output.notices import Notice
-from crossde.readers import layout
+from crossde.readers import layout, limits
+from crossde.readers.cells import is_missing, loose
 from crossde.readers.ids.id_columns import RowNames
 from crossde.readers.options import ReadOptions
 from crossde.readers.results import result_rows
-from crossde.readers.results.result_columns import result_columns
+from crossde.readers.results.result_columns import TESTS, Columns, result_columns
+from crossde.readers.results.result_direction import StatedContrast, Wording, stated_direction
 from crossde.readers.results.result_effects import Values, on_log2_scale
 from crossde.readers.results.result_p_values import read_p_values
-from crossde.readers.results.result_rows import StatedContrast
+from crossde.readers.results.result_rows import Conditions
 from crossde.readers.results.result_tests import TableTests
-from crossde.readers.results.result_tools import position_of, tool_of
+from crossde.readers.results.result_tools import Tool, position_of
+from crossde.readers.samples.labelled import Part
 from crossde.readers.table import Table
 
 _LEAST_ROWS_TO_JUDGE = 50
 _DULL_P = 0.25
+_NEAREST_ZERO = 20  # effects; by chance the least is over half the largest of them in two tables of a million
 _USUAL_PRIOR_DEGREES = 6  # up to here they cannot be told from the spread that weights give the errors
 _LARGEST_SD = 2  # of log2 expression within a class, in the median gene
 
@@ -33,50 +39,124 @@ class ReadResults:
     read_as: str
     genes: pd.DataFrame  # estimate, se, z and priority, with the genes' ids as written
     row_names: RowNames
-    degrees: float
+    degrees: float  # those that the samples give
+    test_degrees: float  # with those of a prior
     notices: list[str]
-    used_where: tuple[str, ...] = ()  # the columns of --where that chose rows or columns, as the user spelled them
+    wording: Wording
+    used_where: tuple[str, ...] = ()  # the columns of --where and --split that chose from it, as the user spelled them
     column_names: tuple[str, ...] = ()
     direction: StatedContrast | None = None
     warnings: tuple[str, ...] = ()
+    part: Part | None = None  # if --split made it
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Some rows of a table, with the columns of one contrast."""
+
+    table: Table
+    columns: Columns
+    numbers: pd.DataFrame
+    names: RowNames
+    text: pd.DataFrame  # under the columns' positions
+    describing: list[int]
+    used_where: tuple[str, ...]
+
+    @classmethod
+    def of(cls, table: Table, options: ReadOptions, split: str | None = None) -> "_Rows":
+        columns = result_columns(table, options)
+        roles = columns.roles
+        if columns.ids is None:
+            genes = position_of(columns.tool.ids, table.names)
+            numbers, names = layout.results_in_rows(table, list(roles.values()), options, genes)
+        else:  # each contrast may be sorted in its own way, so no other column describes these rows
+            numbers, names = layout.as_written(table, list(roles.values()), options, columns.ids, are_results=True)
+            assert names.ids is not None
+            names = replace(names, columns=[names.ids])
+            said = f"The ids are from {table.names[columns.ids]!r}, column {columns.ids + 1}, which is this contrast's."
+            table.notices.append(Notice(said, "own ids", since=4))
+        assert names.ids is not None
+        asked = [*(column for column, _ in options.conditions), *((split, *options.design_columns) if split else ())]
+        describing = result_rows.describing_columns(table, columns, asked)
+        positions = sorted({*describing, roles.get("p", roles["effect"])})
+        text = table.text(positions).set_axis(positions, axis=1).loc[names.ids.cells.index]
+        return cls(table, columns, numbers, names, text, describing, columns.used_where).where(options.conditions)
+
+    def where(self, conditions: Conditions) -> "_Rows":
+        kept, used = result_rows.chosen_rows(self.table, self.text, conditions)
+        return replace(self.only(kept), used_where=(*self.used_where, *used))
+
+    def only(self, kept: np.ndarray) -> "_Rows":
+        return replace(self, numbers=self.numbers[kept], names=self.names.of_rows(kept), text=self.text[kept])
+
+
+def read_results(table: Table, name: str, options: ReadOptions) -> ReadResults:
+    return _results(_Rows.of(table, options), name, options)
+
+
+def split_results(
+    table: Table, name: str, options: ReadOptions, column: str | None, conditions_of: Callable[[str], Conditions]
+) -> list[ReadResults]:
+    """A study for each value of ``column``, which may have conditions of its own; or the whole table as one."""
+    if column is None or not table.positions(column):
+        if column is not None:
+            table.notices.append(f"--split {column} leaves it whole, since it has no such column.")
+        return [read_results(table, name, options)]
+    rows = _Rows.of(table, options, column)
+    cells = rows.text[table.position(column)]
+    spelled = {loose(cell): cell for cell in cells.unique()[::-1] if not is_missing(cell)}
+    if not spelled:
+        raise InputError(f"--split: the column {column!r} of {table.origin} is empty. Name one that names the studies.")
+    limits.require_at_most(len(spelled), limits.STUDIES, f"values of {column!r}", table.origin)
+    keys = cells.map({cell: loose(cell) for cell in cells.unique()})
+    if blank := (~keys.isin(list(spelled))).sum():
+        table.notices.append(f"Left out {counted(blank, 'row')} without a {column}.")
+    parts: list[ReadResults] = []
+    for key, value in sorted(spelled.items()):
+        own = copy.copy(table)
+        said = Notice(f"These are the rows of {name!r} whose {column} is {value!r}.", "split", name, column)
+        own.origin, own.notices = f"{table.origin}, {column} {value!r}", [said, *(() if parts else table.notices)]
+        chosen = replace(rows.only((keys == key).to_numpy()), table=own, used_where=(*rows.used_where, column))
+        chosen = chosen.where([one for one in conditions_of(value) if one not in options.conditions])
+        parts.append(replace(_results(chosen, value, options, name), part=Part(name, column, value)))
+    return parts
 
 
 # A row whose numbers give no finite result is left out, with a count.
 @np.errstate(all="ignore")
-def read_results(table: Table, name: str, options: ReadOptions) -> ReadResults:
-    tool, columns = tool_of(table.names), result_columns(table, options)
-    roles = columns.roles
+def _results(rows: _Rows, name: str, options: ReadOptions, file: str | None = None) -> ReadResults:
+    table, columns = rows.table, rows.columns
+    tool, roles = columns.tool, columns.roles
     names = {role: table.names[at] for role, at in roles.items()}
-    numbers, row_names = layout.results_in_rows(
-        table, list(roles.values()), options, position_of(tool.ids, table.names)
-    )
-    assert row_names.ids is not None
-    describing = result_rows.describing_columns(table, tool, options, roles.values())
-    positions = sorted({*describing, roles.get("p", roles["effect"])})
-    text = table.text(positions).set_axis(positions, axis=1).loc[row_names.ids.cells.index]
+    result_rows.require_one_contrast(table, tool, rows.text[rows.describing], rows.names)
+    constants = result_rows.constant_cells(rows.text[rows.describing])
+    rows = rows.only(result_rows.tested_rows(table, tool, rows.text))
+    rows = rows.only(~result_rows.filled_with_zeros(table, rows.numbers.set_axis(list(roles), axis=1)))
+    genes = rows.numbers.index
 
-    kept, used_where = result_rows.chosen_rows(table, text, options)
-    result_rows.require_one_contrast(table, tool, text.loc[kept, describing], row_names.of_rows(kept))
-    direction = result_rows.stated_direction(table, tool, text.loc[kept, describing], roles["effect"], columns.contrast)
-    kept[kept] = result_rows.tested_rows(table, tool, text[kept])
-    numbers, row_names, text = numbers[kept], row_names.of_rows(kept), text[kept]
-
-    values = on_log2_scale(dict(zip(roles, numbers.to_numpy().T, strict=True)), names, tool, table)
-    _require_valid_errors(values, numbers.index, table.origin)
-    estimate, p = values["effect"], None
-    if "p" in roles:
-        is_empty = (np.abs(estimate) < 1e-10) & (values["p"] == 1) & ("se" not in values)  # a gene without reads
-        cells = text[roles["p"]].set_axis(numbers.index)
-        p = read_p_values(np.where(is_empty, np.nan, values.pop("p")), cells, names["p"], estimate, table)
-    tests = TableTests(
-        table, tool, values, names, p, "p" in columns.named, [*columns.warnings, *(p.warnings if p else ())]
-    )
-    error, z, degrees = tests.errors_and_z()
+    values = _with_entries(dict(zip(roles, rows.numbers.to_numpy().T, strict=True)))
+    values = on_log2_scale(values, names, tool, table, dict(options.log_base), (name, file))
+    _require_valid_errors(values, genes, table.origin)
+    written, p = values["effect"], None
+    tests = TableTests(table, tool, values, names, "p" in columns.named, [*columns.warnings])
+    tests.check_hypothesis()
+    if "p" in values:
+        is_empty = (np.abs(written) < 1e-10) & (values["p"] == 1) & ("se" not in values)  # a gene without reads
+        cells = rows.text[roles["p"]].set_axis(genes)
+        p = read_p_values(np.where(is_empty, np.nan, values.pop("p")), cells, names["p"], written, table)
+    estimate, error, z, degrees = tests.results(p)
     usable = np.isfinite(z) & np.isfinite(error) & (error > 0)
-    _require_whole(estimate[usable], z[usable], table.origin)
+    _require_whole(estimate[usable], z[usable], written, tool, table.origin)
     if not usable.all():
         said = f"Left out {counted((~usable).sum(), 'row')} without an effect, an error or a p-value."
         table.notices.append(Notice(said, "untested"))
+    if tool.tests_cells:
+        said = (
+            f"{table.origin} is a table of {tool.name}, which usually takes each cell for a sample. Cells of one donor "
+            "are not independent, so such p-values call genes that do not differ. Give a pseudobulk instead: the cells "
+            "as an .h5ad file with --unit DONOR, or the table of DESeq2, edgeR or limma for each donor's summed counts."
+        )
+        tests.warnings.append(Notice(said, "tests cells"))
 
     test = "normal" if np.isinf(degrees) else f"t with {degrees:.3g} degrees of freedom"
     read_as = (
@@ -84,24 +164,32 @@ def read_results(table: Table, name: str, options: ReadOptions) -> ReadResults:
         f"{names[tests.source]!r}, and their ratio is {test}), {table.description}"
     )
     level = values["level"][usable] if "level" in values else None
-    if tool.has_prior_degrees:
-        degrees = _residual_degrees(degrees, error[usable], level, table)
     # Of repeated ids the brightest row is kept, or else the one of most ordinary precision. Neither sees the effect.
     priority = -np.abs(np.log(error[usable] / np.median(error[usable]))) if level is None else level
-    genes = pd.DataFrame({"estimate": estimate, "se": error, "z": z}, numbers.index)[usable].assign(priority=priority)
+    headings = [at for at in range(len(table.names)) if at not in columns.foreign]
     return ReadResults(
         name,
         table.origin,
         read_as,
-        genes,
-        row_names.of_rows(usable),
+        pd.DataFrame({"estimate": estimate, "se": error, "z": z}, genes)[usable].assign(priority=priority),
+        rows.names.of_rows(usable),
+        _residual_degrees(degrees, error[usable], level, table) if tool.has_prior_degrees else degrees,
         degrees,
         table.notices,
-        used_where=(*columns.used_where, *used_where),
+        Wording(table, tool, roles["effect"], headings, constants, rows.text.index.to_numpy()[usable], z[usable]),
+        used_where=rows.used_where,
         column_names=tuple(table.names),
-        direction=direction,
+        direction=stated_direction(table, tool, constants, roles["effect"], columns.contrast),
         warnings=tuple(tests.warnings),
     )
+
+
+def _with_entries(values: Values) -> Values:
+    """Without the columns that these rows leave empty, as when one of several stacked studies gave no error."""
+    filled = {role: column for role, column in values.items() if role == "effect" or not np.isnan(column).all()}
+    if ("lower" in filled) != ("upper" in filled):
+        filled = {role: column for role, column in filled.items() if role not in ("lower", "upper")}
+    return filled if filled.keys() & set(TESTS) else values
 
 
 def _require_valid_errors(values: Values, genes: pd.Index, origin: str) -> None:
@@ -127,20 +215,20 @@ def _residual_degrees(degrees: float, error: np.ndarray, level: np.ndarray | Non
     return residual
 
 
-def _require_whole(estimate: np.ndarray, z: np.ndarray, origin: str) -> None:
+def _require_whole(estimate: np.ndarray, z: np.ndarray, written: np.ndarray, tool: Tool, origin: str) -> None:
     if not len(z):
         raise InputError(f"{origin} has no row with both an effect and its error. Check its columns.")
     if len(z) < _LEAST_ROWS_TO_JUDGE / 2:
         return
-    cut = None
+    cut, sizes = None, np.sort(np.abs(written[np.isfinite(written)]))
     if np.abs(z).min() > z_of_p(np.array(_DULL_P)):
         cut = f"no p-value is above {_DULL_P}, so it seems to be cut to its significant rows"
     elif not ((estimate > 0).any() and (estimate < 0).any()):
-        cut = "all effects have one sign, so they are no log fold changes, or it is cut to one direction"
-    elif len(z) >= _LEAST_ROWS_TO_JUDGE and np.abs(estimate).min() > np.median(np.abs(estimate)) / 4:
-        cut = f"no effect is smaller than {np.abs(estimate).min():.2g}, so it seems to be cut to its large effects"
+        cut = "all effects have one sign, so they are plain ratios (add --log-base none), or it is cut to one direction"
+    elif len(z) >= _LEAST_ROWS_TO_JUDGE and sizes[0] > min(np.median(sizes) / 4, sizes[_NEAREST_ZERO - 1] / 2):
+        cut = f"no effect is smaller than {sizes[0]:.2g}, so it seems to be cut to its large effects"
     if cut:
         raise InputError(
             f"{origin}: {cut}. Such a table overstates every effect. Export all the genes that were tested, as "
-            "topTable(number = Inf) does."
+            f"{tool.whole_table} does."
         )

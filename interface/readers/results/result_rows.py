@@ -1,8 +1,7 @@
-"""The rows of one contrast in a table of results, and the direction that the table states for it."""
+"""The rows of one contrast in a table of results."""
 
 import re
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,38 +10,34 @@ from crossde.errors import InputError, counted, some
 from crossde.output.notices import Notice
 from crossde.readers.cells import bare, is_missing, loose
 from crossde.readers.ids.id_columns import RowNames
-from crossde.readers.options import ReadOptions
+from crossde.readers.results.result_columns import Columns
+from crossde.readers.results.result_direction import CONTRAST
 from crossde.readers.results.result_tools import Tool, position_of
 from crossde.readers.table import Table
 
-_CONTRAST = re.compile(r"(contrast|comparison)s?(name|id)?")
 _GROUPING = re.compile(r"coef|term|cluster(id)?|group\d?|celltype|cellline|tissue|condition|time(point)?|study|dataset")
-_VERSUS = re.compile(r"(.+?)[\s_.-]+(?:vs|versus)[\s_.-]+(.+)", re.IGNORECASE)
-# These count only where a contrast's name is expected. The hyphen of "Student's T-test" is no minus.
-_FORMULA = re.compile(r"([^/]+?)(?: ?/ ?| - |[ _]over[ _])([^/]+)|([^-\s]+)-([^-\s]+)")
 _LEAST_GENES = 10  # for a pattern in the repeats of their ids
 
-
-class StatedContrast(NamedTuple):
-    numerator: str
-    denominator: str | None  # None for all the other samples
-    source: str  # the columns that say so
+Conditions = Sequence[tuple[str, str]]  # a column and a value
 
 
-def describing_columns(table: Table, tool: Tool, options: ReadOptions, numeric: Collection[int]) -> list[int]:
+def describing_columns(table: Table, columns: Columns, asked: Collection[str]) -> list[int]:
     """The columns that may say which contrast a row is of, or whether it was tested."""
-    asked = {at for column, _ in options.conditions for at in table.positions(column)}
-    known = {position_of(one, table.names) for one in (*tool.contrasts, *(tool.tested or ())[:1])}
+    tool, others = columns.tool, {*columns.roles.values(), *columns.foreign}
+    named = {at for column in asked for at in table.positions(column)}
+    named |= {
+        at for one in (*tool.contrasts, *(tool.tested or ())[:1]) if (at := position_of(one, table.names)) is not None
+    }
     repeating = {at for at, cells in enumerate(table.preview) if 2 * len(set(cells)) <= len(cells) + 1}
-    return [at for at in range(len(table.names)) if at in asked | known or (at in repeating and at not in numeric)]
+    return sorted(named | (repeating - others))
 
 
-def chosen_rows(table: Table, text: pd.DataFrame, options: ReadOptions) -> tuple[np.ndarray, tuple[str, ...]]:
+def chosen_rows(table: Table, text: pd.DataFrame, conditions: Conditions) -> tuple[np.ndarray, tuple[str, ...]]:
     """The rows that --where keeps, and the columns that it used. ``text`` has positions as its columns."""
     kept, used = np.ones(len(text), bool), []
-    for column in dict.fromkeys(column for column, _ in options.conditions if table.positions(column)):
+    for column in dict.fromkeys(column for column, _ in conditions if table.positions(column)):
         cells = text[table.position(column)]
-        values = [value for other, value in options.conditions if loose(other) == loose(column)]
+        values = [value for other, value in conditions if loose(other) == loose(column)]
         matching = cells.isin([cell for cell in cells.unique() if loose(cell) in map(loose, values)]).to_numpy()
         if not (kept & matching).any():
             raise InputError(
@@ -67,7 +62,7 @@ def require_one_contrast(table: Table, tool: Tool, text: pd.DataFrame, names: Ro
     assert names.ids is not None
     ids = names.ids.cells[names.ids.cells.isin(names.ids.distinct)]
     varied = text.loc[ids.index, [at for at in text if not _is_constant(text[at])]]
-    stacking = [at for at in varied if _CONTRAST.fullmatch(key := bare(table.names[at])) or key in tool.contrasts]
+    stacking = [at for at in varied if CONTRAST.fullmatch(key := bare(table.names[at])) or key in tool.contrasts]
     if not stacking and ids.duplicated().any():
         shared = {at: (varied[at].groupby(ids).nunique() > 1).mean() for at in varied}
         stacking = [at for at in varied if _GROUPING.fullmatch(bare(table.names[at])) and shared[at] > 0.1]
@@ -78,7 +73,10 @@ def require_one_contrast(table: Table, tool: Tool, text: pd.DataFrame, names: Ro
     if stacking:
         found = " and ".join(f"{table.names[at]!r} is {some(varied[at].unique(), 8)}" for at in stacking)
         fix = " ".join(f"--where '{table.names[at]}={varied[at].iloc[0]}'" for at in stacking)
-        raise InputError(f"{table.origin} has several contrasts under each other: {found}. Choose one, as in {fix}.")
+        raise InputError(
+            f"{table.origin} has several contrasts under each other: {found}. Choose one, as in {fix}. If they are "
+            f"separate studies, add --split '{table.names[stacking[0]]}' instead."
+        )
     genes = ids.nunique()
     has_probes = any(len(column.distinct) > 1.5 * genes and column.has_id_name for column in names.columns)
     is_repeated = genes >= _LEAST_GENES and len(ids) > 1.8 * genes and not ids.iloc[: genes // 2].duplicated().any()
@@ -102,16 +100,17 @@ def tested_rows(table: Table, tool: Tool, text: pd.DataFrame) -> np.ndarray:
     return tested
 
 
-def stated_direction(table: Table, tool: Tool, text: pd.DataFrame, effect: int, contrast: str) -> StatedContrast | None:
-    """The direction that the tool's own columns state, or a contrast's name such as sick_vs_healthy."""
-    constant = {at: text[at].iloc[0] for at in text if _is_constant(text[at]) and not is_missing(text[at].iloc[0])}
-    columns = [at for one in tool.direction if (at := position_of(one, table.names)) is not None and at in constant]
-    if columns and len(columns) == len(tool.direction):
-        source = " over ".join(repr(table.names[at]) for at in columns)
-        return StatedContrast(constant[columns[0]], constant[columns[1]] if len(columns) > 1 else None, source)
-    for at, name in {effect: contrast, **constant}.items():
-        is_expected = at == effect or _CONTRAST.fullmatch(bare(table.names[at]))
-        if found := _VERSUS.fullmatch(name) or (is_expected and _FORMULA.fullmatch(name)):
-            numerator, denominator = filter(None, found.groups())
-            return StatedContrast(numerator, denominator, repr(table.names[at]))
-    return None
+def filled_with_zeros(table: Table, numbers: pd.DataFrame) -> np.ndarray:
+    """The rows with no effect and yet a p-value of 0, which no test gives. ``numbers`` has roles as its columns."""
+    of_test = numbers.reindex(columns=["effect", "p", "t"])
+    is_filled = ((of_test["effect"] == 0) & (of_test["p"] == 0) & ~(of_test["t"].abs() > 0)).to_numpy()
+    if is_filled.any():
+        said = f"Left out {counted(is_filled.sum(), 'row')} as untested, since both the effect and its test are 0."
+        table.notices.append(Notice(said, "zeros", since=4))
+    return is_filled
+
+
+def constant_cells(text: pd.DataFrame) -> dict[int, str]:
+    """The value of each column that has only one. It may stand in the first row alone, as a merged cell leaves it."""
+    found = {at: {loose(cell): cell for cell in text[at].unique()[::-1] if not is_missing(cell)} for at in text}
+    return {at: min(own.values()) for at, own in found.items() if len(own) == 1 and not is_missing(text[at].iloc[0])}

@@ -8,6 +8,7 @@ import numpy as np
 
 from crossde.errors import InputError
 from crossde.models.frequentist.genes import summary_statistics
+from crossde.models.frequentist.genes.hypotheses import hypothesis_of
 from crossde.models.frequentist.genes.summary_statistics import Degrees, degrees_from_p, error_from_statistic, z_of_p
 from crossde.models.frequentist.tails import t_beyond, t_to_z
 from crossde.output.notices import Notice
@@ -20,6 +21,7 @@ from crossde.readers.table import Table
 
 _LARGEST_MISFIT = 0.03  # rounding to three digits stays well below it
 _LEAST_ROWS = 10
+_COARSE = 0.2  # of the usual error: a step of rounding that spoils an effect over its error
 _ERRORS = ("se", "t", "lower")  # the roles that give an error without the p-value, the surest first
 
 
@@ -31,9 +33,9 @@ class TableTests:
     tool: Tool
     values: Values
     names: dict[str, str]
-    p: PValues | None
     is_p_named: bool
     warnings: list[str] = field(default_factory=list)
+    p: PValues | None = None
     is_wald: bool = True  # the p-value is that of the effect over its error
 
     @property
@@ -41,10 +43,25 @@ class TableTests:
         """The role of the column that the errors come from."""
         return next((role for role in _ERRORS if role in self.values), "p")
 
-    def errors_and_z(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The standard errors, the z-scores, and the degrees of freedom of an effect over its error."""
+    def check_hypothesis(self) -> None:
+        """Sets aside p-values, as they were written, that are for a threshold or one side. The error serves alone."""
+        if not {"se", "p"} <= self.values.keys():
+            return
+        if found := hypothesis_of(self.values["effect"], self.values["se"], self.values["p"]):
+            kind = f"against a fold-change threshold of {found:.2g}" if found > 0.01 else "one-sided"
+            said = f"Used the effect and its error alone, since its test is {kind}."
+            self.table.notices.append(Notice(said, "other hypothesis", kind, since=4))
+            for role in ("p", "t", "adjusted"):
+                self.values.pop(role, None)
+
+    def results(self, p: PValues | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The effects, standard errors and z-scores, and the degrees of freedom of an effect over its error."""
+        self.p = p
+        self.warnings += p.warnings if p else []
         self._check_threshold()
         self._check_statistic()
+        self._check_shrinkage()
+        self._check_rounding()
         self._check_adjustment()
         self._check_p_alone()
         effect, (error, degrees) = self.values["effect"], self._errors()
@@ -64,7 +81,7 @@ class TableTests:
             )
             self.table.notices.append(Notice(said, "unmatched", self.p is None))
         self._check_other_errors(error)
-        return error, np.sign(effect) * size, degrees.value
+        return effect, error, np.sign(effect) * size, degrees.value
 
     def _without_p(self, cause: str, fix: str) -> None:
         if self.source == "p":
@@ -113,6 +130,40 @@ class TableTests:
                 f"{self.names['squared']!r} and its p-value test several effects at once",
                 "Test the contrast that you want alone, and export its table.",
             )
+
+    def _check_shrinkage(self) -> None:
+        """lfcShrink(type="normal") shrinks an effect and its error nearly alike, and leaves the statistic as it was."""
+        if not self.tool.has_exact_statistic or not {"se", "t"} <= self.values.keys():
+            return
+        effect, error, t = columns = [self.values[role] for role in ("effect", "se", "t")]
+        gap, rounding = np.abs(effect / error / t - 1), sum(map(summary_statistics.relative_rounding, columns))
+        rows = np.isfinite(gap) & (np.abs(t) > 0.5)
+        is_inexact = rows.sum() >= _LEAST_ROWS and np.mean((gap > 2 * rounding + 1e-6)[rows]) > 0.1
+        if is_inexact and _gap(effect / error, t) <= _LARGEST_MISFIT:  # a larger gap gets its notice later
+            self.table.notices.append(
+                'Its fold changes seem to be shrunken, as by lfcShrink(type = "normal"), since the statistic is not '
+                "quite the effect over its error. They understate the changes of genes with few reads. Unshrunken "
+                "results are better here."
+            )
+
+    def _check_rounding(self) -> None:
+        """Expression Atlas rounds effects to one decimal. The statistic still has the evidence, and the sign."""
+        effect, t = self.values["effect"], self.values.get("t")
+        step = summary_statistics.decimal_step(effect, least_digits=1)
+        if t is None or not step or not (rows := np.isfinite(effect * t)).any():
+            return
+        usual = np.abs(effect[rows]).sum() / np.abs(t[rows]).sum()
+        if step < _COARSE * usual:
+            return
+        guess = t * self.values.get("se", usual)
+        restored = guess.clip(effect - step / 2, effect + step / 2)
+        is_sharp = (np.abs(effect) > 10 * step) & ("se" not in self.values)
+        self.values["effect"] = np.where(np.isnan(guess) | is_sharp, effect, restored)
+        said = (
+            f"Its effects are rounded to steps of {step:g}. Within that rounding they were restored from "
+            f"{self.names['t']!r}, so that a small one keeps its evidence."
+        )
+        self.table.notices.append(Notice(said, "rounded effects", step, since=4))
 
     def _check_adjustment(self) -> None:
         if self.p is None:

@@ -87,6 +87,8 @@ def _may_read_differently(
         return study._history.read_since > version
     if study._history.has_sizes_of_sheet:
         return False
+    if study._history.read_since > version:
+        return True
     both = now.measured[index] & stored.measured[index]
     before, after = (np.diff(data.mean[:, index, both], axis=0)[0] for data in (stored, now))
     steps = np.diff(after[np.argsort(before)])

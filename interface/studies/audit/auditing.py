@@ -15,6 +15,7 @@ from crossde.studies.audit.by_descriptor import descriptor_remarks, descriptor_t
 from crossde.studies.audit.odd_samples import can_be_judged, sample_remarks, sample_table
 from crossde.studies.audit.same_results import same_results_warnings, shared_noise
 from crossde.studies.audit.same_samples import SharedSamples
+from crossde.studies.audit.scales import scale_warnings
 from crossde.studies.audit.standing import Agreement
 from crossde.studies.design.hidden_factors import factor_warnings
 from crossde.studies.matching.overlap import genes_in_common, poor_overlaps
@@ -153,6 +154,7 @@ def audit(aligned: Aligned) -> Audit:
             *map(as_notice, (*shared.warnings(pd.Series(rows, names)), *aligned.sharing.warnings)),
             *map(as_notice, same_results_warnings(names, noise * ~in_one_cluster)),
             *agreement.warnings(names, result_tables(described)),
+            *scale_warnings(aligned),
             *odd_samples,
             *factor_warnings(described),
         ),

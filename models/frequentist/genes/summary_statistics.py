@@ -58,11 +58,18 @@ def error_from_statistic(estimate: np.ndarray, statistic: np.ndarray) -> np.ndar
     return np.where(sure | plausible, ratio, np.where(np.isnan(statistic), np.nan, fallback))
 
 
-def decimal_step(values: np.ndarray) -> float:
+def decimal_step(values: np.ndarray, least_digits: int = 2) -> float:
     """The step of rounding: 0.001 if all values have at most three decimals, and so on to eight; otherwise 0."""
     known = values[np.isfinite(values)]
-    fitting = (10.0**-digits for digits in range(2, 9) if np.allclose(known.round(digits), known, 1e-11, 0))
+    fitting = (10.0**-digits for digits in range(least_digits, 9) if np.allclose(known.round(digits), known, 1e-11, 0))
     return next(fitting, 0.0)
+
+
+def relative_rounding(values: np.ndarray) -> np.ndarray:
+    """The most that rounding, to decimals or to significant digits, can have changed each value, as a share of it."""
+    size = np.where(values == 0, np.nan, np.abs(values))
+    power = 10 ** np.floor(np.log10(size))
+    return np.maximum(decimal_step(size, 1), decimal_step(size / power, 1) * power) / 2 / size
 
 
 def has_ties_of_adjusting(p: np.ndarray) -> bool:

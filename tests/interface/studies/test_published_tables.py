@@ -93,7 +93,8 @@ def test_a_published_layout_that_would_mislead_is_refused(name, options, message
 def test_real_tools_agree_on_the_same_counts(name, words):
     table = read_one(fixture(name), where="group=sick" if name == "scanpy" else None)
     reference = pd.read_csv(fixture("deseq2_wald"), index_col=0).loc[table.genes.index]
-    assert len(table.genes) == 200 and words in said(table) and not table._history.warnings
+    assert len(table.genes) == 200 and words in said(table)
+    assert [warning.kind for warning in table._history.warnings] == ["tests cells"] * (name == "scanpy")
     assert np.corrcoef(table.genes["estimate"], reference["log2FoldChange"])[0, 1] > 0.98
     assert np.median(table.genes["se"] / reference["lfcSE"]) == pytest.approx(1, abs=0.2)
     assert table.degrees == (pytest.approx(6, abs=2) if name == "limma" else np.inf)  # 4 + 4 samples
