@@ -1,9 +1,11 @@
 """How often each warning of the audit fires on real studies, with and without a fault.
 
-Run ``python -m benchmarks.audit DATA [--runs 40]``. docs/audit.md has the results.
+Run ``python -m benchmarks.audit DATA [--runs 40]``, or with ``--only memory`` for its peak memory.
+docs/audit.md has the results.
 """
 
 import argparse
+import tracemalloc
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -133,6 +135,20 @@ def fired(studies: list[AnyStudy], hidden_factors: int) -> list[str]:
     return [kind for kind, words in WARNINGS.items() if words in said]
 
 
+def peak_memory(samples: int, genes: int = 500) -> int:
+    """The most bytes that the audit holds at once, for two studies of that many samples, with one in both."""
+    generator, is_case = np.random.default_rng(0), pd.Series(np.arange(samples) % 2 == 0)
+    values = generator.normal(size=(2, genes, samples)) + generator.normal(8, 1, (genes, 1))
+    values[1, :, 0] = values[0, :, 0]
+    studies = [Study(name, pd.DataFrame(own), is_case) for name, own in zip("ab", values, strict=True)]
+    tracemalloc.start()
+    try:
+        crossde.check(studies)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -149,6 +165,10 @@ def main() -> None:
         if given.only in f"{name}, as published":
             found = crossde.check(collection(given.data, name))
             print(f"{name}, as published:", [text[:100] for text in found.warnings])
+    if given.only in "memory":
+        peak_memory(10)  # so that imports do not count
+        few, many = peak_memory(400), peak_memory(4000)
+        print(f"memory: {few / 1e6:.0f} MB for 400 samples, {many / 1e6:.0f} MB for 4,000; {many / few:.1f} times")
 
 
 if __name__ == "__main__":

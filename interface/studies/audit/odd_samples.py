@@ -8,6 +8,7 @@ import pandas as pd
 from crossde.errors import counted, some
 from crossde.models.frequentist.tails import t_beyond
 from crossde.output.notices import Notice
+from crossde.studies.audit.same_samples import blocks
 from crossde.studies.study import Study
 
 COLUMNS = ["study", "sample", "is_case", "pc1", "pc2", "pc1_share", "pc2_share", "doubt"]
@@ -117,10 +118,11 @@ def _outliers(values: np.ndarray, is_case: np.ndarray, level: float) -> np.ndarr
     """
     variance = values.var(axis=1, keepdims=True)
     x = values / np.sqrt(variance + np.median(variance)) if len(values) else values
-    products = x.T @ x
-    squares = np.diag(products)[:, None] + np.diag(products) - 2 * products
-    # The second neighbour, since two failed samples may resemble each other.
-    distance = np.log(np.sort(squares, axis=1)[:, 2].clip(1e-12))
+    lengths, second = np.sum(x**2, axis=0), np.zeros(len(is_case))
+    for block in blocks(len(is_case)):
+        # The second neighbour, since two failed samples may resemble each other.
+        second[block] = np.partition(lengths[block, None] + lengths - 2 * x[:, block].T @ x, 2, axis=1)[:, 2]
+    distance = np.log(second.clip(1e-12))
     # Against its own class, since tumours vary more than normal tissue does.
     excess = distance - np.maximum(np.median(distance), _by_class(np.median, distance, is_case))
     spread = np.maximum(_robust_sd(excess), _by_class(_robust_sd, excess, is_case))

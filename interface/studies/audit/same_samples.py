@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _COPY_DISTANCE = 0.02  # as a share of the distance between the most similar sam
 _RIDGE = 0.01
 _ACCESSION = re.compile(r"(GSM|[SED]R[RSX])\d{4,}")
 _MOST_WARNINGS = 10
+_BLOCK = 128
 
 
 class SharedSamples(NamedTuple):
@@ -56,8 +58,8 @@ class _Profiles(NamedTuple):
         chosen = pd.DataFrame(table.to_numpy()[rows])
         values, sd = chosen.to_numpy(), chosen.std(axis=1).to_numpy()[:, None]
         standardised = (values - chosen.mean(axis=1).to_numpy()[:, None]) / np.where(sd > 1e-9, sd, np.nan)
-        distance = 1 - correlations(values, values, _LEAST_GENES)[0]
-        nearest = np.where(distance > 1e-9, distance, 1).min(axis=1)
+        distances = (1 - similar for _, similar, _ in _correlations_in_blocks(values, values))
+        nearest = np.concatenate([np.where(distance > 1e-9, distance, 1).min(axis=1) for distance in distances])
         ids = _distinctive(table.columns) | set(filter(_ACCESSION.fullmatch, table.columns))
         return cls(table.columns, ids, ranks[rows], values, standardised, float(np.median(nearest)))
 
@@ -74,10 +76,10 @@ def same_samples(studies: dict[str, Study]) -> SharedSamples:
         pairs = {(sample, sample) for sample in first.known_ids & second.known_ids}
         _, rows, other_rows = np.intersect1d(first.genes, second.genes, assume_unique=True, return_indices=True)
         if len(rows) >= _LEAST_GENES:
-            distance = 1 - correlations(first.values[rows], second.values[other_rows], _LEAST_GENES)[0]
-            copies = distance < _COPY_DISTANCE * min(first.nearest, second.nearest)
-            alike = copies | _share_noise(first.standardised[rows], second.standardised[other_rows], level)
-            pairs |= {(first.samples[row], second.samples[column]) for row, column in np.argwhere(alike)}
+            limit = _COPY_DISTANCE * min(first.nearest, second.nearest)
+            copies = _copies(first.values[rows], second.values[other_rows], limit)
+            alike = _share_noise(first.standardised[rows], second.standardised[other_rows], level)
+            pairs |= {(first.samples[row], second.samples[column]) for row, column in (*copies, *alike)}
         else:
             searched_all = False
         if pairs:
@@ -126,33 +128,56 @@ def _distinctive(samples: pd.Index) -> set[str]:
     return found
 
 
-def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
-    """Whether two samples are alike in a way that no other sample shares, as (sample of x, sample of y)."""
-    similar, genes = correlations(x, y, _LEAST_GENES)
-    similar = np.nan_to_num(similar)
-    runner_up = np.maximum(np.sort(similar, axis=1)[:, [-2]], np.sort(similar, axis=0)[[-2]])
-    found = (similar > _LEAST_CORRELATION) & (similar > runner_up + _LEAD)
+def blocks(samples: int) -> list[slice]:
+    """The samples, a few at a time. A table of all pairs would grow with the square of their number."""
+    return [slice(start, start + _BLOCK) for start in range(0, samples, _BLOCK)]
+
+
+def _correlations_in_blocks(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    for block in blocks(x.shape[1]):
+        yield block, *correlations(x[:, block], y, _LEAST_GENES)
+
+
+def _copies(x: np.ndarray, y: np.ndarray, limit: float) -> Iterator[np.ndarray]:
+    for block, similar, _ in _correlations_in_blocks(x, y):
+        yield from np.argwhere(1 - similar < limit) + np.array([block.start, 0])
+
+
+def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> Iterator[tuple[int, int]]:
+    """The places in x and y of each two samples that are alike in a way that no other sample shares."""
+    partners, top_of_y = np.zeros(x.shape[1], int), np.full((2, y.shape[1]), -1.0)
+    best, second, genes = np.zeros((3, x.shape[1]))
+    for block, similar, counts in _correlations_in_blocks(x, y):
+        similar = np.nan_to_num(similar)
+        partners[block] = similar.argmax(axis=1)
+        genes[block] = counts[np.arange(len(counts)), partners[block]]
+        second[block], best[block] = np.partition(similar, -2, axis=1)[:, -2:].T
+        top_of_y = np.partition(np.vstack([top_of_y, similar]), -2, axis=0)[-2:]
+    found = (best > _LEAST_CORRELATION) & (best > np.maximum(second, top_of_y[0, partners]) + _LEAD)
+    found &= t_tail(best * np.sqrt((genes - 2).clip(1) / (1 - best**2).clip(1e-12)), (genes - 2).clip(1)) < level
     if found.any():
-        x, y = np.nan_to_num(x), np.nan_to_num(y)
-        found &= np.minimum(_stands_out(x, y), _stands_out(y, x).T) < level
-        found &= t_tail(similar * np.sqrt((genes - 2).clip(1) / (1 - similar**2).clip(1e-12)), genes - 2) < level
-    return found
+        x, y, rows, columns = np.nan_to_num(x), np.nan_to_num(y), np.flatnonzero(found), partners[found]
+        is_sure = np.minimum(_stands_out(x, y, rows, columns), _stands_out(y, x, columns, rows)) < level
+        yield from zip(rows[is_sure], columns[is_sure], strict=True)
 
 
-def _stands_out(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The p-values of Grubbs's test, as (sample of x, sample of y).
+def _stands_out(x: np.ndarray, y: np.ndarray, of_x: np.ndarray, of_y: np.ndarray) -> np.ndarray:
+    """The p-value of Grubbs's test for each of these pairs of samples.
 
-    x's samples are scored with what is peculiar to each of y's.
+    x's samples are scored with what is peculiar to the one of y.
 
     The yardstick is the scatter of x's other samples, so the test holds however the genes are correlated.
     """
-    products, n = y.T @ y, x.shape[1]
     # Each sample less what the rest of its study explains, which takes out classes, subtypes and batches.
-    scores = np.linalg.solve(products + _RIDGE * np.mean(np.diag(products)) * np.eye(len(products)), y.T @ x).T
-    scores -= scores.mean(axis=0)
-    own = scores**2 * n / (n - 1)
-    variance = (np.sum(scores**2, axis=0) - own).clip(1e-300) / (n - 2)
-    return t_tail(np.sign(scores) * np.sqrt(own) / np.sqrt(variance), n - 2)
+    left, sizes, right = np.linalg.svd(y, full_matrices=False)
+    left *= sizes / (sizes**2 + _RIDGE * np.sum(sizes**2) / y.shape[1])
+    n, t = x.shape[1], np.zeros(len(of_x))
+    for block in blocks(len(of_x)):
+        scores = x.T @ (left @ right[:, of_y[block]])
+        scores -= scores.mean(axis=0)
+        own = scores[of_x[block], np.arange(scores.shape[1])] * np.sqrt(n / (n - 1))
+        t[block] = own / np.sqrt((np.sum(scores**2, axis=0) - own**2).clip(1e-300) / (n - 2))
+    return t_tail(t, n - 2)
 
 
 def correlations(x: np.ndarray, y: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import crossde
+from benchmarks.audit import peak_memory
 from crossde import Study
 from tests.helpers import SHARED, command, needs_shared, short_fit, small_studies, with_expression, write_studies
 
@@ -149,3 +150,8 @@ def test_the_bladder_studies_are_clean_until_one_is_flipped():
     assert crossde.check([*rest, last]).warnings == ()
     (warning,) = crossde.check([*rest, replace(last, is_case=~last.is_case)]).warnings
     assert warning.startswith("Study 'stransky_u95av2' runs against")
+
+
+def test_the_memory_grows_no_faster_than_the_samples():
+    peak_memory(10, genes=30)  # so that imports do not count
+    assert peak_memory(1500, genes=30) <= 11 * peak_memory(150, genes=30)
