@@ -1,4 +1,5 @@
 import errno
+import gzip
 import hashlib
 import socket
 import struct
@@ -29,17 +30,21 @@ class Unreliable(BaseHTTPRequestHandler):
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self.connection.close()
         else:
-            self.send_response(200)
-            if fault != "cut, of unstated length":
-                self.send_header("Content-Length", str(len(CONTENT)))
+            content, is_chunked = self.server.content, "chunked" in (fault or "")
+            self.send_response(206 if fault == "a part" else 200)
+            if is_chunked:
+                self.send_header("Transfer-Encoding", "chunked")
+                content = b"%x\r\n%s\r\n0\r\n\r\n" % (len(content), content)
+            elif "unstated" not in (fault or ""):
+                self.send_header("Content-Length", str(len(content)))
             self.end_headers()
-            self.wfile.write(CONTENT[:5] if fault else CONTENT)
+            self.wfile.write(content[: 7 if "line" in fault else 5] if "cut" in (fault or "") else content)
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Unreliable) as server:
-        server.faults, server.requests = [], 0
+        server.faults, server.requests, server.content = [], 0, CONTENT
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.setattr(downloads, "PAUSES", (0, 0, 0))
         monkeypatch.setenv("CROSSDE_CACHE", str(tmp_path / "cache"))
@@ -49,9 +54,9 @@ def server(tmp_path, monkeypatch):
         server.shutdown()
 
 
-def download(server):
+def download(server, is_published=True):
     url = f"http://127.0.0.1:{server.server_port}/z.csv"
-    return downloads.cached_copy(url, hashlib.sha256(CONTENT).hexdigest(), "z.csv")
+    return downloads.cached_copy(url, hashlib.sha256(CONTENT).hexdigest() if is_published else None, "z.csv")
 
 
 @pytest.mark.parametrize("fault", [408, 429, 500, 503, "reset", "silence", "cut", "cut, of unstated length"])
@@ -61,6 +66,31 @@ def test_a_passing_failure_is_tried_again(server, fault, monkeypatch):
     server.faults = [fault]
     assert download(server).read_bytes() == CONTENT
     assert server.requests == 2
+
+
+CUTS = ["cut", "cut, chunked", "cut, of unstated length", "a part"]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("fault", CUTS)
+def test_a_file_without_a_checksum_is_not_cached_if_it_was_cut_short(server, fault, pack, tmp_path):
+    server.faults, server.content = [fault] * 4, pack(CONTENT)
+    with pytest.raises(InputError, match="it was cut short"):
+        download(server, is_published=False)
+    assert list((tmp_path / "cache").iterdir()) == []
+    server.faults = ["cut at a line's end, of unstated length", "chunked"]
+    assert (
+        download(server, is_published=False).read_bytes() == server.content == (tmp_path / "cache/z.csv").read_bytes()
+    )
+
+
+def test_a_file_of_unstated_length_is_cached_only_if_it_shows_its_own_end(server, tmp_path):
+    server.faults = ["cut at a line's end, of unstated length", "unstated", "unstated"]
+    with pytest.warns(UserWarning, match="may have been cut short.*not cached"):
+        assert download(server, is_published=False).read_bytes() == CONTENT
+    assert list((tmp_path / "cache").iterdir()) == []
+    server.faults, server.content = ["unstated"], gzip.compress(CONTENT)
+    assert download(server, is_published=False).parent == tmp_path / "cache"
 
 
 @pytest.mark.parametrize(("status", "attempts"), [(404, 1), (403, 1), (503, 4)])
