@@ -183,7 +183,9 @@ class ReadOptions:
     probe_map: tuple[str, ...] = _of_file(
         GENE_IDS, "FILE", "Turn an array's probes into genes with this table. Repeatable.", list[Path], parse=_several
     )
-    gene_column: str | None = _of_file(GENE_IDS, "NAME", "Take the genes from this column of the probe map.", str)
+    gene_column: str | None = _of_file(
+        GENE_IDS, "NAME", "Take the genes' names from this column of the probe map, or else of the id map.", str
+    )
     annotation: tuple[Any, ...] = _option(
         GENE_IDS, "FILE", "Add this table's gene names and descriptions to the results.", list[Path], parse=_sources
     )

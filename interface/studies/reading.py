@@ -96,7 +96,7 @@ def read_studies(
         - ``ignore_rows``: the ids of rows that are no genes; * matches any text.
         - ``include``: rows and columns to keep, though they look like no gene or sample.
         - ``long``: "SAMPLE,GENE,VALUE", the columns of a long table; or "none". Detected by default.
-        - ``probe_map``, ``gene_column``: tables of probes and their genes, and the column of genes in them.
+        - ``probe_map``, ``gene_column``: tables of probes and genes, and the column of genes there or in ``id_map``.
         - ``part``: the worksheet, R object, assay or AnnData layer; or a list, for several studies of one file.
         - ``delimiter``: "comma", "tab", "semicolon", "pipe" or "space". Detected by default.
         - ``decimal``: "point" or "comma". Detected by default.

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from crossde.errors import InputError, some
-from crossde.output.notices import Notice
+from crossde.output.notices import Notice, as_notice
 from crossde.readers import limits
 from crossde.readers.column_names import are_barcodes
 from crossde.readers.ids.gene_ids import one_row_per_gene
@@ -229,7 +229,8 @@ def _table(read: ReadResults, options: TableOptions, maps: GeneMaps, history: Hi
     read = replace(read, genes=rows.renamed(read.genes))
     read.notices.extend(rows.notices)
     if maps.id_map:
-        history = history._replace(annotations=rows.described(history.annotations))
+        since = max([history.read_since, *(as_notice(text).since for text in rows.notices)])
+        history = history._replace(annotations=rows.described(history.annotations), read_since=since)
     return result_table(read, options, history._replace(genes_of_ids=rows.genes))
 
 

@@ -14,16 +14,18 @@ from crossde.readers.cells import MISSING_NUMBERS, bare
 
 _PLACE = re.compile(rf"chr|{column_names.POSITION.pattern}")
 _LARGEST_ROW_NUMBER = 100_000  # numeric ids, such as Entrez's, run far higher
-SYMBOLS = "symbols"
+SYMBOLS, NUMBERS = "symbols", "numbers, such as Entrez ids"
 # In other ids, such as the clone-based AC012345.1, the suffix tells genes apart.
 _VERSIONED = re.compile(r"(ENS[A-Z]*\d{6,}|[NXYW][MRP]_\d+|uc\d{3}[a-z]{3})\.\d+(_\d+)?", re.IGNORECASE)
+_PROTEIN = r"[OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d(?:[A-Z][A-Z\d]{2}\d){1,2}"
+_ISOFORM = re.compile(rf"({_PROTEIN})[-.](\d{{1,3}}|PRO_\d+)")
 _KINDS = {
     "Ensembl ids": r"ENS[A-Z]*\d{3}.*",
-    "numbers, such as Entrez ids": r"\d+(\.0)?",
+    NUMBERS: r"\d+(\.0)?",
     "probes": r".*_(at|st)|ILMN_\d+|A_\d+_P\d+|cg\d{8}",
     "RefSeq ids": r"[NX][MRP]_\d+.*",
     "HGNC or MGI ids": r"(HGNC|MGI):\d+",
-    "UniProt accessions": r"([OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d([A-Z][A-Z\d]{2}\d){1,2})([-;].*)?",
+    "UniProt accessions": rf"({_PROTEIN})([-;].*)?",
     SYMBOLS: r".*",
 }
 # As Ensembl, RefSeq, UCSC, FlyBase, TAIR, StringTie and Trinity name them.
@@ -34,6 +36,10 @@ _TRANSCRIPT = re.compile(
 
 def without_version(gene: str) -> str:
     return found[1] if "." in gene and (found := _VERSIONED.fullmatch(gene)) else gene
+
+
+def without_isoform(protein: str) -> str:
+    return found[1] if (found := _ISOFORM.fullmatch(protein)) else protein
 
 
 def kind_of(genes: pd.Index) -> str:

@@ -4,44 +4,28 @@ import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
 
-from crossde.errors import InputError, some
+from crossde.errors import InputError, counted, some
 from crossde.readers import limits
-from crossde.readers.cells import MISSING_NUMBERS, bare
+from crossde.readers.cells import bare, loose
 from crossde.readers.files import File, Text
 from crossde.readers.formats.gtf import is_gtf, read_gtf
-from crossde.readers.ids.id_columns import SYMBOLS, are_transcripts, kind_of, without_version
+from crossde.readers.ids.id_columns import SYMBOLS, without_isoform, without_version
+from crossde.readers.ids.map_columns import MapColumn, Roles, role_of, roles_of
+from crossde.readers.ids.orthologues import HUMAN, are_one_to_one, by_species, side_by_side, support_of
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source, is_path, one_table, read_tables
 from crossde.readers.table import RowTable
 
-# For names as ``bare`` gives them, less the species. Of several columns of symbols, the official one counts first.
-_ROLES = {
-    "official": r"(approved|hgnc|mgi|hugo|marker)symbol|symbolfromnomenclatureauthority",
-    "symbol": r"(gene)?symbols?|(external|associated)?genename|gene|",
-    "earlier": r"prev(ious)?(gene)?symbols?|oldsymbols?",
-    "alias": r"alias(es|symbols?)?|(gene|external|marker)?synonyms?(pipeseparated)?",
-    "transcript": r"(ensembl)?(transcript|tx)(stable)?(id|name)?(version)?|targetid|refseq.*|ucsc(stable)?id",
-    "id": r"(ensembl)?gene(stable)?id(version)?|ensembl(gene)?(id)?(suppliedbyensembl)?|dbxrefs"
-    r"|(entrez|ncbi)(gene)?(formerlyentrezgene)?(id)?(suppliedbyncbi)?|(hgnc|mgi)(accession)?id"
-    r"|uniprot(kbswissprot)?(ids?)?|.*probe(set)?(id)?",
-}
-_SPECIES = {
-    "human": r"human|hsapiens|hgnc(?=symbol)",
-    "mouse": r"mouse|mmusculus|mgi(?=symbol)",
-    "rat": r"(norway)?rat(?!io)(bnnhsdmcwi)?|rnorvegicus",
-    "zebrafish": r"zebrafish|drerio",
-}
-_GROUP = re.compile(r"dbclasskey|homologeneid")  # MGI's table has a row for each member of a group of orthologues
 _SEVERAL = re.compile(r"\s*(?:[|,;]|///)\s*")
 _DATABASE = re.compile(r"^(Ensembl:|HGNC:(?=HGNC:)|MGI:(?=MGI:))")
-_NO_ID = MISSING_NUMBERS | {"newentry"}
+_CODING = re.compile(r"protein.coding( gene)?|gene with protein product", re.IGNORECASE)
+_NOT_CODING = re.compile(r"LOC\d+|LINC\d+|MIR(LET)?\d.*|SNOR[AD]\d.*|.*-(AS\d*|DT|IT\d+)", re.IGNORECASE)
 
 Lookup = dict[str, str | None]  # None marks a key that stands for several genes
 
@@ -55,40 +39,103 @@ class IdTable:
     symbols: Lookup
     earlier: Lookup
     aliases: Lookup
-    species: str | None = None  # for orthologues, that of the names
+    partner: str | None = None  # for orthologues, what the names are, in words
+    home: "IdTable | None" = None  # for orthologues, the table of the species that has those names
+    notes: tuple[str, ...] = ()  # what was assumed, by rules that came with checkpoint version 4
 
 
 def read_id_tables(source: Source, options: ReadOptions) -> list[IdTable]:
-    """A table of orthologues gives one for each of its species."""
+    """A table of orthologues gives one for each of its species, and so does each column that may or may not be ids."""
     with limits.within_memory(source if is_path(source) else "the id map"):
         origin, cells = _cells(source, options)
-        species = _by_species(_current_rows(cells, origin))
-        target = "human" if "human" in species else next(iter(species))
-        roles = {name: _roles(columns) for name, columns in species.items()}
-        if len(species) == 1 and sum(map(len, roles[target].values())) < 2 and cells.shape[1] == 2:
-            roles[target] = {"id": [cells.iloc[:, 0]], "symbol": [cells.iloc[:, 1]]}
-        names = _names(roles[target])
-        if names is None or not any(names) or sum(len(found) for own in roles.values() for found in own.values()) < 2:
+        cells = side_by_side(_current_rows(cells, origin))
+        columns = [MapColumn.of(str(name), at, column) for at, (name, column) in enumerate(cells.items())]
+        asked = None if options.probe_map or not options.gene_column else loose(options.gene_column)
+        chosen = next((column for column in columns if loose(column.name) == asked), None)
+        sides = {species: roles_of(own, chosen) for species, own in by_species(columns).items()}
+        target = _target(sides, chosen)
+        roles = sides.pop(target)
+        if not sides and len(columns) == 2 and not chosen and _is_from_and_to(roles, *columns):
+            roles = Roles(defaultdict(list, id=columns[:1], symbol=columns[1:]))
+        if roles.names is None or not any(roles.names) or len(roles) + sum(map(len, sides.values())) < 2:
             raise InputError(
                 f"{origin} is no id map, which needs a column of symbols and one of other ids or earlier symbols. "
-                f"It has {some(cells.columns, 12)}. Name them 'symbol' and 'gene_id' or 'prev_symbol', and fill both."
+                f"It has {some(cells.columns, 12)}. Name them 'symbol' and 'gene_id' or 'prev_symbol', and fill both; "
+                "or name that of the symbols with --gene-column."
             )
-        tables = [_table(origin, roles.pop(target), names)]
-        for own in roles.values():
-            if (theirs := _names(own)) is not None:
-                tables.append(_table(origin, own, names, _lack_one_partner(theirs, names), target or "one species'"))
-        return tables
+        if sides and not chosen:
+            roles.notes.append(
+                f"The names are those in {roles.named_by[0].title}; --gene-column picks another species."
+            )
+        if asked and not chosen:
+            roles.notes.append(f"It has no column {options.gene_column!r}, which --gene-column names.")
+        home = _table(origin, roles, roles.names.tolist(), _coding(columns, roles.names))
+        partner = "human orthologue" if target == HUMAN else f"orthologue in {roles.named_by[0].title}"
+        others = [_orthologues(own, roles.names, columns, home, partner) for own in sides.values() if own.named_by]
+        return [home, *others, *(_of_spare(column, roles.names, home) for column in roles.spare)]
+
+
+def _target(sides: dict[str, Roles], chosen: MapColumn | None) -> str:
+    """The species whose names all genes get: the user's, the human, one in capitals as the human is, or the first."""
+
+    def merit(species: str) -> tuple[bool, ...]:
+        first = next(iter(sides[species].named_by), None)
+        if first is None:
+            return (False,)
+        is_upper = first.kind == SYMBOLS and first.share(str.isupper) > 0.5
+        return True, first.position == (chosen and chosen.position), species == HUMAN, is_upper
+
+    return max(sides, key=merit)
+
+
+def _is_from_and_to(roles: Roles, first: MapColumn, second: MapColumn) -> bool:
+    """Whether nothing but their order says what two columns are."""
+    is_unclear = len(roles) < 2 or not roles.named_by or (first.key, second.key) == ("from", "to")
+    return not second.holds_titles and (
+        is_unclear or (roles.named_by[0] is second and not roles.of["earlier"] and bool(roles.spare))
+    )
+
+
+def _coding(columns: list[MapColumn], names: pd.Series) -> set[str]:
+    """The genes that code for proteins: by a column of types, or else as far as their symbols show it."""
+    for column in columns:
+        if len(column.distinct) < 100 and (coding := list(filter(_CODING.fullmatch, column.distinct))):
+            return set(names[column.cells.isin(coding)])
+    return {name for name in names.unique() if not _NOT_CODING.fullmatch(name)}
+
+
+def _orthologues(roles: Roles, names: pd.Series, columns: list[MapColumn], home: IdTable, partner: str) -> IdTable:
+    own, notes = roles.names, []
+    assert own is not None
+    column, support = support_of(columns) or (None, None)
+    for ids in roles.of["id"] if column else ():  # a gene without a symbol is a rival too
+        own = own.where(own != "", ids.cells)
+    wins, is_claim = are_one_to_one(own, names, support), (own != "") & (names != "")
+    if column:
+        settled = (wins & ~are_one_to_one(own, names, None)).groupby(own).any().sum()
+        said = f"For {counted(settled, 'gene')} with rival claims, the pair with most support in {column.title} won."
+        notes += [said] * bool(settled)
+    is_overruled = ~wins & own.isin(own[wins])
+    is_lost = is_claim & ~wins | (own == "") & names.isin(names[is_claim & ~wins]) & ~names.isin(names[wins])
+    genes = ["" if no else None if lost else name for name, no, lost in zip(names, is_overruled, is_lost, strict=True)]
+    table = _table(home.origin, roles, genes, set(), is_home=False)
+    return replace(table, partner=partner, home=home, notes=(*home.notes, *table.notes, *notes))
+
+
+def _of_spare(column: MapColumn, names: pd.Series, home: IdTable) -> IdTable:
+    table = _table(home.origin, Roles(defaultdict(list, id=[column])), names.tolist(), set())
+    return replace(table, notes=(*home.notes, f"The ids were found in {column.title}."))
 
 
 def _cells(source: Source, options: ReadOptions) -> tuple[str, pd.DataFrame]:
     if is_path(source) and is_gtf((file := File.at(Path(source))).start()):
         return str(source), read_gtf(Text.of(file, options.encoding))
     tables = read_tables(source, options.for_side_file)
-    table = one_table(tables, lambda table: any(map(_role, filter(None, table.names))), "Keep the map alone.")
+    table = one_table(tables, lambda table: any(map(role_of, filter(None, table.names))), "Keep the map alone.")
     if isinstance(table, RowTable):
         table.may_be_ragged = True
     cells = table.text()
-    if re.match(r"ENS[A-Z]*\d{6}|[NX][MR]_\d|\d+$", table.names[0]) and is_path(source):  # there is no header
+    if is_path(source) and any(re.match(r"ENS[A-Z]*\d{6}|[NX][MR]_\d|\d+$", name) for name in table.names):  # no header
         first = pd.DataFrame([table.names], columns=cells.columns, dtype=object)
         cells = pd.concat([first, cells], ignore_index=True).set_axis([""] * len(table.names), axis=1)
     return table.origin if is_path(source) else "the table given as id_map", cells
@@ -98,117 +145,49 @@ def _current_rows(cells: pd.DataFrame, origin: str) -> pd.DataFrame:
     columns = {bare(str(name)): column for name, column in cells.items()}
     if "status" in columns:
         return cells[~columns["status"].str.contains("withdrawn", case=False).astype(bool)]
-    if "taxid" in columns and len(cells):
+    species = columns.get("taxid", columns.get("orthologspecies"))
+    if species is not None and len(cells):
         # NCBI's files of one species hold a few genes of its subspecies too.
-        is_main = columns["taxid"] == columns["taxid"].mode()[0]
+        is_main = species == species.mode()[0]
         if is_main.mean() < 0.9:
             raise InputError(
-                f"{origin} holds several species, with the tax_id {some(columns['taxid'].unique())}. "
-                "Give the gene_info file of one."
+                f"{origin} holds several species, with the {species.name} {some(species.unique())}. "
+                "Give the file of one."
             )
         return cells[is_main]
     return cells
 
 
-def _by_species(cells: pd.DataFrame) -> dict[str, list[pd.Series]]:
-    """The columns of each species, under their bare names. In BioMart's export, those of the first name none."""
-    group = next((name for name in cells if _GROUP.fullmatch(bare(name))), None)
-    if group and "Common Organism Name" in cells:
-        cells = cells.loc[:, ~cells.columns.duplicated()]
-        organism = cells["Common Organism Name"].str.split(",").str[0]
-        mouse, human = (cells[organism == one].set_index(group).add_prefix(f"{one} ") for one in ("mouse", "human"))
-        cells = mouse.join(human, how="inner").reset_index(drop=True)
-    found: dict[str, list[pd.Series]] = defaultdict(list)
-    for name, column in cells.items():
-        key = re.sub(r"homolog(ue)?|ortholog(ue)?", "", bare(name))
-        species = next((one for one, word in _SPECIES.items() if re.search(f"^({word})|({word})$", key)), "")
-        key = re.sub(_SPECIES[species], "", key) if species else key
-        if _role(key) or kind_of(pd.Index(column[:1000][column[:1000] != ""])).startswith("Ensembl"):
-            found[species].append(column.rename(key))
-    named = [one for one in found if one]
-    # 'HGNC symbol' beside 'Gene name' is of the same species, but 'Human gene name' is not.
-    words = [re.sub("hgnc|mgi", "", bare(name)) for name in cells]
-    implied = [one for one in named if not any(re.search(_SPECIES[one], word) for word in words)]
-    if len(named) + ("" in found and implied != named) < 2:
-        return {"": [column.rename(bare(name)) for name, column in cells.items()]}
-    if "" in found and len(implied) == 1:
-        found[implied[0]] += found.pop("")
-    elif "" in found and "human" in named and len(named) > 1:
-        del found[""]  # they could be of any species
-    elif "" in found and named != ["human"] and _are_human(found[""]):
-        found["human"] = found.pop("")
-    return found
-
-
-def _are_human(columns: Sequence[pd.Series]) -> bool:
-    return any(column.str.match(r"ENSG\d").mean() > 0.5 or column.str.isupper().mean() > 0.8 for column in columns)
-
-
-def _role(name: str) -> str | None:
-    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, bare(name))), None)
-
-
-def _roles(columns: Sequence[pd.Series]) -> dict[str, list[pd.Series]]:
-    """What each column holds. The cells settle what a vague name, such as 'gene', leaves open."""
-    found = defaultdict(list)
-    for column in columns:
-        column = column.where(~column.str.lower().isin(_NO_ID), "")
-        filled, role = pd.Index(column[column != ""]), _role(str(column.name))
-        kind = kind_of(filled)
-        if not len(filled) or (not column.name and list(filled[:3]) in (["0", "1", "2"], ["1", "2", "3"])):
-            continue
-        if are_transcripts(filled):
-            role = "transcript"
-        elif kind.startswith("Ensembl") or (column.name in ("", "gene") and kind != SYMBOLS):
-            role = role if role in ("official", "symbol") and column.name not in ("", "gene") else "id"
-        if role:
-            found[role].append(column)
-    return found
-
-
-def _names(roles: dict[str, list[pd.Series]]) -> pd.Series | None:
-    """Each row's symbol, or its gene id in a table without symbols."""
-    columns = [*roles.get("official", ()), *roles.get("symbol", ())]
-    if not columns:
-        return roles["id"][0].map(without_version) if roles.get("id") else None
-    names = columns[0]
-    for column in columns[1:]:
-        names = names.where(names != "", column)
-    return names
-
-
-def _lack_one_partner(own: pd.Series, other: pd.Series) -> pd.Series:
-    """The rows of orthologues that are not one to one."""
-    pairs = pd.DataFrame({"own": own, "other": other})[(own != "") & (other != "")].drop_duplicates()
-    return own.isin(pairs["own"][pairs["own"].duplicated()]) | other.isin(pairs["other"][pairs["other"].duplicated()])
-
-
-def _table(
-    origin: str,
-    roles: dict[str, list[pd.Series]],
-    names: pd.Series,
-    is_ambiguous: pd.Series | None = None,
-    species: str | None = None,
-) -> IdTable:
-    doubts = [False] * len(names) if is_ambiguous is None else is_ambiguous.tolist()
-    genes = [None if doubt else name for name, doubt in zip(names.tolist(), doubts, strict=True)]
+def _table(origin: str, roles: Roles, genes: list[str | None], coding: set[str], *, is_home: bool = True) -> IdTable:
+    """``genes`` has each row's name: "" to skip the row, and None if it is in doubt."""
+    notes = list(roles.notes)
 
     def lookup(*wanted: str, are_lists: bool = True) -> Lookup:
         found: Lookup = {}
-        for column in (column for role in wanted for column in roles.get(role, ())):
-            for cell, gene in zip(column.tolist(), genes, strict=True):
+        rivals: dict[str, set[str | None]] = defaultdict(set)
+        for column in (column for role in wanted for column in roles.of[role]):
+            for cell, gene in zip(column.cells.tolist(), genes, strict=True):
                 if not cell or gene == "":
                     continue
                 for key in _SEVERAL.split(cell) if are_lists and not cell.isalnum() else (cell,):
                     key = without_version(_DATABASE.sub("", key) if ":" in key else key.removesuffix(".0"))
-                    found[key] = gene if found.get(key, gene) == gene else None
+                    if found.setdefault(key := without_isoform(key) if are_lists else key, gene) != gene:
+                        rivals[key] |= {found[key], gene}
+        # NCBI links a gene's Ensembl id also to the small RNAs that lie inside it.
+        settled = {key: own & coding for key, own in rivals.items() if key.startswith("ENS") and len(own & coding) == 1}
+        found |= dict.fromkeys(rivals) | {key: min(own) for key, own in settled.items()}
+        if settled:
+            notes.append(
+                f"Of its Ensembl ids, {len(settled):,} stand for a coding gene and others, and go to the coding one."
+            )
         found.pop("", None)
         return found
 
     symbols = lookup("official", "symbol", are_lists=False)
-    if species is None and symbols:
+    if is_home and symbols:
         symbols |= {name: name for name in genes if name}
-    return IdTable(origin, lookup("id", "transcript"), symbols, lookup("earlier"), lookup("alias"), species)
+    ids, earlier, aliases = lookup("id", "transcript"), lookup("earlier"), lookup("alias")
+    return IdTable(origin, ids, symbols, earlier, aliases, notes=tuple(notes))
 
 
 ADDRESSES = {

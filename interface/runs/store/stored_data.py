@@ -83,7 +83,7 @@ def _may_read_differently(
 
     A study with samples says so itself. In a table, a new rule changes the effects' scale but not their order.
     """
-    if not isinstance(study, ResultTable):
+    if not isinstance(study, ResultTable) or study._history.read_since > version:
         return study._history.read_since > version
     if study._history.has_sizes_of_sheet:
         return False

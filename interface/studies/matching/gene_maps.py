@@ -17,6 +17,7 @@ from crossde.studies.matching.id_map import IdMap, Outcome, Translation
 _REPORTED = {
     Outcome.EARLIER: "Followed {} from an earlier symbol",
     Outcome.ALIAS: "Followed {} from an alias",
+    Outcome.ISOFORM: "Followed {} from an isoform, or a group, of one gene",
     Outcome.RESPELLED: "Matched {} in another letter case or spelling",
     Outcome.KEPT: "Kept {} that the map does not settle, as written",
     Outcome.UNKNOWN: "Left out {} that the map gives no symbol",
@@ -148,13 +149,17 @@ def _account(translation: Translation, kind: str) -> str:
     for gene, (symbol, outcome) in translation.named.items():
         examples[outcome].append(gene if symbol in ("", gene) else f"{gene} to {symbol}")
     found = sum(bool(symbol) and outcome is not Outcome.KEPT for symbol, outcome in translation.named.values())
-    species = next((table.species for table in translation.tables if table.species), None)
+    partner = next((table.partner for table in translation.tables if table.partner), None)
     origins = " and ".join(dict.fromkeys(table.origin for table in translation.tables))
     sentences = [
         f"Named {found:,} of the {len(translation.named):,} by "
-        f"{f'their {species} orthologue' if species else 'current symbol'}, through {origins}."
+        f"{f'their {partner}' if partner else 'current symbol'}, through {origins}."
     ]
     for outcome, text in _REPORTED.items():
         if ids := sorted(examples[outcome]):
             sentences.append(f"{text.format(counted(len(ids), 'id'))}, such as {some(ids[:3])}.")
-    return Notice(f"The ids are {kind}.", "id map", kind, species, origins, detail=" ".join(sentences))
+    notes = list(dict.fromkeys(note for table in translation.tables for note in table.notes))
+    since = 4 if notes or examples[Outcome.ISOFORM] else 1
+    return Notice(
+        f"The ids are {kind}.", "id map", kind, partner, origins, detail=" ".join(sentences + notes), since=since
+    )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from crossde.readers.ids.id_columns import without_version
+from crossde.readers.ids.id_columns import without_isoform, without_version
 from crossde.readers.ids.id_tables import IdTable, Lookup, published_tables, read_id_tables, species_named
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source
@@ -24,6 +24,7 @@ class Outcome(Enum):
     CURRENT = "by its current symbol"
     EARLIER = "by an earlier symbol"
     ALIAS = "by an alias"
+    ISOFORM = "by the protein that it is an isoform of, or by the one gene of its group"
     RESPELLED = "by another spelling of its symbol"
     KEPT = "not listed, and kept as it is"
     UNKNOWN = "not listed, and lost"
@@ -41,6 +42,7 @@ class Translation(NamedTuple):
     tables: list[IdTable]  # those that were used; none if no table is for these ids
 
 
+_AS_IDS = (Outcome.ID, Outcome.ISOFORM)
 _AS_SYMBOLS = (Outcome.CURRENT, Outcome.EARLIER, Outcome.ALIAS, Outcome.RESPELLED)
 _UNKNOWN = Named("", Outcome.UNKNOWN)
 
@@ -70,6 +72,10 @@ class _Step:
         """How many ids the table has in their own letter case, which alone tells mouse symbols from human ones."""
         return sum(self.find(gene).outcome not in (Outcome.UNKNOWN, Outcome.RESPELLED) for gene in ids)
 
+    def has_names(self, symbols: Sequence[str], least: int) -> bool:
+        """For orthologues: whether so many of the symbols are those that the table leads to."""
+        return self.table.home is not None and sum(map(self.table.home.symbols.__contains__, symbols)) >= least
+
     def find(self, gene: str) -> Named:
         table = self.table
         for lookup, key, outcome in (
@@ -84,10 +90,16 @@ class _Step:
             return self._named(table.ids[key], Outcome.ID)
         if key in self._respelled:
             return self._named(self._respelled[key], Outcome.RESPELLED)
+        if (protein := without_isoform(gene)) in table.ids:
+            return self._named(table.ids[protein], Outcome.ISOFORM)
+        if ";" in gene:  # a group, such as of proteins that the peptides cannot tell apart
+            members = [self.find(part.strip()) for part in gene.split(";")]
+            if genes := {one.symbol for one in members if one.outcome in (*_AS_IDS, Outcome.AMBIGUOUS)}:
+                return self._named(genes.pop() or None if len(genes) == 1 else None, Outcome.ISOFORM)
         # In a compound id, such as TP53|7157, an accession is surer than a symbol.
         parts = [part for part in (*_ACCESSION.findall(gene), *gene.split("|")) if part and part != gene]
         found = [named for named in map(self.find, parts) if named.symbol]
-        return min(found, key=lambda named: named.outcome is not Outcome.ID, default=_UNKNOWN)
+        return min(found, key=lambda named: named.outcome not in _AS_IDS, default=_UNKNOWN)
 
     @staticmethod
     def _named(symbol: str | None, outcome: Outcome) -> Named:
@@ -95,10 +107,10 @@ class _Step:
 
     def through(self, ids: Sequence[str]) -> dict[str, Named]:
         found = {gene: self.find(gene) for gene in ids}
-        if self.table.species:
+        if self.table.partner:
             return {gene: one if one.symbol else Named("", Outcome.NO_ORTHOLOGUE) for gene, one in found.items()}
         outcomes = [one.outcome for one in found.values()]
-        are_symbols = sum(map(outcomes.count, _AS_SYMBOLS)) > outcomes.count(Outcome.ID)
+        are_symbols = sum(map(outcomes.count, _AS_SYMBOLS)) > sum(map(outcomes.count, _AS_IDS))
         present = {one.symbol for one in found.values() if one.outcome is not Outcome.ALIAS}
         for gene, one in found.items():
             # A symbol may be newer than the table. An alias beside its gene's own row is likely another gene's.
@@ -142,12 +154,14 @@ class IdMap:
             return Translation({}, [])
         named, used = entry.through(distinct), [entry]
         # All studies end on the same tables in the same order, so that a gene cannot get two names.
-        within = [step for step in reversed(self._steps) if not step.table.species]
+        within = [step for step in reversed(self._steps) if not step.table.partner]
         within.sort(key=lambda step: bool(step.table.earlier or step.table.aliases))
-        across = [step for step in self._steps if step.table.species and not entry.table.species]
+        across = [step for step in self._steps if step.table.partner and not entry.table.partner]
         for step in (*within, *across, *(within if across else ())):
             symbols = list({one.symbol for one in named.values()} - {""})
-            if step is not used[-1] and 2 * step.listed(symbols) > min(len(symbols), step.genes):
+            listed = 0 if step is used[-1] else step.listed(symbols)
+            # Many species spell their symbols as humans do, so those of the names' own species must stay.
+            if 2 * listed > min(len(symbols), step.genes) and not step.has_names(symbols, listed):
                 further = step.through(symbols)
                 named = {gene: _then(one, further.get(one.symbol)) for gene, one in named.items()}
                 used.append(step)
@@ -160,7 +174,7 @@ class IdMap:
         if max(listed.values()) < _LEAST_KNOWN * len(ids):
             listed = {step: stride * sum(step.find(gene) is not _UNKNOWN for gene in ids[::stride]) for step in listed}
         # Orthologues that are listed by Ensembl id alone could not be found from their symbols afterwards.
-        best = max(listed, key=lambda step: listed[step] * (4 if step.table.species and not step.table.symbols else 1))
+        best = max(listed, key=lambda step: listed[step] * (4 if step.table.partner and not step.table.symbols else 1))
         return best if listed[best] >= max(_LEAST_KNOWN * min(len(ids), best.genes), 1) else None
 
 
