@@ -42,7 +42,8 @@ def check(context: Context, config: Path | None, gene_sets: list[Path] | None, *
         settings = Settings() if config is None else Settings.from_toml(config)
         settings, sheet = settings.replace(**fit.changed_settings(given)), fit.study_sheet_of(given)
         aligned = aligned_for_fit(with_study_sheet(fit.studies_of(context), sheet, settings), settings)
-        audit, of_sets = audited(aligned), matched_sets(gene_sets, aligned).notices if gene_sets else []
+        audit = audited(aligned)
+        of_sets = matched_sets(gene_sets, aligned, given["set_columns"]).notices if gene_sets else []
 
     names = list(audit.studies["study"])
     fit.show_studies(audit, one_by_one=True)

@@ -64,7 +64,10 @@ def fit(context: Context, out: Path, config: Path | None, **given: Any) -> None:
 
         with shell.write_failure(out), claimed(out), shell.silent_unless(is_leader()):
             with working("Preparing the fit", is_leader()):
-                choices = {name: given[name] for name in ("resume", "overwrite", "device", "shard_genes", "gene_sets")}
+                choices = {
+                    name: given[name]
+                    for name in ("resume", "overwrite", "device", "shard_genes", "gene_sets", "set_columns")
+                }
                 plan = prepare(
                     studies, settings, changed_settings(given), out, **choices, study_sheet=sheet, warn=_warn
                 )

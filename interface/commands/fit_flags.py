@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from crossde.commands.shell import OUT, OVERWRITE
-from crossde.output.flags import ARGUMENTS, CALLS, DESIGN, DEVICES, EVERYDAY, REQUIRED, SAMPLER, Flag
+from crossde.output.flags import ARGUMENTS, CALLS, DESIGN, DEVICES, EVERYDAY, GENE_IDS, REQUIRED, SAMPLER, Flag
 from crossde.readers import options
 
 FLAGS = dict(
@@ -20,7 +20,14 @@ FLAGS = dict(
         EVERYDAY, "", "Approximate the fit without MCMC. It is much faster, and lists nearly the same genes.", bool
     ),
     gene_sets=Flag(
-        EVERYDAY, "FILE", "Also test the pathways in this GMT file, or table of set and gene. Repeatable.", list[Path]
+        EVERYDAY, "FILE", "Also test the pathways in this GMT file, or other file of gene sets. Repeatable.", list[Path]
+    ),
+    set_columns=Flag(
+        GENE_IDS,
+        "[gene=|weight=]NAME",
+        "Take the sets, or their genes or weights, from this column of a table of gene sets. Default: detected. "
+        "Repeatable.",
+        spelling="--set-column",
     ),
     overwrite=OVERWRITE,
     resume=Flag(EVERYDAY, "", "Continue or extend the run that the folder holds.", bool),

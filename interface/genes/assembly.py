@@ -112,11 +112,12 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
     unsettled = [] if pooling.model.learnt.is_reached else [lists.NOT_SETTLED]
     for notice in unsettled:
         notify(notice)
-    sets, members, sets_by_group = None, None, None
+    sets, members, negative, sets_by_group = None, None, None, None
     if question.gene_sets is not None:
         labels = symbols_or_ids(genes, described)[aligned.genes].to_numpy(object)
         of_sets = tested_sets(question.gene_sets.members, test, settings)
-        sets, members = set_table(question.gene_sets, of_sets, test, aligned, settings, labels)
+        sets = set_table(question.gene_sets, of_sets, test, aligned, settings, labels)
+        members, negative = (question.gene_sets.listed(aligned.genes, negative=which) for which in (False, True))
         if subgroups:
             columns, sets_by_group = subgroups.of_sets(question.gene_sets, of_sets, aligned, settings)
             sets = sets.join(columns)
@@ -132,6 +133,7 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
         by_study=_by_study(aligned, aligned.genes.get_indexer(genes.index)),
         gene_sets=sets,
         set_members=members,
+        negative_members=negative,
         by_group=subgroups and subgroups.genes,
         gene_sets_by_group=sets_by_group,
         hyperparameters=fitted.hyperparameters,

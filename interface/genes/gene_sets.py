@@ -32,8 +32,8 @@ def tested_sets(members: sparse.csr_array, genes: PooledTest, settings: Settings
 
 def set_table(
     sets: GeneSets, test: SetTest, genes: PooledTest, aligned: Aligned, settings: Settings, labels: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """The table, and each set's fitted genes. ``labels`` are the genes' symbols or ids."""
+) -> pd.DataFrame:
+    """A row for each set. ``labels`` are the genes' symbols or ids."""
     names, members, _ = sets
     order = np.argsort(-np.abs(test.z), kind="stable")
     called = test.called(settings.alpha)
@@ -49,23 +49,19 @@ def set_table(
         "leading_genes": _leading_genes(members, genes.z, test.z, labels),
         "heading": np.array([*names, ""], object)[_headings(members, order[called[order]], np.sign(test.z))].tolist(),
     }
-    ids = aligned.genes.to_numpy(object)[members.indices].tolist()
-    of_sets = {
-        name: ids[first:last] for name, (first, last) in zip(names, itertools.pairwise(members.indptr), strict=True)
-    }
-    return labelled_by(pd.DataFrame(table).iloc[order], "gene_set"), of_sets
+    return labelled_by(pd.DataFrame(table).iloc[order], "gene_set")
 
 
 def _leading_genes(
     members: sparse.csr_array, of_genes: np.ndarray, of_sets: np.ndarray, labels: np.ndarray
 ) -> list[str]:
     """Each set's surest genes in its own direction, of those with p < 0.05."""
-    order = np.argsort(of_genes, kind="stable")
-    ascending, names, found = members[:, order].sorted_indices(), labels[order], []
-    is_up, is_down = of_genes[order] > NOMINAL_Z, of_genes[order] < -NOMINAL_Z
-    for z, (first, last) in zip(of_sets, itertools.pairwise(ascending.indptr), strict=True):
-        ends = ascending.indices[first:last][:: -1 if z > 0 else 1][:_LEADING_GENES]
-        found.append("; ".join(names[ends[(is_up if z > 0 else is_down)[ends]]]) if z else "")
+    found = []
+    for z, (first, last) in zip(of_sets, itertools.pairwise(members.indptr), strict=True):
+        own = members.indices[first:last]
+        along = np.sign(z) * members.data[first:last] * of_genes[own]
+        surest = np.argsort(-along, kind="stable")[:_LEADING_GENES]
+        found.append("; ".join(labels[own[surest[along[surest] > NOMINAL_Z]]]))
     return found
 
 

@@ -80,6 +80,7 @@ class Results:
     by_study: pd.DataFrame | None = None
     gene_sets: pd.DataFrame | None = None
     set_members: dict[str, list[str]] | None = None
+    negative_members: dict[str, list[str]] | None = None
     by_group: pd.DataFrame | None = None
     gene_sets_by_group: pd.DataFrame | None = None
     other_ids: pd.DataFrame | None = None

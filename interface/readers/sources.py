@@ -70,6 +70,13 @@ def _tables(source: Source, options: ReadOptions, is_header: HeaderTest | None) 
         return _tables_of_file(File.at(Path(source)), options, is_header)
 
 
+def is_plain_text(file: File) -> bool:
+    start = file.start()
+    return not start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"PAR1", b"ARROW1", HDF5_START)) and not R_START.match(
+        start
+    )
+
+
 def _tables_of_file(file: File, options: ReadOptions, is_header: HeaderTest | None) -> list[Table]:
     start = file.start()
     if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):

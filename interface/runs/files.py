@@ -28,7 +28,7 @@ from crossde.studies.audit.auditing import audit_from_record, audit_record
 from crossde.xde.posterior import Chains, QuickFit
 
 FORMAT_VERSION = 4
-_POSTERIOR_VERSION, _MEMBERS_VERSION = 3, 1
+_POSTERIOR_VERSION, _MEMBERS_VERSION = 3, 2
 _EARLIER_TABLES = ("genes", "hyperparameters", "left_out")  # before version 3, run.json did not list them
 _TEXT_COLUMNS = {
     "genes": TEXT_COLUMNS,
@@ -48,8 +48,8 @@ def begin_run(folder: RunFolder, plan: Plan, state: SamplerState) -> None:
         staged = RunFolder(path).unfinished
         state.write(staged, plan.settings, folder)
         if sets := plan.gene_sets:
-            members = (plan.aligned.genes[row].tolist() for row in sets.members.tolil().rows)
-            _write_set_members(staged, dict(zip(sets.names, members, strict=True)))
+            genes = plan.aligned.genes
+            _write_set_members(staged, sets.listed(genes), sets.listed(genes, negative=True))
 
 
 def write_run(folder: RunFolder, fit: Results, state: SamplerState) -> None:
@@ -61,7 +61,7 @@ def write_run(folder: RunFolder, fit: Results, state: SamplerState) -> None:
         for name, table in tables.items():
             write_csv(table, path / f"{name}.csv")
         if fit.set_members is not None:
-            _write_set_members(staged, fit.set_members)
+            _write_set_members(staged, fit.set_members, fit.negative_members or {})
         tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": _POSTERIOR_VERSION}), **fit.groups})
         (path / "posterior.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))  # HDF5 itself can crash on a full disk
         (path / "report.html").write_text(page(), encoding="utf-8")
@@ -74,8 +74,9 @@ def write_run(folder: RunFolder, fit: Results, state: SamplerState) -> None:
         staged.record.write_text(_record(fit, tables), encoding="utf-8")
 
 
-def _write_set_members(folder: RunFolder, sets: dict[str, list[str]]) -> None:
-    folder.set_members.write_text(json.dumps({"format_version": _MEMBERS_VERSION, "sets": sets}), encoding="utf-8")
+def _write_set_members(folder: RunFolder, sets: dict[str, list[str]], negative: dict[str, list[str]]) -> None:
+    record = {"format_version": _MEMBERS_VERSION, "sets": sets, "negative": negative}
+    folder.set_members.write_text(json.dumps(record), encoding="utf-8")
 
 
 def _record(fit: Results, tables: dict[str, pd.DataFrame]) -> str:
@@ -131,7 +132,8 @@ def read_results(folder: RunFolder) -> Results:
     fields["genes"] = labelled_by(fields["genes"], "gene")
     fields["hyperparameters"] = labelled_by(fields["hyperparameters"], "parameter")
     if "gene_sets" in fields:
-        fields |= {"gene_sets": labelled_by(fields["gene_sets"], "gene_set"), "set_members": _set_members(folder)}
+        fields |= {"gene_sets": labelled_by(fields["gene_sets"], "gene_set")}
+        fields["set_members"], fields["negative_members"] = _set_members(folder)
     for name, rows in (record["tables"] if record["format_version"] >= 4 else _least_rows(fields)).items():
         if name in fields and len(fields[name]) < rows:
             raise InputError(f"{folder.path / name}.csv has lost rows, and may have been cut short. {advice}")
@@ -174,13 +176,17 @@ def _read_record(folder: RunFolder) -> dict[str, Any]:
     return record
 
 
-def set_members_to_resume(folder: RunFolder) -> dict[str, list[str]] | None:
-    has_sets = folder.set_members.exists() or (folder.path / "gene_sets.csv").exists()
-    return _set_members(folder) if has_sets else None
+def set_members_to_resume(folder: RunFolder) -> dict[str, dict[str, int]] | None:
+    """The sign of each gene of each set."""
+    if not folder.set_members.exists() and not (folder.path / "gene_sets.csv").exists():
+        return None
+    sets, negative = _set_members(folder)
+    return {name: dict.fromkeys(genes, 1) | dict.fromkeys(negative.get(name, ()), -1) for name, genes in sets.items()}
 
 
-def _set_members(folder: RunFolder) -> dict[str, list[str]]:
+def _set_members(folder: RunFolder) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """Each set's genes, and the negative ones, which version 1 did not have."""
     with damage_explained(folder.set_members, "Restore it, or add --resume and --gene-sets."):
         record = json.loads(folder.set_members.read_text(encoding="utf-8"))
         require_version(record["format_version"], _MEMBERS_VERSION, folder.set_members)
-        return dict(record["sets"])
+        return dict(record["sets"]), dict(record.get("negative", {}))

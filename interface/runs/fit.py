@@ -43,6 +43,8 @@ class Fit(Results):
         ``q_value``, whether it is ``called`` and ``replicable``, and more that docs/gene-sets.md explains.
     set_members : dict of list of str, or None
         The fitted genes of each of those sets.
+    negative_members : dict of list of str, or None
+        For each set that has any, those of its genes whose weight is negative.
     by_group : DataFrame or None
         If ``by`` was given, a row per ``gene`` and ``group``: the group's own ``log_fold_change`` from ``lower`` to
         ``upper``, ``q_value``, ``called``, and the forecast for a new study of that kind. For a number there is one row

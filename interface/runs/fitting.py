@@ -53,6 +53,7 @@ def fit(
     settings: Settings | None = None,
     study_sheet: Any = None,
     gene_sets: Any = None,
+    set_columns: str | Sequence[str] | Mapping[str, str] | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -141,8 +142,10 @@ def fit(
         A row for each study, named in the column "study" or the index, with columns for ``by`` and ``cluster``. Its
         "cases" and "controls" are the sample sizes of tables. A run that is resumed keeps its sheet, or takes this one.
     gene_sets : path, DataFrame or dict; or a list of them, optional
-        Sets of genes to test, such as pathways: GMT files, tables with the columns "set" and "gene", or each set's
-        genes by its name. With ``resume`` they are added to a finished run, or replace those that it had.
+        Sets of genes to test, such as pathways: files, tables of set and gene, or each set's genes or weights by its
+        name. With ``resume`` they are added to a finished run, or replace those that it had.
+    set_columns : str, list of str or dict, optional
+        The column of the sets' names in such a table; or "gene=NAME", "weight=NAME" or "weight=none".
     out : path, optional
         The folder for checkpoints, tables and the report. No other run can write there meanwhile.
     resume : bool
@@ -174,7 +177,17 @@ def fit(
     given = {field.name: arguments[field.name] for field in fields(Settings)}
     with claimed(out), one_blas_thread, same_warning_filters:
         plan = prepare(
-            studies, settings, given | changes, out, resume, overwrite, device, shard_genes, gene_sets, study_sheet
+            studies,
+            settings,
+            given | changes,
+            out,
+            resume,
+            overwrite,
+            device,
+            shard_genes,
+            gene_sets,
+            study_sheet,
+            set_columns,
         )
         for notice in (*plan.notices, *plan.audit.warnings):
             warnings.warn(notice, stacklevel=2)

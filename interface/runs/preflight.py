@@ -44,6 +44,7 @@ def prepare(
     shard_genes: bool = False,
     gene_sets: Any = None,
     study_sheet: Any = None,
+    set_columns: Any = None,
     warn: Callable[[str], None] = notify,
 ) -> Plan:
     """The plan of a fit whose input has passed every check. ``changes`` that are None were not given."""
@@ -87,7 +88,7 @@ def prepare(
         )
     else:
         plan = _plan_quick_fit(studies, settings, folder, resume)
-    return plan if gene_sets is None else replace(plan, gene_sets=matched_sets(gene_sets, plan.aligned))
+    return plan if gene_sets is None else replace(plan, gene_sets=matched_sets(gene_sets, plan.aligned, set_columns))
 
 
 def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: RunFolder | None, resume: bool) -> Plan:

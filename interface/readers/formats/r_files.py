@@ -1,6 +1,7 @@
 """The tables in an .rda, .RData or .rds: matrices, data frames, Bioconductor's containers, and lists of those."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -13,13 +14,10 @@ from crossde.readers.formats.r_objects import RValue, parse
 from crossde.readers.table import FrameTable, Table, as_text
 
 
-def read_r_file(file: File, parts: Sequence[str] = ()) -> list[Table]:
+@contextmanager
+def damage_explained(file: File) -> Iterator[None]:
     try:
-        objects = parse(file)
-        tables = [table for name, value in objects.items() for table in _tables(name, value, file, parts)]
-        found = [
-            f"{name or 'an object'}: {'/'.join(map(str, v.classes)) or v.kind.lower()}" for name, v in objects.items()
-        ]
+        yield
     except InputError as error:
         raise InputError(str(error) if str(file.path) in str(error) else f"{file.path}: {error}") from None
     except MemoryError:
@@ -29,6 +27,15 @@ def read_r_file(file: File, parts: Sequence[str] = ()) -> list[Table]:
             f"{file.path} is a damaged R file, or holds something that only R can open ({error!r:.100}). "
             "In R, write the table alone with saveRDS or write.csv."
         ) from None
+
+
+def read_r_file(file: File, parts: Sequence[str] = ()) -> list[Table]:
+    with damage_explained(file):
+        objects = parse(file)
+        tables = [table for name, value in objects.items() for table in _tables(name, value, file, parts)]
+        found = [
+            f"{name or 'an object'}: {'/'.join(map(str, v.classes)) or v.kind.lower()}" for name, v in objects.items()
+        ]
     if not tables:
         raise InputError(
             f"{file.path} holds no matrix, data frame, ExpressionSet, SummarizedExperiment or DGEList, "

@@ -42,9 +42,9 @@ class SetTest(NamedTuple):
 def set_test(
     members: sparse.csr_array, genes: PooledTest, generator: np.random.Generator, each: Callable = map
 ) -> SetTest:
-    """Tests each gene set. ``members`` is (set, gene), with a 1 for each gene of a set."""
+    """Tests each gene set. ``members`` is (set, gene), with 1 for a gene of a set, or −1 if it counts against it."""
     measured = genes.weight > 0
-    sizes = (members @ measured.T.astype(np.float32)).T.astype(float)
+    sizes = (abs(members) @ measured.T.astype(np.float32)).T.astype(float)
     sizes[(sizes < _LEAST_GENES) | (sizes == measured.sum(axis=1, keepdims=True))] = np.nan
     excess = np.array(
         [_over_average(members, z[:, None], has)[:, 0] for z, has in zip(genes.own_z, measured, strict=True)]
@@ -65,13 +65,20 @@ def set_test(
     test = pooled_test(studies, 0.0, generator, each, clusters=genes.clusters, lowest=genes.correlation)
 
     everywhere, total = measured.sum(axis=0) > 0, np.diff(members.indptr)
+    balance = (members @ measured.T.astype(np.float32)).T / sizes  # the mean of the signs
     z = _beyond_random_sets(
-        test.z, _over_average(members, genes.z[:, None], everywhere)[:, 0], total, genes.z[everywhere]
+        test.z,
+        _over_average(members, genes.z[:, None], everywhere)[:, 0],
+        total,
+        members.sum(axis=1) / total,
+        genes.z[everywhere],
     )
     own_z = np.array(
         [
-            _beyond_random_sets(of_sets, over, size, own[has])
-            for of_sets, over, size, own, has in zip(test.own_z, excess, sizes, genes.own_z, measured, strict=True)
+            _beyond_random_sets(of_sets, over, size, net, own[has])
+            for of_sets, over, size, net, own, has in zip(
+                test.own_z, excess, sizes, balance, genes.own_z, measured, strict=True
+            )
         ]
     )
     p = 2 * special.ndtr(-np.abs(z))
@@ -84,7 +91,7 @@ def set_test(
     skew = [[own[has].mean() - _typical(own[has])] for own, has in zip(genes.own_z, measured, strict=True)]
     unit = np.array([[np.median(weight[weight > 0]) ** -0.5] for weight in genes.weight])
     se = unit * np.sqrt((1 + (sizes - 1) * correlation) / sizes)
-    own_z, effect = np.where(test.weight > 0, own_z, np.nan), np.where(se > 0, unit * (excess + skew), np.nan)
+    own_z, effect = np.where(test.weight > 0, own_z, np.nan), np.where(se > 0, unit * (excess + balance * skew), np.nan)
     return SetTest(z, p, q, own_z, holds, test.least_q, effect, se)
 
 
@@ -105,7 +112,7 @@ class _Scored(NamedTuple):
 def _over_average(members: sparse.csr_array, values: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """The mean of each set's measured genes less that of all genes, as (set, column)."""
     centred = (values - values[measured].mean(axis=0)) * measured[:, None]
-    return members @ centred / (members @ measured.astype(np.float32)).clip(1)[:, None]
+    return members @ centred / (abs(members) @ measured.astype(np.float32)).clip(1)[:, None]
 
 
 def _scored(members: sparse.csr_array, genes: Scores, measured: np.ndarray, size: np.ndarray) -> _Scored:
@@ -128,7 +135,9 @@ def _borrowed(studies: list[_Scored], sets: int) -> tuple[np.ndarray, np.ndarray
     return ((weighted + _PRIOR_DEGREES * weighted.sum() / degrees.sum()) / total).clip(0), total
 
 
-def _beyond_random_sets(z: np.ndarray, excess: np.ndarray, size: np.ndarray, of_genes: np.ndarray) -> np.ndarray:
+def _beyond_random_sets(
+    z: np.ndarray, excess: np.ndarray, size: np.ndarray, balance: np.ndarray, of_genes: np.ndarray
+) -> np.ndarray:
     """The weaker of z and the score against sets of random genes, which is the harder test where many genes differ."""
-    among_random = np.abs(excess) / np.sqrt(of_genes.var() * (1 / size - 1 / len(of_genes)) + 1e-300)
+    among_random = np.abs(excess) / np.sqrt(of_genes.var() * (1 / size - balance**2 / len(of_genes)) + 1e-300)
     return np.where(z * excess > 0, np.sign(z) * np.minimum(np.abs(z), among_random), 0.0)

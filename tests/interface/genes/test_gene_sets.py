@@ -204,6 +204,35 @@ def test_sets_are_added_to_a_full_run_without_sampling(tmp_path):
     assert after.draws == before.draws and after.gene_sets["z"]["top"] > 2
 
 
+def test_a_negative_weight_counts_as_if_the_gene_went_the_other_way(studies):
+    """Half of set0 goes up and half of set1 down, so they cancel unless the signs are used."""
+    mixed = dict.fromkeys(SETS["set0"][:10], 0.3) | dict.fromkeys(SETS["set1"][:10], -2.0)
+    sets = SETS | {"signed": mixed, "unsigned": list(mixed), "opposite": dict.fromkeys(SETS["set0"], -1)}
+    table = crossde.fit(studies, quick=True, gene_sets=sets).gene_sets
+    assert table["called"][["signed", "unsigned"]].tolist() == [True, False] and table["z"]["signed"] > 0
+    assert table["z"]["opposite"] == pytest.approx(-table["z"]["set0"], rel=1e-4)
+    assert table["leading_genes"]["opposite"] == table["leading_genes"]["set0"]
+
+
+@pytest.mark.usefixtures("without_pictures")
+def test_the_signs_stay_when_a_run_is_resumed(studies, tmp_path):
+    sets = SETS | {"set1": dict.fromkeys(SETS["set1"], -1)}
+    first = crossde.fit(studies, quick=True, gene_sets=sets, out=tmp_path)
+    pd.testing.assert_frame_equal(crossde.fit(studies, out=tmp_path, resume=True).gene_sets, first.gene_sets)
+    assert crossde.load(tmp_path).negative_members == {"set1": first.set_members["set1"]}
+
+
+def test_random_signs_leave_the_scores_standard(monkeypatch):
+    monkeypatch.setattr(pooled_test, "SHUFFLES", 100)
+    generator = np.random.default_rng(0)
+    members = sparse.csr_array(np.kron(np.eye(30), np.ones(20)) * generator.choice([-1, 1], 600))
+    scores = []
+    for _ in range(20):
+        samples = [pooled_test.Samples(s.expression.to_numpy(), s.is_case.to_numpy()) for s in programmes(generator)]
+        scores += list(set_test(members, pooled_test.pooled_test(samples, 0, generator), generator).z)
+    assert np.mean(np.abs(scores) > 1.96) <= 0.05 + 2 * (0.05 * 0.95 / 600) ** 0.5 and np.std(scores) > 0.7
+
+
 def test_the_stored_table_comes_back_and_its_names_stay_text(run):
     fit, folder = run
     pd.testing.assert_frame_equal(crossde.load(folder).gene_sets, fit.gene_sets)
