@@ -1,6 +1,8 @@
 """Fuzz one parser: every outcome must be a result or an InputError. It needs atheris, and is no part of CI.
 
-Usage: python benchmarks/fuzz_readers.py delimited|gct|geo|ids|r|results|sets|zip [SECONDS]
+Usage: python benchmarks/fuzz_readers.py cases|delimited|gct|geo|ids|r|results|sets|zip [SECONDS]
+
+The mode cases starts from the text files in ../shared/cases-further, and reads each in all the roles of a file.
 """
 
 import contextlib
@@ -13,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import atheris
+import pandas as pd
 import rdata
 
 with atheris.instrument_imports(include=["crossde.readers", "crossde.studies"]):
@@ -21,11 +24,13 @@ with atheris.instrument_imports(include=["crossde.readers", "crossde.studies"]):
     from crossde.readers.gene_sets import read_gene_sets
     from crossde.readers.options import ReadOptions
     from crossde.readers.statistics import read_statistics
+    from crossde.studies.matching.id_map import IdMap
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.interface.readers import helpers, test_text
+from tests.helpers import SHARED
+from tests.interface.readers import helpers, test_gene_set_layouts, test_text
 from tests.interface.readers.formats import test_formats
-from tests.interface.studies import test_id_maps, test_pipeline_files, test_result_tables
+from tests.interface.studies import test_id_map_columns, test_id_maps, test_pipeline_files, test_result_tables
 
 
 def r_seeds(folder: Path) -> list[bytes]:
@@ -61,14 +66,45 @@ def zip_seeds() -> list[bytes]:
     return seeds
 
 
+def first_lines(content: bytes, count: int = 25) -> bytes:
+    return b"".join(content.splitlines(keepends=True)[:count])
+
+
+def case_seeds(*patterns: str) -> list[bytes]:
+    paths = sorted(path for pattern in patterns for path in (SHARED / "cases-further").rglob(pattern))
+    return [File.at(path).whole(10**6) if path.suffix == ".rds" else first_lines(path.read_bytes()) for path in paths]
+
+
+def id_seeds() -> list[bytes]:
+    texts = [text for text, _ in test_id_maps.MAPS.values()]
+    texts += [test_id_maps.tsv(table) for table, _ in test_id_map_columns.MAPS.values()]
+    return [*(first_lines(text.encode(), 8) for text in texts), *case_seeds("map.*", "hcop.txt")]
+
+
+def set_seeds() -> list[bytes]:
+    texts = [layout(test_gene_set_layouts.SETS).encode() for layout in test_gene_set_layouts.LAYOUTS.values()]
+    return [*texts, *case_seeds("sets.*", "*.grp", "network.csv")]
+
+
+def translate(path: Path) -> None:
+    id_map = IdMap([path], ReadOptions())
+    for ids in (test_id_maps.ENSEMBL, test_id_maps.MOUSE, test_id_map_columns.PROTEINS + "-2;Q1"):
+        id_map.translation(ids[:8])
+
+
+def are_fitted(ids: pd.Index) -> object:
+    return ids.str.contains(r"N\d", na=False)
+
+
 def main(parser: str, seconds: str = "600") -> None:
     folder = Path(tempfile.mkdtemp(prefix="crossde-fuzz-"))
     seeds = {
         "delimited": [*test_text.EXPRESSION_FILES.values(), *test_text.in_any_file(helpers.SHEET).values()],
         "gct": [test_formats.GCT, test_formats.GCT_WITH_LABELS, test_formats.CLS],
         "geo": [test_formats.SERIES, test_formats.SOFT],
-        "ids": [text for text, _ in test_id_maps.MAPS.values()],
-        "sets": ["a\t\tG1\tG2\tG3\nb\tnote\tG2\tG4\tG5\tG6\n", "set,gene\na,G1\na,G2\nb,G2\n"],
+        "cases": case_seeds("*.csv", "*.tsv", "*.txt"),
+        "ids": id_seeds(),
+        "sets": set_seeds(),
         "r": r_seeds(folder),
         "results": result_seeds(),
         "zip": zip_seeds(),
@@ -87,15 +123,20 @@ def main(parser: str, seconds: str = "600") -> None:
     if parser == "results":
         choices = ({}, {"where": "contrast=sick_vs_healthy"}, {"table_columns": {"effect": "logFC", "p": "pvalue"}})
         uses = [partial(crossde.read_studies, fuzzed, case="sick", **choice) for choice in choices]
+    copies = {"gct": [as_cls], "sets": [folder / "sets.gmt", folder / "sets.gmx"]}.get(parser, [])
     if parser == "ids":
-        uses = [partial(test_id_maps.read, test_id_maps.COUNTS.set_axis(test_id_maps.ENSEMBL), id_map=fuzzed)]
+        uses = [partial(translate, fuzzed)]
     if parser == "sets":
-        uses = [partial(read_gene_sets, fuzzed)]
+        uses = [partial(read_gene_sets, path, are_fitted) for path in (fuzzed, *copies)]
+    if parser == "cases":
+        choices = ({}, {"label": "group"}, {"label": "group", "samples": fuzzed}, {"split": "study"})
+        uses = [partial(crossde.read_studies, fuzzed, case="sick", **choice) for choice in choices]
+        uses += [partial(translate, fuzzed), partial(read_gene_sets, fuzzed, are_fitted)]
     uses += [lambda: read_statistics(fuzzed, ["s1"], ReadOptions())] * (parser == "delimited")
 
     def attempt(content: bytes) -> None:
-        fuzzed.write_bytes(content)
-        as_cls.write_bytes(content)
+        for path in (fuzzed, *copies):
+            path.write_bytes(content)
         for use in uses:
             with contextlib.suppress(crossde.InputError):
                 use()

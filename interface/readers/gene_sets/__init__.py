@@ -80,8 +80,8 @@ def _of_source(source: Any, known: Known, chosen: dict[str, str], notices: list[
         return one_table(tables, lambda one: has_genes(one.names), "Keep the gene sets alone.")
 
     file = File.at(Path(source)) if is_path(source) else None
-    if file and R_START.match(file.start()) and (found := _of_r_lists(file)):
-        return found
+    if file and R_START.match(file.start()) and (listed := _of_r_lists(file)):
+        return listed
     if (found := sets_of_lists(file, table, known, has_genes, notices)) is not None:
         return found
     return sets_of_pairs(table(), known, chosen, notices, may_lack_header=file is not None)

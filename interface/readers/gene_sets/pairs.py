@@ -39,7 +39,7 @@ def sets_of_pairs(
         cells = cells.assign(listed=cells[genes].str.split(_SEVERAL)).explode("listed", ignore_index=True)
         cells[genes] = cells.pop("listed")
     others = [at for at in free if at != genes]
-    weights = None if chosen.get("weight") == "none" else _weights(cells, names, others, given.get("weight"), notices)
+    weights = _weights(cells, names, others, given.get("weight"), [] if "weight" in chosen else notices)
     others = [at for at in others if weights is None or at != weights.name]
     sets = given["set"] if "set" in given else _set_column(cells, names, others, genes)
     if sets is None or genes is None:

@@ -175,7 +175,7 @@ def _table(origin: str, roles: Roles, genes: list[str | None], coding: set[str],
                         rivals[key] |= {found[key], gene}
         # NCBI links a gene's Ensembl id also to the small RNAs that lie inside it.
         settled = {key: own & coding for key, own in rivals.items() if key.startswith("ENS") and len(own & coding) == 1}
-        found |= dict.fromkeys(rivals) | {key: min(own) for key, own in settled.items()}
+        found |= dict.fromkeys(rivals) | {key: own.pop() for key, own in settled.items()}
         if settled:
             notes.append(
                 f"Of its Ensembl ids, {len(settled):,} stand for a coding gene and others, and go to the coding one."

@@ -138,9 +138,9 @@ def _correlations_in_blocks(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[slic
         yield block, *correlations(x[:, block], y, _LEAST_GENES)
 
 
-def _copies(x: np.ndarray, y: np.ndarray, limit: float) -> Iterator[np.ndarray]:
+def _copies(x: np.ndarray, y: np.ndarray, limit: float) -> Iterator[tuple[int, int]]:
     for block, similar, _ in _correlations_in_blocks(x, y):
-        yield from np.argwhere(1 - similar < limit) + np.array([block.start, 0])
+        yield from ((block.start + row, column) for row, column in np.argwhere(1 - similar < limit))
 
 
 def _share_noise(x: np.ndarray, y: np.ndarray, level: float) -> Iterator[tuple[int, int]]:

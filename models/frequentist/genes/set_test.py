@@ -121,6 +121,7 @@ def _scored(members: sparse.csr_array, genes: Scores, measured: np.ndarray, size
     inflation = fit_contrast(scores, design).residual_squares / fit_contrast(some, design).residual_squares.mean()
     is_plain = not design.block.any() and not design.covariates.size
     # The prior of the variances follows the level, so the level is made to tell the size. Scores need no ranks.
+    scores -= scores.mean(axis=1, keepdims=True)  # or, where all sizes are equal, it would follow rounding errors
     samples = Samples(scores + np.log(size)[:, None], design.is_case, None if is_plain else design, may_rank=False)
     return _Scored(samples, (inflation - 1) / (size - 1), design.degrees)
 
