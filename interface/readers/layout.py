@@ -146,11 +146,14 @@ def _rows_of_values(table: Table, names: RowNames, rows: int, options: ReadOptio
     if rows > 1 and names.ids and is_total(last := names.ids.cells.iloc[-1]):
         table.notices.append(f"Left out the last row, {last!r}.")
         kept[-1] = False
-    if not options.keeps_non_genes:
-        texts = ((column.name, column.cells) for column in names.columns)
-        kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
-    if not options.keeps_non_genes and not options.keeps_decoys and names.ids:
-        texts = ((column.name, column.cells) for column in names.columns)
+    if options.keeps_non_genes:
+        return kept
+    texts = [(column.name, column.cells) for column in names.columns]
+    if rows > 1 and names.ids and not last and (totals := [cells for _, cells in texts if is_total(cells.iloc[-1])]):
+        table.notices.append(Notice(f"Left out the last row, {totals[0].iloc[-1]!r}.", since=4))
+        kept[-1] = False
+    kept &= ~decoy_rows(texts, rows, table.notices, options.keeps_decoys)
+    if not options.keeps_decoys and names.ids:
         kept &= ~marked_controls(texts, names.ids.cells, options.include, table.notices)
     return kept
 

@@ -257,6 +257,8 @@ def _joined(table: Table, name: str, label: str, sheet: Sheet | ClassList | None
             fix = "The sheet's ids must be the file's header or row names."
             if expression.shape[1] == 1:
                 fix = "It looks like one file per sample. Put each study's files in a folder, and give the folders."
+            if expression.shape[1] < _LEAST_SAMPLES:
+                fix += " If it has a row for each sample and gene, name its columns with --long SAMPLE,GENE,VALUE."
             raise InputError(
                 f"No sample of {table.origin} ({some(expression.columns, 3)}) is in {sheet.origin} "
                 f"({some(map(trimmed, match.ids), 3)}). {fix}"

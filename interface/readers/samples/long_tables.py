@@ -32,7 +32,7 @@ _VALUES = (
 _CYCLES = re.compile(r"(mean|d|dd|delta)*c[tq](mean|value)?")
 _WIDEST, _MOST_LEVELS, _BLOCK_ROWS = 150, 10**6, 20_000
 _LEAST_UNNAMED_GENES = 8
-_NO_ID = np.array(["", "NA"], object)
+_NO_ID = np.array(["", "NA", "Total", "TOTAL", "Grand Total"], object)
 _LEAST_FILLED = 0.1  # the share of all pairs of a sample and a gene that have a row
 
 IdTest = Callable[[Collection[str]], bool]
@@ -257,7 +257,9 @@ def _coded(table: Table, columns: Sequence[int]) -> dict[int, _Column]:
     found = {}
     for at, own in levels.items():
         tidied, distinct = pd.factorize(np.array([trimmed(cell) for cell in own], object))
-        found[at] = _Column(table.names[at], at, tidied.astype(np.int32)[np.concatenate(codes[at])], distinct)
+        found[at] = _Column(
+            table.names[at] or f"column {at + 1}", at, tidied.astype(np.int32)[np.concatenate(codes[at])], distinct
+        )
     return found
 
 

@@ -33,7 +33,7 @@ _OF_GENES = re.compile(
 _IN_CAPITALS = ("RIN", "PMI")  # rin and Pmi are genes of the fly
 _MOST_STRAYS, _LEAST_GENES, _LEAST_SAMPLES = 20, 20, 8
 _JUDGED_VALUES, _LEAST_JUDGED_ROWS = 10**6, 200
-_UNRELATED, _RELATED = 0.3, 0.6  # rank correlations with the other columns
+_UNRELATED, _RELATED, _GAP = 0.3, 0.6, 0.6  # rank correlations with the other columns
 
 
 def only_genes(
@@ -142,11 +142,18 @@ def _unlike_samples(rows: pd.DataFrame) -> Iterator[tuple[str, bool]]:
     usual = rows.loc[:, ~is_oddly_whole].quantile([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]).median(axis=1).to_numpy()
     below = np.array([(x <= level).sum(axis=0) / known for level in usual])
     distance = np.abs(below - np.median(below[:, ~is_oddly_whole], axis=1, keepdims=True)).max(axis=0)
-    is_apart = distance > max(0.25, 3 * np.median(distance[~is_oddly_whole]))
+    is_apart = distance > max(0.25, 2 * np.median(distance[~is_oddly_whole]))
     is_failed = (x == 0).sum(axis=0) > known / 2  # a library with hardly any reads is still a sample
     have_profile = np.median(agreement[~is_oddly_whole]) > _RELATED
+    # Tumours can be nearly unrelated to the rest too, but then others lie between.
+    stands_alone = agreement < (np.quantile(agreement[agreement >= _UNRELATED], 0.25) - _GAP if have_profile else -1)
     for at in np.flatnonzero(agreement < _UNRELATED):
-        if not is_failed[at] and is_apart[at] and (have_profile or is_oddly_whole[at]):
+        is_outside = is_apart[at] and distance[at] > 0.9
+        if (
+            not is_failed[at]
+            and is_apart[at]
+            and (stands_alone[at] or is_oddly_whole[at] or (is_outside and have_profile))
+        ):
             yield rows.columns[at], True
-        elif (have_profile and len(x) >= 5 * _LEAST_GENES) or (is_apart[at] and distance[at] > 0.9):
+        elif is_outside or (stands_alone[at] and len(x) >= 5 * _LEAST_GENES):
             yield rows.columns[at], False

@@ -11,6 +11,7 @@ import crossde
 from crossde import InputError
 from crossde.readers.options import ReadOptions
 from crossde.readers.samples.strays import only_genes, only_samples
+from tests.helpers import SHARED, needs_shared
 from tests.interface.readers.helpers import said
 from tests.interface.readers.samples.helpers import assert_holds, invented, read
 
@@ -48,6 +49,18 @@ def test_a_row_that_is_no_gene_is_left_out_by_name(name, values, in_rows):
 def test_spikes_and_totals_do_not_enter_the_library_sizes():
     for name, values in (("ERCC-00130", np.arange(1, 9) * 1e5), ("all", COUNTS.sum().to_numpy())):
         assert_holds(read(with_row(COUNTS, name, values), SHEET), read(COUNTS, SHEET).expression)
+
+
+def test_a_total_may_be_named_in_another_column_than_the_ids():
+    table = pd.concat([COUNTS.assign(kind="a"), (2 * COUNTS.sum()).to_frame("").T.assign(kind="Total")])
+    assert_holds(read(table, SHEET), read(COUNTS, SHEET).expression)
+
+
+@needs_shared
+def test_the_oddest_real_tumours_are_samples():
+    for path in (SHARED / "data" / "glioma").glob("*.csv.gz"):
+        table, notices = pd.read_csv(path, index_col=0), []
+        assert only_samples(table, ReadOptions(), notices).shape == table.shape and not notices
 
 
 def test_genes_with_suspicious_names_stay():
