@@ -22,7 +22,7 @@ _COPY_DISTANCE = 0.02  # as a share of the distance between the most similar sam
 _RIDGE = 0.01
 _ACCESSION = re.compile(r"(GSM|[SED]R[RSX])\d{4,}")
 _MOST_WARNINGS = 10
-_BLOCK = 128
+_BLOCK = 64
 
 
 class SharedSamples(NamedTuple):

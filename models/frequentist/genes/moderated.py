@@ -269,7 +269,8 @@ def _normal_scores(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def _level(mean: np.ndarray, present: np.ndarray) -> np.ndarray:
-    return _ranks(np.where(present, mean, np.inf)[None])[0] / max(np.count_nonzero(present), 1)
+    """Means that differ only by rounding errors share their rank."""
+    return _ranks(np.where(present, mean.round(12), np.inf)[None])[0] / max(np.count_nonzero(present), 1)
 
 
 def _moderated(
