@@ -1,10 +1,10 @@
 """``classify`` on studies that were left out, beside two simple rules.
 
-    python -m benchmarks.classify_across --data DATA [accuracy] [mixes] [one-study] [speed] [--cache FOLDER]
+    python -m benchmarks.classify_across --data DATA [accuracy] [calibration] [one-study] [speed] [--cache FOLDER]
 
 Both rules standardise each gene within its study. One is the mean of the 50 genes with the largest Stouffer z, with
 their signs. The other is R's cv.glmnet on the pooled samples: on all the genes that two studies have, with 0 for one
-that is absent, and on the genes that all have.
+that is absent, and on the genes that all have. The section calibration is explained in ``left_out_trials.py``.
 """
 
 import argparse
@@ -20,20 +20,15 @@ import pandas as pd
 from scipy import stats
 
 import crossde
-from benchmarks import real_studies
+from benchmarks import left_out_trials, real_studies
 from benchmarks.discriminant_accuracy import lasso
+from benchmarks.left_out_trials import collection
 from crossde.discriminant import classify
 from crossde.models.frequentist.discriminant.signature import auc
 
 COLLECTIONS = ("bladder", "five gliomas", "colorectal", "sex")
 FURTHER = ("glioma", "hypoxia", "spread")  # these had no part in choosing the method
-TOP_GENES, DRAWS = 50, 20
-
-
-def collection(data: Path, name: str) -> list[crossde.Study]:
-    if name == "five gliomas":
-        return [study for study in real_studies.read(data, "glioma") if study.name not in real_studies.ODD_GLIOMAS]
-    return real_studies.read(data, name)
+TOP_GENES = 50
 
 
 def standardised(studies: list[crossde.Study], least_studies: int) -> list[pd.DataFrame]:
@@ -85,39 +80,6 @@ def print_accuracy(data: Path, cache: Path | None) -> None:
         print(f"| {name} | {' | '.join(cells)} | {ours.baseline_brier:.3f} |", flush=True)
 
 
-def with_share(study: crossde.Study, share: float, generator: np.random.Generator) -> pd.Series | None:
-    """The classes of as many samples as give about this share of cases, if those are at least ten."""
-    cases, controls = (study.is_case.index[study.is_case == own] for own in (True, False))
-    size = int(min(len(cases) / share, len(controls) / (1 - share)))
-    counts = round(share * size), size - round(share * size)
-    if size < 10:
-        return None
-    drawn = [generator.permutation(ids)[:count] for ids, count in zip((cases, controls), counts, strict=True)]
-    return study.is_case[np.concatenate(drawn)]
-
-
-def print_mixes(data: Path) -> None:
-    """Each left-out study is thinned to a share of cases, and given to ``predict`` with and without that share."""
-    generator, rows = np.random.default_rng(0), []
-    for name in COLLECTIONS:
-        studies = collection(data, name)
-        for study in studies:
-            classifier = classify([other for other in studies if other is not study]).classifier
-            for share in np.repeat([0.1, 0.5, 0.9], DRAWS):
-                if (truth := with_share(study, share, generator)) is None:
-                    continue
-                row = {"collection": name, "cases": share, "guessing": 2 * truth.var(ddof=0)}
-                for column, given in (("estimated", None), ("given", {study.case: share})):
-                    p = classifier.predict(study.expression[truth.index], share=given)[f"p_{study.case}"]
-                    row |= {
-                        f"Brier, {column}": 2 * np.mean((p - truth) ** 2),
-                        f"error, {column}": np.mean((p > 0.5) != truth),
-                    }
-                rows.append(row | {"AUC": auc(p.to_numpy(), truth.to_numpy())})
-    table = pd.DataFrame(rows).groupby(["cases", "collection"]).mean()
-    print(table.round(2).to_string(), table.groupby("cases").mean().round(2).to_string(), sep="\n")
-
-
 def print_one_study(data: Path) -> None:
     """A classifier of half of one study, given the other half and each other study."""
     rows = []
@@ -158,12 +120,12 @@ def print_speed(data: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sections", nargs="*", default=["accuracy", "mixes", "one-study", "speed"])
+    parser.add_argument("sections", nargs="*", default=["accuracy", "calibration", "one-study", "speed"])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the lasso's answers between runs")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    sections = {"mixes": print_mixes, "one-study": print_one_study, "speed": print_speed}
+    sections = {"calibration": left_out_trials.print_tables, "one-study": print_one_study, "speed": print_speed}
     sections["accuracy"] = lambda data: print_accuracy(data, given.cache)
     for name in given.sections:
         sections[name](given.data)

@@ -60,6 +60,14 @@ class Signature(NamedTuple):
     rule: CohortRule
 
 
+class Trial(NamedTuple):
+    """A study, and the signature that was trained without it."""
+
+    rule: CohortRule
+    z: np.ndarray  # (sample, gene of that signature)
+    is_case: np.ndarray
+
+
 @dataclass(eq=False)
 class Trainer:
     """A fold is one study, or several where there are many. A signature that folds share is trained once."""
@@ -78,7 +86,7 @@ class Trainer:
         kept = frozenset(range(len(self.folds))) - {without}
         cohorts = [cohort for fold in sorted(kept) for cohort in self.folds[fold]]
         found = self._uncalibrated(kept)
-        trials = self._left_out_in_turn(kept) if len(kept) > 1 else self._within(cohorts)
+        trials = [(separation(rule.scores(z), is_case), rule.coverage(z)) for rule, z, is_case in self.trials(kept)]
         self.has_guessed |= not trials
         separations, coverages = zip(*trials or [(0.0, 1.0)], strict=True)
         expected = Expectation.of(separations, [cohort.is_case.mean() for cohort in cohorts])
@@ -96,22 +104,22 @@ class Trainer:
             self._trained[kept] = Signature(effects, positions, CohortRule(weights, np.empty(0), np.empty(0)))
         return self._trained[kept]
 
-    def _left_out_in_turn(self, kept: frozenset[int]) -> list[tuple[float, float]]:
-        """For each study, how far apart its classes score, and how much of the signature it has."""
+    def trials(self, kept: frozenset[int]) -> list[Trial]:
+        """Each study of these folds, left out in turn."""
+        if len(kept) == 1:
+            return self._within(list(self.folds[min(kept)]))
         trials = []
         for fold in sorted(kept):
             _, positions, rule = self._uncalibrated(kept - {fold})
-            for cohort in self.folds[fold]:
-                z = cohort.z[:, positions]
-                trials.append((separation(rule.scores(z), cohort.is_case), rule.coverage(z)))
+            trials += [Trial(rule, cohort.z[:, positions], cohort.is_case) for cohort in self.folds[fold]]
         return trials
 
-    def _within(self, cohorts: list[Cohort]) -> list[tuple[float, float]]:
+    def _within(self, cohorts: list[Cohort]) -> list[Trial]:
         """The trials of a single fold: its studies in two groups, or else the two halves of its one study."""
         groups = [cohorts[::2], cohorts[1::2]] if len(cohorts) > 1 else self._halves(cohorts[0])
         if len(groups) < 2:
             return []
-        return replace(self, folds=groups, _evidence=[], _trained={})._left_out_in_turn(frozenset((0, 1)))
+        return replace(self, folds=groups, _evidence=[], _trained={}).trials(frozenset((0, 1)))
 
     def _halves(self, cohort: Cohort) -> list[list[Cohort]]:
         study, halves = cohort.study, []
