@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import stats
 
 import crossde
-from benchmarks import left_out_trials, real_studies
+from benchmarks import left_out_trials
 from benchmarks.discriminant_accuracy import lasso
 from benchmarks.left_out_trials import collection
 from crossde.discriminant import classify

@@ -120,12 +120,16 @@ def logistic(trials: list[Trial]) -> LogisticRegression:
 def rows_of(fold: Fold) -> Iterator[dict[str, object]]:
     plain = logistic(fold.trials)
     for kind, study, z, is_case in filter(is_usable, fold.cases):
-        fit = fold.rule.fitted_to(z)
-        found = {"predict": fit.probabilities, "given the mix": fold.rule.fitted_to(z, is_case.mean()).probabilities}
+        fit, _, warned = fold.rule.fitted_to(z)
+        found = {
+            "predict": fit.probabilities,
+            "given the mix": fold.rule.fitted_to(z, is_case.mean()).fit.probabilities,
+        }
+        found["version 3"] = fold.rule._replace(correlations=np.empty(0)).fitted_to(z).fit.probabilities
         found["logistic"] = plain.predict_proba(stats.zscore(fold.rule.scores(z))[:, None])[:, 1]
         row = {name: 2 * np.mean((p - is_case) ** 2) for name, p in found.items()}
         row |= {"guessing": 2 * is_case.var(), "error": np.mean((fit.probabilities > 0.5) != is_case)}
-        yield {"kind": kind, "study": study, "warned": fit.chance_of_no_separation > 0.5} | row
+        yield {"kind": kind, "study": study, "warned": warned} | row
 
 
 def print_tables(data: Path) -> None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from crossde.inference.class_probabilities import Predictor
     from crossde.inference.sparse_lda import ProjectedRule
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL_FILE, VALIDATION_FILE = "model.npz", "cross_validation.csv"
 _UNCHANGED = Transform()
 
@@ -108,7 +108,9 @@ def _stored_rule(method: str, arrays: dict[str, np.ndarray]) -> "LinearRule | Pr
     """The Bayesian rules are imported only if need be, since they load JAX."""
 
     def part(name: str, kind: Any) -> Any:
-        return kind(*(arrays[f"{name}.{field}"] for field in kind._fields))
+        """A field with a default is one that earlier versions lack."""
+        stored = [field for field in kind._fields if f"{name}.{field}" in arrays or field not in kind._field_defaults]
+        return kind(**{field: arrays[f"{name}.{field}"] for field in stored})
 
     if method == "bayes":
         from crossde.inference.bayesian_lda import Basis

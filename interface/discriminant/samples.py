@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csgraph
 from crossde.discriminant.across_studies.rule import LEAST_SAMPLES, CohortRule
 from crossde.discriminant.model import LinearRule, Model
 from crossde.errors import InputError, counted, some
-from crossde.models.frequentist.discriminant.signature import Expectation, fit_cohort
+from crossde.models.frequentist.discriminant.cohort import PLAIN, Expectation, fit_cohort
 from crossde.readers import archives, layout
 from crossde.readers.column_names import NO_UNIT, is_unit_name
 from crossde.readers.ids.gene_ids import ProbeMap, one_row_per_gene, with_genes_for_probes
@@ -339,7 +339,7 @@ def within_cohort(x: np.ndarray, model: Model) -> np.ndarray:
     expected = min(_CARRIED * np.sqrt(abs(apart @ weights)), _MOST_SEPARATION)
     in_training = (model.means - means[0]) @ apart / max(apart @ apart, 1e-300)
     share = (in_training + 0.5) / 2  # one study says little of the next one's mix
-    p = fit_cohort(x @ weights, Expectation(expected, expected / 2 + 0.1, share)).probabilities
+    p = fit_cohort(x @ weights, Expectation(expected, expected / 2 + 0.1, share), PLAIN).probabilities
     return np.column_stack([1 - p, p])
 
 

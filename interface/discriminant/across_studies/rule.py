@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
-from crossde.models.frequentist.discriminant.signature import CohortFit, Expectation, fit_cohort, standardised
+from crossde.models.frequentist.discriminant import cohort
+from crossde.models.frequentist.discriminant.cohort import Coherence, CohortFit, Expectation
+from crossde.models.frequentist.discriminant.signature import standardised
 
 LEAST_SAMPLES = 6  # of a new study, to give each gene a mean and an sd
+_CLEAR_EVIDENCE = 3.0  # as a Bayes factor
+
+
+class Judged(NamedTuple):
+    fit: CohortFit
+    correlation: float  # of the genes in this study
+    is_incoherent: bool  # it is clearly lower than where the signature works
 
 
 class CohortRule(NamedTuple):
@@ -19,6 +28,12 @@ class CohortRule(NamedTuple):
     weights: np.ndarray  # (gene,)
     expectation: np.ndarray  # the fields of ``Expectation``
     usual_coverage: np.ndarray  # the mean ``coverage`` of the studies that calibrated it
+    # Their usual ``Coherence.correlation``, over all samples and within a class. Version 3 has none.
+    correlations: np.ndarray = np.empty(0)
+
+    @property
+    def is_of_version_3(self) -> bool:
+        return not len(self.correlations)
 
     def coverage(self, z: np.ndarray) -> float:
         """The share of the squared weights that falls on genes which the study has."""
@@ -29,10 +44,19 @@ class CohortRule(NamedTuple):
         """``z`` is the study's ``standardised`` values as (sample, gene), with NaN for the genes that it lacks."""
         return np.nan_to_num(z) @ self.weights
 
-    def fitted_to(self, z: np.ndarray, case_share: float | None = None) -> CohortFit:
-        expected = Expectation(*self.expectation)
-        weaker = np.sqrt(min(1, self.coverage(z) / max(float(self.usual_coverage), 1e-9)))
-        return fit_cohort(self.scores(z), expected._replace(separation=weaker * expected.separation), case_share)
+    def fitted_to(self, z: np.ndarray, case_share: float | None = None) -> Judged:
+        expected, together = Expectation(*self.expectation), Coherence.of(z, self.weights)
+        usual, within = (0.0, 0.0) if self.is_of_version_3 else self.correlations
+        coverage = min(1, self.coverage(z) / max(float(self.usual_coverage), 1e-9))
+        left = expected.separation * cohort.separation_kept(coverage, together.genes, within)
+        assumed = cohort.PLAIN if self.is_of_version_3 else cohort.CAUTIOUS
+        fit = cohort.fit_cohort(self.scores(z), expected._replace(separation=left), assumed, case_share)
+        if self.is_of_version_3:
+            return Judged(fit, together.correlation, False)
+        against = together.evidence_of_failing(
+            cohort.correlation_at(fit.case_share, expected.case_share, usual, within)
+        )
+        return Judged(fit.doubted(against), together.correlation, against > _CLEAR_EVIDENCE)
 
 
 _FEW_GENES = 0.5  # as a share of the coverage that the left-out studies had
@@ -75,7 +99,7 @@ def in_cohort(
     if gaps.any(axis=None):
         notices.append(f"Filled {counted(gaps.to_numpy().sum(), 'missing value')} with the gene's mean in this study.")
 
-    fit = rule.fitted_to(z, case_share)
+    fit, correlation, is_incoherent = rule.fitted_to(z, case_share)
     mix = f"The share of {classes[1]!r} was taken to be {fit.case_share:.0%}, as given."
     if case_share is None:
         mix = (
@@ -87,7 +111,19 @@ def in_cohort(
         "Each sample was judged against the others. They must be one study with both classes, since samples of a "
         f"single class would be split in two all the same. {mix}"
     )
-    if fit.chance_of_no_separation > 0.5:
+    if rule.is_of_version_3:
+        notices.append(
+            "This signature was saved by an earlier version, and predicts as it did. It cannot tell when it fails in "
+            "a study, and may then put nearly all samples in one class. Run crossde classify again."
+        )
+    if is_incoherent:
+        notices.append(
+            f"The signature's genes do not move together in {origin}: their mean correlation is "
+            f"{correlation:.2f}, against {rule.correlations[0]:.2f} in the training "
+            "studies. It may be of another tissue or condition, hold only one class, or have wrong gene ids. Do not "
+            "trust these predictions until samples of known class bear them out (--label)."
+        )
+    elif fit.chance_of_no_separation > 0.5:
         notices.append(
             "Neither the training studies nor these scores show that the signature separates two classes. Do not trust "
             "these predictions."

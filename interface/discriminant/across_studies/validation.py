@@ -16,7 +16,8 @@ from crossde.discriminant.model import Model
 from crossde.errors import InputError, counted, require_whole, some
 from crossde.inference.cores import one_blas_thread
 from crossde.models.frequentist.discriminant import signature
-from crossde.models.frequentist.discriminant.signature import Expectation, auc, auc_interval, separation
+from crossde.models.frequentist.discriminant.cohort import Coherence, Expectation, separation
+from crossde.models.frequentist.discriminant.signature import auc, auc_interval
 from crossde.settings.definition import Settings
 from crossde.studies.alignment import align
 from crossde.studies.audit.auditing import audit
@@ -49,9 +50,13 @@ class Cohort(NamedTuple):
 
     def residuals(self, positions: np.ndarray) -> np.ndarray:
         """These genes about their class means, each with an sd of 1, as (sample, gene)."""
-        z = np.nan_to_num(self.z[:, positions]).astype(float)
-        z -= np.where(self.is_case[:, None], z[self.is_case].mean(axis=0), z[~self.is_case].mean(axis=0))
+        z = _about_class_means(self.z[:, positions], self.is_case)
         return z / z.std(axis=0).clip(1e-12)
+
+
+def _about_class_means(z: np.ndarray, is_case: np.ndarray) -> np.ndarray:
+    z = np.nan_to_num(z).astype(float)
+    return z - np.where(is_case[:, None], z[is_case].mean(axis=0), z[~is_case].mean(axis=0))
 
 
 class Signature(NamedTuple):
@@ -66,6 +71,16 @@ class Trial(NamedTuple):
     rule: CohortRule
     z: np.ndarray  # (sample, gene of that signature)
     is_case: np.ndarray
+
+
+def _usual_correlations(trials: list[Trial]) -> np.ndarray:
+    """Those of ``CohortRule``. They are medians, so that one odd study does not lower the bar for all."""
+    found = [
+        [Coherence.of(values, rule.weights) for values in (z, _about_class_means(z, is_case))]
+        for rule, z, is_case in trials
+    ]
+    known = [[one.correlation for one in both] for both in found if both[0].genes > 1]
+    return np.median(known or [[0.0, 0.0]], axis=0).clip(0, 1)
 
 
 @dataclass(eq=False)
@@ -86,11 +101,13 @@ class Trainer:
         kept = frozenset(range(len(self.folds))) - {without}
         cohorts = [cohort for fold in sorted(kept) for cohort in self.folds[fold]]
         found = self._uncalibrated(kept)
-        trials = [(separation(rule.scores(z), is_case), rule.coverage(z)) for rule, z, is_case in self.trials(kept)]
+        trials = self.trials(kept)
         self.has_guessed |= not trials
-        separations, coverages = zip(*trials or [(0.0, 1.0)], strict=True)
+        separations = [separation(rule.scores(z), is_case) for rule, z, is_case in trials] or [0.0]
         expected = Expectation.of(separations, [cohort.is_case.mean() for cohort in cohorts])
-        return found._replace(rule=CohortRule(found.rule.weights, np.array(expected), np.mean(coverages)))
+        coverage = np.mean([rule.coverage(z) for rule, z, _ in trials] or [1.0])
+        rule = CohortRule(found.rule.weights, np.array(expected), coverage, _usual_correlations(trials))
+        return found._replace(rule=rule)
 
     def _uncalibrated(self, kept: frozenset[int]) -> Signature:
         if not self._evidence:
@@ -218,7 +235,7 @@ def _tested(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The predictions for a left-out study, and its row of the table of studies."""
     z, is_case, names = cohort.z[:, trained.positions], cohort.is_case, np.array(classes, object)
-    p = trained.rule.fitted_to(z).probabilities
+    p = trained.rule.fitted_to(z).fit.probabilities
     columns = {"repeat": 1, "fold": fold, "study": cohort.study.name, "label": names[is_case.astype(int)]}
     columns |= {"predicted": names[(p > 0.5).astype(int)], f"p_{classes[0]}": 1 - p, f"p_{classes[1]}": p}
     area, share = auc(p, is_case), is_case.mean()
