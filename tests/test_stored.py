@@ -130,7 +130,7 @@ def test_a_stored_classifier_predicts_as_it_did(folder):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ["signature-v3", "one-study-classifier-v3"])
+@pytest.mark.parametrize("name", ["signature-v3", "signature-v4", "one-study-classifier-v3"])
 def test_a_stored_classifier_predicts_another_study_as_it_did(name):
     classifier = crossde.discriminant.load_classifier(STORED / name)
     expected = pd.read_csv(STORED / name / "predictions.csv", index_col="sample")

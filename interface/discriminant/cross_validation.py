@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.discriminant.classifier import Classifier
+from crossde.models.frequentist.discriminant.signature import brier_scores
 
 
 def donor_codes(donors: pd.Series | None, samples: int) -> np.ndarray:
@@ -38,11 +39,6 @@ def held_out_sets(
             held[has_class[:, lost[0]].argmax()] = False
         if held.any():
             yield held[donor]
-
-
-def brier_scores(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Per sample, the squared errors summed over the classes: from 0, sure and right, to 2, sure and wrong."""
-    return np.sum((probabilities - np.eye(probabilities.shape[1])[codes]) ** 2, axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

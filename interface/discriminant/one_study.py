@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from crossde.discriminant.classifier import classifier_of
-from crossde.discriminant.cross_validation import CrossValidation, brier_scores, donor_codes, held_out_sets
+from crossde.discriminant.cross_validation import CrossValidation, donor_codes, held_out_sets
 from crossde.discriminant.estimators.bayesian import BayesianLDA, predictor_of
 from crossde.discriminant.estimators.projecting import FisherLDA, SparseLDA
 from crossde.discriminant.estimators.ranking import CatSelector, rank_features
@@ -22,6 +22,7 @@ from crossde.discriminant.samples import LabelledSamples
 from crossde.errors import InputError, counted, notices_among, notify, some
 from crossde.inference.class_probabilities import Predictor
 from crossde.inference.sparse_lda import ProjectedRule
+from crossde.models.frequentist.discriminant.signature import brier_scores
 from crossde.output.notices import likeness
 
 LOADINGS_TRIED = (5, 10, 20, 40)

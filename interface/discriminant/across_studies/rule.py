@@ -13,7 +13,7 @@ from crossde.models.frequentist.discriminant.cohort import Coherence, CohortFit,
 from crossde.models.frequentist.discriminant.signature import standardised
 
 LEAST_SAMPLES = 6  # of a new study, to give each gene a mean and an sd
-_CLEAR_EVIDENCE = 3.0  # as a Bayes factor
+_CLEAR_EVIDENCE = 2.0  # as a Bayes factor
 
 
 class Judged(NamedTuple):
@@ -53,9 +53,8 @@ class CohortRule(NamedTuple):
         fit = cohort.fit_cohort(self.scores(z), expected._replace(separation=left), assumed, case_share)
         if self.is_of_version_3:
             return Judged(fit, together.correlation, False)
-        against = together.evidence_of_failing(
-            cohort.correlation_at(fit.case_share, expected.case_share, usual, within)
-        )
+        if_working = cohort.correlation_at(fit.case_share, expected.case_share, usual, within)
+        against = together.evidence_of_failing(if_working)
         return Judged(fit.doubted(against), together.correlation, against > _CLEAR_EVIDENCE)
 
 
@@ -122,6 +121,11 @@ def in_cohort(
             f"{correlation:.2f}, against {rule.correlations[0]:.2f} in the training "
             "studies. It may be of another tissue or condition, hold only one class, or have wrong gene ids. Do not "
             "trust these predictions until samples of known class bear them out (--label)."
+        )
+    elif fit.evidence_of_outliers > _CLEAR_EVIDENCE and not rule.is_of_version_3:
+        notices.append(
+            "A few samples score far from all others. They may be a rare class, or outliers in a study where the "
+            "signature fails, so the probabilities were made less sure. If one class is rare, say so with --share."
         )
     elif fit.chance_of_no_separation > 0.5:
         notices.append(

@@ -11,13 +11,13 @@ import pandas as pd
 
 from crossde.discriminant.across_studies.rule import CohortRule
 from crossde.discriminant.classifier import classifier_of
-from crossde.discriminant.cross_validation import CrossValidation, brier_scores, held_out_sets
+from crossde.discriminant.cross_validation import CrossValidation, held_out_sets
 from crossde.discriminant.model import Model
 from crossde.errors import InputError, counted, require_whole, some
 from crossde.inference.cores import one_blas_thread
 from crossde.models.frequentist.discriminant import signature
 from crossde.models.frequentist.discriminant.cohort import Coherence, Expectation, separation
-from crossde.models.frequentist.discriminant.signature import auc, auc_interval
+from crossde.models.frequentist.discriminant.signature import auc, auc_interval, brier_scores
 from crossde.settings.definition import Settings
 from crossde.studies.alignment import align
 from crossde.studies.audit.auditing import audit

@@ -2,7 +2,7 @@
 
 If the signature works there, the scores are two normal classes. Their distance apart, the ratio of their sds and the
 share of cases are summed out on a grid, under a prior from the studies that were left out in training. If it fails, the
-scores may have any shape and say nothing. So only the genes' moving together tells whether it works.
+scores say nothing. Two things speak for that: genes that do not move together, and scores that are alike but for a few.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,10 @@ _NO_SEPARATION = 0.02  # the chance that all scores are of one normal distributi
 _LEAST_SD, _LEAST_RELATIVE_SD = 0.2, 0.2  # of the separation between studies
 _STRAYS = 0.02  # the share of samples that follow neither class
 
-_CHANCE_OF_FAILING = 0.05
-_COHERENCE_SD = 0.45  # between studies in which the signature works, on the scale of log odds
+_ODDS_OF_FAILING, _ODDS_OF_OUTLIERS = 0.05, 0.15
+_OUTLIERS, _FAR = 1.2, 3.0  # how many samples stand out for another reason than their class, and by how many sds
+# Between studies in which the signature works, the log odds of the genes' correlation follow Student's t.
+_COHERENCE_SD, _COHERENCE_DF = 0.45, 4
 
 
 class Assumptions(NamedTuple):
@@ -54,10 +56,11 @@ class CohortFit(NamedTuple):
     case_share: float
     chance_of_no_separation: float
     prior_share: float  # of cases, before the scores were seen
+    evidence_of_outliers: float  # the Bayes factor for a few such samples, against two classes
 
     def doubted(self, evidence_of_failing: float) -> "CohortFit":
         """Averaged with the answer where the signature fails, which is the same for every sample."""
-        odds = evidence_of_failing * _CHANCE_OF_FAILING / (1 - _CHANCE_OF_FAILING)
+        odds = _ODDS_OF_FAILING * evidence_of_failing + _ODDS_OF_OUTLIERS * self.evidence_of_outliers
         works, share = 1 / (1 + odds), self.prior_share
         return self._replace(
             probabilities=share + works * (self.probabilities - share),
@@ -96,8 +99,8 @@ class Coherence(NamedTuple):
         # The variance of the score, as a share of what it would be if all genes moved as one.
         logits = special.logit((correlations + (1 - correlations) / self.genes).clip(1e-3, 1 - 1e-3))
         variance = _COHERENCE_SD**2 + 2 / self.samples + 2 / self.genes
-        logs = -((logits[:-1] - logits[-1]) ** 2) / (2 * variance)
-        return float(np.exp(logs - logs[-1]).mean())
+        densities = (1 + (logits[:-1] - logits[-1]) ** 2 / (variance * _COHERENCE_DF)) ** (-(_COHERENCE_DF + 1) / 2)
+        return float(densities.mean() / densities[-1])
 
 
 def correlation_at(share: float, usual_share: float, usual: float, within: float) -> float:
@@ -123,7 +126,7 @@ def fit_cohort(
     shares, share_prior = (np.array([case_share]), np.ones(1)) if is_known else _share_grid(expected, assumed)
     usual = float(share_prior @ shares)
     if not np.ptp(scores):
-        return CohortFit(np.full(len(scores), usual), usual, 1.0, usual)
+        return CohortFit(np.full(len(scores), usual), usual, 1.0, usual, 0.0)
     z = (scores - scores.mean()) / scores.std()
 
     # All of these are (separation, share, sample).
@@ -136,15 +139,21 @@ def fit_cohort(
         controls = (1 - share) * np.exp(-((from_controls / sd) ** 2) / 2)
         cases = share / width * np.exp(-(((from_controls - apart) / (sd * width)) ** 2) / 2)
         density = (1 - _STRAYS) * stretch / sd * (controls + cases) + _STRAYS / 2 * np.exp(-(z**2) / 8)
-        return np.log(density.clip(1e-300)).sum(axis=2) * min(1, assumed.most_samples / len(z))
+        return np.log(density.clip(1e-300)).sum(axis=2)
 
-    log_posterior = special.logsumexp([log_likelihood(one) + np.log(chance) for one, chance in assumed.widths], axis=0)
-    posterior = special.softmax(log_posterior + np.log(_separation_prior(expected))[:, None] + np.log(share_prior))
+    logs, chances = np.stack([log_likelihood(width) for width, _ in assumed.widths]), np.array(assumed.widths)[:, 1]
+    log_prior = np.log(chances[:, None, None] * _separation_prior(expected)[:, None] * share_prior)
+    posterior = special.softmax(log_prior + logs * min(1, assumed.most_samples / len(z))).sum(axis=0)
     # The odds take no account of the widths, so that a higher score is always more likely a case.
     log_odds = special.logit(share) + apart * (from_controls - apart / 2)
     mean_share = float(posterior.sum(axis=0) @ shares)
     sure = np.einsum("ab,abs->s", posterior, special.expit(log_odds))
-    return CohortFit((1 - _STRAYS) * sure + _STRAYS * mean_share, mean_share, float(posterior[0].sum()), usual)
+    probabilities = (1 - _STRAYS) * sure + _STRAYS * mean_share
+    # Outliers look just like a rare class, so only the prior of their share differs. To count them, all samples tell.
+    far_apart = special.softmax(log_prior + logs)[:, _SEPARATIONS >= _FAR].sum(axis=(0, 1))
+    outlier_prior = special.softmax(-np.minimum(shares, 1 - shares) * len(z) / _OUTLIERS)
+    of_outliers = 0.0 if is_known else float(far_apart @ (outlier_prior / share_prior))
+    return CohortFit(probabilities, mean_share, float(posterior[0].sum()), usual, of_outliers)
 
 
 def _share_grid(expected: Expectation, assumed: Assumptions) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A signature from several studies: its genes and weights, and how well its scores order the classes. In NumPy."""
+"""A signature from several studies: its genes and weights, and the measures of a classifier's accuracy. In NumPy."""
 
 import numpy as np
 
@@ -67,6 +67,11 @@ def weights_of(effects: np.ndarray, residuals: np.ndarray | None) -> np.ndarray:
         along = _CORRELATION_KEPT * roots**2
         weights = effects - axes.T @ (along / (1 - _CORRELATION_KEPT + along) * (axes @ effects))
     return weights * np.sqrt(1 + effects**2 / 4)  # the sd over both classes, against that within one
+
+
+def brier_scores(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Per sample, the squared errors summed over the classes: from 0, sure and right, to 2, sure and wrong."""
+    return np.sum((probabilities - np.eye(probabilities.shape[1])[codes]) ** 2, axis=1)
 
 
 def roc_curve(scores: np.ndarray, is_case: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -108,6 +108,31 @@ def test_a_lopsided_study_is_not_split_down_the_middle(trained, share):
         assert brier(table, new) < 0.5 * 2 * share * (1 - share)
 
 
+def test_a_few_extreme_samples_do_not_put_all_others_in_one_class(trained):
+    """The signature fails in these studies of mostly cases, but one sample of each scores very high."""
+    scores = []
+    for seed in range(20, 26):
+        new = study(seed, 23, 7, effect=0)
+        expression = new.expression.copy()
+        signs = pd.Series(np.resize([1, -1], 20), SHARED_GENES).reindex(expression.index, fill_value=0)
+        expression.iloc[:, -1] += 1.5 * signs
+        table = trained.classifier.predict(expression)
+        scores.append(brier(table, new))
+    # Calling all but that one controls gives 1.6, and splitting them surely in half gives 1.
+    assert np.mean(scores) < 1
+
+
+def test_genes_that_do_not_move_together_are_named_and_their_probabilities_doubted(trained):
+    for seed in range(20, 26):
+        with pytest.warns(UserWarning, match="genes do not move together"):
+            unrelated = trained.classifier.predict(study(seed, effect=0).expression)
+        assert unrelated["p_tumour"].between(0.05, 0.95).all()
+        for related in (study(seed), study(seed, 4, 36)):
+            with pytest.warns(UserWarning) as caught:
+                trained.classifier.predict(related.expression.drop(SHARED_GENES[:8], errors="ignore"))
+            assert not any("move together" in str(one.message) for one in caught)
+
+
 def test_a_lone_sample_is_refused_and_the_assumptions_are_said(trained):
     new = study(12)
     with pytest.raises(InputError, match="has 1 sample, but this classifier needs 6"):
