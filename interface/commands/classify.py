@@ -13,6 +13,7 @@ from crossde.readers.options import KEYWORDS
 
 if TYPE_CHECKING:
     from crossde.discriminant.classification import Classification, Words
+    from crossde.discriminant.evaluation.result import Evaluation
 
 TOP_GENES = 10
 
@@ -107,6 +108,14 @@ def _show(result: "Classification", words: "Words") -> None:
     model=Flag(ARGUMENTS, "MODEL_DIR", "Give the folder that `crossde classify` wrote.", Path, default=REQUIRED),
     path=Flag(ARGUMENTS, "FILE", "Give the new samples, with genes in rows or in columns.", Path, default=REQUIRED),
     out=Flag(EVERYDAY, "FILE", "Write the predictions to this CSV file.", Path, default=REQUIRED),
+    label=Flag(
+        EVERYDAY,
+        "COLUMN",
+        "Compare with the true classes in this column, and report the AUC, error, Brier score and ROC curve.",
+        str,
+    ),
+    samples=Flag(EVERYDAY, "FILE", "Take --label from this sheet. Default: NAME.samples.csv beside the file.", Path),
+    label_as=Flag(EVERYDAY, "LABEL=CLASS", "Count this label as that class, such as T2=invasive. Repeatable."),
     share=Flag(
         EVERYDAY,
         "CLASS=SHARE",
@@ -115,7 +124,7 @@ def _show(result: "Classification", words: "Words") -> None:
         str,
     ),
     allow_missing=Flag(EVERYDAY, "", "Give genes that the file lacks their means in training.", bool),
-    overwrite=Flag(EVERYDAY, "", "Replace the file if it exists.", bool),
+    overwrite=Flag(EVERYDAY, "", "Replace the files if they exist.", bool),
     **reading_flags("id_map", *KEYWORDS),
 )
 def predict(model: Path, path: Path, out: Path, share: str | None, overwrite: bool, **given: Any) -> None:
@@ -124,28 +133,58 @@ def predict(model: Path, path: Path, out: Path, share: str | None, overwrite: bo
     For example:
 
       crossde predict model new-study.csv --out predictions.csv
+
+    With --label, predictions.accuracy.csv and predictions.report.html say how well it did.
     """
     with shell.exit_status():
         from crossde.discriminant.classifier import load_classifier
-        from crossde.output.locks import locked_file, require_writable_folder
-        from crossde.output.replacing import atomically
-        from crossde.output.tables import write_csv
+        from crossde.discriminant.evaluation.files import files_beside, require_free, write_predictions
+        from crossde.output.locks import require_writable_folder
 
+        label, samples, label_as = (given.pop(name) for name in ("label", "samples", "label_as"))
+        if label is None and (samples or label_as):
+            raise InputError("--samples and --label-as need --label, the column that holds the true classes.")
         require_writable_folder(out.parent)
-        if out.is_dir() or out.resolve() == path.resolve():
+        if out.is_dir() or out.resolve() in [one.resolve() for one in (path, samples) if one]:
             raise InputError(f"{out} is a folder, or the input itself. Give --out the name of a new CSV file.")
-        _require_free_file(out, overwrite)
-        classifier = load_classifier(model)
+        beside = files_beside(out)
+        require_free([out] if label is None else [out, *beside], overwrite)
+        classifier, evaluation = load_classifier(model), None
         with shell.warnings_as_notes():
-            predictions = classifier.predict(path, share=_share(share), **given)
-        with shell.write_failure(out), locked_file(out):
-            _require_free_file(out, overwrite)  # another run may have written it meanwhile
-            with atomically(out) as partial:
-                write_csv(predictions.reset_index(), partial)
+            if label is None:
+                predictions = classifier.predict(path, share=_share(share), **given)
+            else:
+                given |= {"samples": samples, "label_as": _label_as(label_as or [])}
+                evaluation = classifier.evaluate(path, label, share=_share(share), **given)
+                predictions = evaluation.predictions
+        with shell.write_failure(out):
+            if evaluation is None:
+                write_predictions(predictions, out, overwrite)
+            else:
+                evaluation.save(out, overwrite=overwrite)
         counts = predictions["predicted"].value_counts().sort_index()
         tally = ", ".join(f"{name} ({count})" for name, count in counts.items())
         shell.say(f"Predicted {counted(len(predictions), 'sample')}: {tally}. The probabilities are in {out}.")
+        if evaluation is not None:
+            _show_accuracy(evaluation)
+            shell.say(f"These figures are in {beside.accuracy}; open {beside.report} for the ROC curve.")
+        elif beside.report.exists():
+            shell.say(f"{beside.report} and {beside.accuracy} are of earlier predictions.", "yellow")
         raise typer.Exit(0 if classifier.converged else shell.NOT_CONVERGED)
+
+
+def _show_accuracy(evaluation: "Evaluation") -> None:
+    from crossde.discriminant.evaluation.words import in_words
+
+    words = in_words(evaluation)
+    shell.say(f"\n{words.order}", "green" if words.beats_guessing else "bold red")
+    shell.say(f"{words.error}\n{words.probabilities}")
+
+
+def _label_as(texts: list[str]) -> dict[str, str]:
+    if wrong := [text for text in texts if "=" not in text]:
+        raise InputError(f"--label-as takes a label and its class, such as T2=invasive, not {wrong[0]!r}.")
+    return dict(text.rpartition("=")[::2] for text in texts)
 
 
 def _share(text: str | None) -> dict[str, float] | None:
@@ -156,8 +195,3 @@ def _share(text: str | None) -> dict[str, float] | None:
         return {name: float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)}
     except ValueError:
         raise InputError(f"--share takes a class and its share, such as invasive=0.1, not {text!r}.") from None
-
-
-def _require_free_file(out: Path, overwrite: bool) -> None:
-    if out.exists() and out.stat().st_size and not overwrite:
-        raise InputError(f"{out} exists already. Choose another name, or replace it with --overwrite.")

@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from crossde.discriminant.estimators.projecting import FisherLDA, SparseLDA, sums_of_squares
     from crossde.discriminant.estimators.ranking import CatSelector, cat_scores, rank_features
     from crossde.discriminant.estimators.shrinkage import ShrinkageLDA, centroids
+    from crossde.discriminant.evaluation.result import Evaluation
 
 __all__ = [
     "BayesianLDA",
     "CatSelector",
     "Classification",
     "Classifier",
+    "Evaluation",
     "FisherLDA",
     "ShrinkageLDA",
     "SparseLDA",

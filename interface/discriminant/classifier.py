@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from crossde.discriminant.across_studies.rule import CohortRule, in_cohort
+from crossde.discriminant.evaluation.known_classes import as_classes, labels_of
+from crossde.discriminant.evaluation.result import Evaluation
 from crossde.discriminant.model import MODEL_FILE, VALIDATION_FILE, LinearRule, Model, read_model, write_model
 from crossde.discriminant.samples import brought_to_training, read_new, within_cohort
 from crossde.errors import ConvergenceWarning, InputError, counted, notify, some
@@ -17,6 +19,7 @@ from crossde.output.replacing import saving, settle
 from crossde.readers import limits
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import Source, is_path
+from crossde.readers.table import Table
 
 _INTERVAL_LEVEL = 0.95
 
@@ -83,20 +86,71 @@ class Classifier:
             A row per sample: the ``predicted`` class, the probability ``p_CLASS`` of each, and the number of
             ``filled_values``. The Bayesian methods add 95% intervals, as ``lower_CLASS`` and ``upper_CLASS``.
         """
+        if "label" in reading:
+            raise InputError("predict takes no label. To compare the predictions with known classes, use evaluate.")
+        read, table = self._predicted(data, allow_missing, share, ReadOptions.of(reading, {"id_map": id_map}))
+        self._warn(read.notices)
+        return table
+
+    def evaluate(
+        self,
+        data: Source,
+        label: str,
+        *,
+        samples: Source | None = None,
+        label_as: Mapping[str, str] | None = None,
+        allow_missing: bool = False,
+        share: Mapping[str, float] | None = None,
+        id_map: Source | Sequence[Source] | None = None,
+        **reading: Any,
+    ) -> Evaluation:
+        """Predict samples whose classes are known, and measure the result. This is ``crossde predict --label``.
+
+        The labels have no part in the predictions. A sample without one is predicted, and left out of the figures.
+
+        Parameters
+        ----------
+        data : str, path, DataFrame or AnnData
+            The samples, as for ``predict``.
+        label : str
+            The column that holds the true classes.
+        samples : str, path or DataFrame, optional
+            The sample sheet. Default: NAME.samples.csv beside the file, or else the data's own labels.
+        label_as : dict, optional
+            The class of each label that is worded otherwise than in training, such as ``{"T2": "invasive"}``.
+        allow_missing, share, id_map, **reading : optional
+            As for ``predict``.
+
+        Returns
+        -------
+        Evaluation
+            The predictions, with their AUC, error, Brier score and ROC curve.
+        """
+        options = ReadOptions.of(reading, {"id_map": id_map})
+        read, table = self._predicted(data, allow_missing, share, options)
+        labels = labels_of(table.index, read, data, label, samples, options)
+        table.insert(0, "label", as_classes(labels, self.classes, label_as or {}, read.notices))
+        notices = tuple(dict.fromkeys(read.notices))
+        self._warn(notices)
+        return Evaluation(predictions=table, classes=self.classes, notices=notices, converged=self.converged)
+
+    def _predicted(
+        self, data: Source, allow_missing: bool, share: Mapping[str, float] | None, options: ReadOptions
+    ) -> tuple[Table, pd.DataFrame]:
         rule = self._model.rule
         if share is not None and not isinstance(rule, CohortRule):
             raise InputError("share (--share) is for a classifier that was trained on several studies. Leave it out.")
         with limits.within_memory(data if is_path(data) else "the table"):
-            origin, values, notices = read_new(data, self._model, ReadOptions.of(reading, {"id_map": id_map}))
+            read, values = read_new(data, self._model, options)
         if isinstance(rule, CohortRule):
-            table = in_cohort(rule, self.classes, self.genes, values, share, origin, notices)
-        else:
-            table = self._one_by_one(values, allow_missing, origin, notices)
+            return read, in_cohort(rule, self.classes, self.genes, values, share, read.origin, read.notices)
+        return read, self._one_by_one(values, allow_missing, read.origin, read.notices)
+
+    def _warn(self, notices: Sequence[str]) -> None:
         for notice in notices:
             notify(notice)
         if not self.converged:
             notify("This classifier had NOT CONVERGED when it was trained. Train it again.", ConvergenceWarning)
-        return table
 
     def _one_by_one(self, values: pd.DataFrame, allow_missing: bool, origin: str, notices: list[str]) -> pd.DataFrame:
         if len(absent := self.genes[~self.genes.isin(values.columns)]):

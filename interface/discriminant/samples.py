@@ -26,6 +26,7 @@ from crossde.readers.samples.sheets import label_key, read_sheet
 from crossde.readers.samples.strays import only_genes, only_samples, without_ignored_rows
 from crossde.readers.scale import COUNT_TRANSFORMS, Transform, apparent_kind, logarithms, on_log_scale
 from crossde.readers.sources import Source, is_path, named_table, one_table, read_tables
+from crossde.readers.table import Table
 from crossde.studies.design.classes import ClassOptions
 from crossde.studies.design.covariates import DesignOptions
 from crossde.studies.matching.gene_maps import GeneMaps
@@ -187,8 +188,8 @@ _NOTICED_SHIFT = 0.01
 _SMALLEST_CLASS = 3  # that the filter of low counts allows for, since new samples have no labels
 
 
-def read_new(data: Source, model: Model, options: ReadOptions) -> tuple[str, pd.DataFrame, list[str]]:
-    """The file's name, its samples × genes, and notices."""
+def read_new(data: Source, model: Model, options: ReadOptions) -> tuple[Table, pd.DataFrame]:
+    """The table, which gathers the notices, and its samples × genes."""
     is_cohort = isinstance(model.rule, CohortRule)
     options = replace(options, keeps_decoys=True, keeps_scaled=not is_cohort and _was_trained_on_scaled(model))
     spelling = {spelling_key(gene): gene for gene in model.genes}
@@ -227,7 +228,7 @@ def read_new(data: Source, model: Model, options: ReadOptions) -> tuple[str, pd.
     else:
         expression = _transformed_as_in_training(expression, model, options, table.origin, table.notices)
     values = by_gene(expression, options, table.notices)
-    return table.origin, _spelled_as(model.genes, values, table.notices), table.notices
+    return table, _spelled_as(model.genes, values, table.notices)
 
 
 def _was_trained_on_scaled(model: Model) -> bool:

@@ -1,0 +1,1 @@
+"""Predictions for new samples, measured against their known classes."""
