@@ -151,7 +151,8 @@ def fit_cohort(
     probabilities = (1 - _STRAYS) * sure + _STRAYS * mean_share
     # Outliers look just like a rare class, so only the prior of their share differs. To count them, all samples tell.
     far_apart = special.softmax(log_prior + logs)[:, _SEPARATIONS >= _FAR].sum(axis=(0, 1))
-    outlier_prior = special.softmax(-np.minimum(shares, 1 - shares) * len(z) / _OUTLIERS)
+    rarer = np.minimum(shares, 1 - shares) * len(z)
+    outlier_prior = special.softmax(rarer * np.log(_OUTLIERS) - special.gammaln(rarer + 1))  # Poisson
     of_outliers = 0.0 if is_known else float(far_apart @ (outlier_prior / share_prior))
     return CohortFit(probabilities, mean_share, float(posterior[0].sum()), usual, of_outliers)
 
