@@ -22,8 +22,8 @@ from crossde.discriminant.across_studies.rule import LEAST_SAMPLES, CohortRule
 from crossde.discriminant.across_studies.validation import DEFAULT_SIZE, Cohort, Trainer, Trial
 from crossde.models.frequentist.discriminant.signature import standardised
 
-SEEN = ("bladder", "five gliomas", "glioma", "colorectal", "sex")
-UNSEEN = ("tuberculosis", "hypoxia", "spread", "ageing_muscle")  # these had no part in choosing the calibration
+FIRST = ("bladder", "five gliomas", "glioma", "colorectal", "sex")
+LATER = ("tuberculosis", "hypoxia", "spread", "ageing_muscle")  # in view only for the last changes to the calibration
 TISSUES = {"five gliomas": "glioma", "sex": "colorectal", "spread": "colorectal"}
 DRAWS, REMOVED, SMALL, LEAST_THINNED = 10, 0.4, 12, 10
 
@@ -134,7 +134,7 @@ def rows_of(fold: Fold) -> Iterator[dict[str, object]]:
 
 def print_tables(data: Path) -> None:
     """Brier scores, as means over each collection's studies and then over the collections."""
-    for names, others in ((SEEN, SEEN), (UNSEEN, SEEN + UNSEEN)):
+    for names, others in ((FIRST, FIRST), (LATER, FIRST + LATER)):
         rows = [
             row | {"collection": name}
             for name in names

@@ -106,7 +106,7 @@ class Trainer:
         separations = [separation(rule.scores(z), is_case) for rule, z, is_case in trials] or [0.0]
         expected = Expectation.of(separations, [cohort.is_case.mean() for cohort in cohorts])
         coverage = np.mean([rule.coverage(z) for rule, z, _ in trials] or [1.0])
-        rule = CohortRule(found.rule.weights, np.array(expected), coverage, _usual_correlations(trials))
+        rule = CohortRule(found.rule.weights, np.array(expected), np.array(coverage), _usual_correlations(trials))
         return found._replace(rule=rule)
 
     def _uncalibrated(self, kept: frozenset[int]) -> Signature:
