@@ -8,6 +8,7 @@ from crossde.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from crossde import classical, datasets, discriminant, fdr, inference, models, plots  # noqa: F401
+    from crossde.next_study.confirming import Confirmation, confirm
     from crossde.runs.fit import Fit, load
     from crossde.runs.fitting import fit
     from crossde.runs.plan import check
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Audit",
+    "Confirmation",
     "ConvergenceWarning",
     "Fit",
     "InputError",
@@ -31,6 +33,7 @@ __all__ = [
     "Study",
     "check",
     "comparable",
+    "confirm",
     "fit",
     "load",
     "model_data",

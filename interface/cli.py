@@ -10,7 +10,7 @@ import typer
 from typer import Option
 from typer.core import TyperCommand
 
-from crossde.commands import check, classify, fdr, fit
+from crossde.commands import check, classify, fdr, fit, next_study
 from crossde.output.flags import EVERYDAY
 from crossde.version import __version__
 
@@ -45,7 +45,8 @@ class _Command(TyperCommand):
 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit.fit, check.check, fit.demo, fdr.fdr, classify.classify, classify.predict):
+_OF_STUDIES = (fit.fit, check.check, next_study.plan, next_study.confirm, fit.demo)
+for command in (*_OF_STUDIES, fdr.fdr, classify.classify, classify.predict):
     app.command(cls=_Command)(command)
 app.command("config")(fit.print_config)
 

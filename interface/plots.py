@@ -6,6 +6,7 @@ from crossde.genes.views.gene_plots import heat_map, pairwise_effects, volcano
 from crossde.genes.views.model_plots import acceptance, convergence, correlations, ranks, traces
 from crossde.genes.views.sample_plots import principal_components
 from crossde.genes.views.set_plot import gene_sets
+from crossde.next_study.plots import plan
 
 __all__ = [
     "acceptance",
@@ -15,6 +16,7 @@ __all__ = [
     "gene_sets",
     "heat_map",
     "pairwise_effects",
+    "plan",
     "predictive_check",
     "principal_components",
     "ranks",

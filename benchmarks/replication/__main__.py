@@ -15,12 +15,12 @@ import pandas as pd
 import crossde
 from benchmarks import real_studies
 from benchmarks.planted.methods import rscript_with
-from benchmarks.replication import forecasts, general, trials
+from benchmarks.replication import forecasts, general, plans, trials
 from benchmarks.replication.lists import PEERS, all_lists
 
 COLLECTIONS = ("bladder", "colorectal", "glioma", "hypoxia", "psoriasis_tables", "obesity_tables", "tuberculosis")
 HELD_BACK = ("ageing_muscle", "exercise")  # the model was not shaped on these
-PARTS = (*trials.KINDS, "left out", "halves", "planted", "two studies only", "panels", "small third")
+PARTS = (*trials.KINDS, "left out", "halves", "planted", "two studies only", "panels", "small third", "plan")
 _EMPTY_IF_RIGHT = ("all decoys", "one real study")
 
 
@@ -64,6 +64,10 @@ def main() -> None:
         if part == "left out":
             genes = pd.concat([forecasts.left_out(studies).assign(collection=name) for name, studies in every.items()])
             tables = [table.round(3) for table in forecasts.calibration(genes)]
+        elif part == "plan":
+            tables = plans.calibration(
+                pd.concat({name: plans.left_out(one) for name, one in every.items()}, names=["collection"])
+            )
         elif part == "planted":
             tables = [pd.DataFrame({name: general.planted(one, given.runs) for name, one in with_samples.items()}).T]
         elif part == "two studies only":

@@ -72,9 +72,17 @@ class _Genes(NamedTuple):
         return updated(mean, variance), updated(0, self.stray_variance[study, :, None].astype(np.float32))
 
 
+def node_chances(learnt: Learnt, tables: list[np.ndarray], places: np.ndarray) -> np.ndarray:
+    """The (gene, node) posterior. The arguments are as for ``likelihood``."""
+    nodes = learnt.node_posterior(likelihood(tables, places)[0])
+    if len(tables) == 1:  # one study cannot tell a general effect from one of its own, so they get even odds
+        return (nodes + (np.arange(nodes.shape[1], dtype=nodes.dtype) == nodes.shape[1] - 1)) / 2
+    return nodes
+
+
 def _chunks(learnt: Learnt, observed: Observed) -> Iterator[_Genes]:
-    bins, grid, count = Bins.of(observed.z), learnt.grid, len(observed.z)
-    ratios = [learnt.ratios(study, bins.centres) for study in range(count)]
+    bins, grid = Bins.of(observed.z), learnt.grid
+    ratios = [learnt.ratios(study, bins.centres) for study in range(len(observed.z))]
     tables, follows, stray_variances = log_tables(ratios), [], []
     for study, ratio in enumerate(ratios):
         follows.append((1 - learnt.stray(study) / np.vstack([ratio, np.ones(ratio.shape[1])])).astype(np.float32))
@@ -92,12 +100,9 @@ def _chunks(learnt: Learnt, observed: Observed) -> Iterator[_Genes]:
         unit = np.where(np.isnan(unit), usual, unit)
         slopes = unit * shown[:, None]
         scatter = slopes.var(axis=0) / (slopes.mean(axis=0) ** 2 + 1e-300) / (studies - 1).clip(1)
-        nodes = learnt.node_posterior(likelihood(tables, places)[0])
-        if count == 1:  # one study cannot tell a general effect from one of its own, so they get even odds
-            nodes = (nodes + (np.arange(nodes.shape[1]) == nodes.shape[1] - 1)) / 2
         yield _Genes(
             own,
-            nodes,
+            node_chances(learnt, tables, places),
             [table[row] for table, row in zip(follows, places, strict=True)],
             np.array([table[row] for table, row in zip(stray_variances, places, strict=True)]),
             unit,
@@ -108,7 +113,7 @@ def _chunks(learnt: Learnt, observed: Observed) -> Iterator[_Genes]:
         )
 
 
-class _Further(NamedTuple):
+class Further(NamedTuple):
     """A further study's true z-score, as (study, node), if it is like the given one."""
 
     stray: np.ndarray
@@ -119,7 +124,7 @@ class _Further(NamedTuple):
     noise: np.ndarray  # (study, 1): the variance of its estimate. It is a single study, even if like a cluster
 
     @classmethod
-    def of(cls, learnt: Learnt) -> "_Further":
+    def of(cls, learnt: Learnt) -> "Further":
         grid, scale = learnt.grid, (learnt.grid.scale * learnt.studies.loading)[:, None]
         by_chance = (scale * (grid.lean - grid.mean)) ** 2  # it will lean as far, but either way
         noise, own, shared = (values[:, None] for values in learnt.members or Members.lone(len(scale)))
@@ -135,14 +140,14 @@ class _Further(NamedTuple):
 
 def next_leans(learnt: Learnt) -> np.ndarray:
     """As (study, node): by how much a further study like that one is more likely to go up than a coin."""
-    new = _Further.of(learnt)
+    new = Further.of(learnt)
     sd = np.sqrt(new.noise + new.shared_variance + new.own_variance)
     return (1 - new.stray) * (special.ndtr(new.mean / sd) - 0.5)
 
 
 def forecast(learnt: Learnt, observed: Observed, least_change: float = 0.0) -> Forecast:
     """A further study is like a random one of all the studies, whether or not that one measured the gene."""
-    means, new, parts = learnt.grid.mean, _Further.of(learnt), []
+    means, new, parts = learnt.grid.mean, Further.of(learnt), []
     lean = next_leans(learnt)
     first, second = (1 - new.stray) * new.mean, (1 - new.stray) * (new.mean**2 + new.shared_variance)
     of_own = (1 - new.stray) * new.own_variance + new.stray * new.stray_variance
@@ -163,9 +168,8 @@ def forecast(learnt: Learnt, observed: Observed, least_change: float = 0.0) -> F
         variance = (mean_square + 2 * stretch * with_mean + stretch**2 * square) * np.exp(genes.log_sd**2) - centre**2
         up, down, lower, upper = _of_mean(genes, means, least_change)
         of_next = 0.5 + lean.mean(axis=0) @ nodes, *_interval(centre, np.sqrt(variance.clip(1e-300)))
-        parts.append(
-            [up, down, mean, lower, upper, np.sqrt(square.mean(axis=0).clip(0)), *_pooled(learnt, genes), *of_next]
-        )
+        tau = np.sqrt(square.mean(axis=0).clip(0))
+        parts.append([up, down, mean, lower, upper, tau, *_pooled(learnt, genes), *of_next])
     return Forecast._make(np.concatenate(parts, axis=1))
 
 
@@ -226,7 +230,7 @@ def effect_draws(
     learnt: Learnt, observed: Observed, number: int, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Log fold changes: in each study as (draw, gene, study), and their mean and a further study's as (draw, gene)."""
-    new, count, parts = _Further.of(learnt), len(observed.z), []
+    new, count, parts = Further.of(learnt), len(observed.z), []
     for genes in _chunks(learnt, observed):
         rows = np.arange(len(genes.nodes))
         shape, effects = (number, len(rows)), []

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import special
 
 from crossde.errors import notify
-from crossde.genes import lists, subgroup_words
+from crossde.genes import dependence, lists, subgroup_words
 from crossde.genes.between_studies import GROUP
 from crossde.genes.columns import COLUMNS
 from crossde.genes.gene_sets import set_table, tested_sets
@@ -109,6 +109,9 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
     pooling, subgroups, known = of_studies
     aligned, settings, test = question.aligned, question.settings, pooling.test
     genes, described = gene_table(question, pooling, {**fitted.genes, **(subgroups.columns if subgroups else {})})
+    called, model = genes["called"][aligned.genes].to_numpy(), pooling.model
+    depends = dependence.group(pooling, called, settings)
+    lost = np.sum(called & ~depends["still_called"].values, axis=1)[model.rows]
     unsettled = [] if pooling.model.learnt.is_reached else [lists.NOT_SETTLED]
     for notice in unsettled:
         notify(notice)
@@ -137,7 +140,7 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
         by_group=subgroups and subgroups.genes,
         gene_sets_by_group=sets_by_group,
         hyperparameters=fitted.hyperparameters,
-        studies=aligned.studies.assign(follows_others=test.following),
+        studies=aligned.studies.assign(follows_others=test.following, called_lost=lost),
         left_out=known.left_out,
         other_ids=known.other_ids,
         converged=fitted.converged,
@@ -152,7 +155,8 @@ def assembled(question: Question, of_studies: OfStudies, fitted: Fitted) -> Resu
         | {
             "constant_data": data,
             "effects": effects_group(aligned),
-            GROUP: pooling.model.as_group(list(aligned.named), aligned.genes),
+            GROUP: model.as_group(list(aligned.named), aligned.genes),
+            dependence.GROUP: depends,
         },
         provenance={
             "seconds": round(fitted.seconds, 1),

@@ -15,10 +15,11 @@ from crossde.inference.between_studies.learning import Learnt, Studies, learn
 from crossde.inference.between_studies.members import Deviations, Members, within_rows
 from crossde.models.effect_grid import USUAL_CHANCE_CORRELATION, EffectGrid
 from crossde.models.evidence import Evidence
-from crossde.models.frequentist.genes.agreement import chance_correlations
 from crossde.models.frequentist.genes.pooled_test import PooledTest
 from crossde.models.statistics import statistics_named
 from crossde.studies.evidence import evidence_of_statistics
+
+Genes = str | Iterable[str] | Iterable[bool] | None  # ids or a mask; None is all
 
 GROUP = "between_studies"
 _MOST_VALUES = 10**9  # 8 GB
@@ -51,8 +52,9 @@ class BetweenStudies(NamedTuple):
         return cls(observed, learnt, np.arange(len(z)))
 
     @classmethod
-    def of_test(cls, own: Evidence, test: PooledTest) -> "BetweenStudies":
-        clusters, members, chance = test.clusters, test.clusters.members, chance_correlations(test.scores, test.weight)
+    def of_test(cls, own: Evidence, test: PooledTest, chance: np.ndarray) -> "BetweenStudies":
+        """``chance`` is the rows' ``chance_correlations``."""
+        clusters, members = test.clusters, test.clusters.members
         if len(members) == len(clusters.rows):
             return cls.of(own, np.where(test.weight > 0, test.own_z, np.nan), chance)
         weight = np.where(np.isnan(own.z) | (test.weight == 0), 0, own.weight)
@@ -60,7 +62,6 @@ class BetweenStudies(NamedTuple):
         z, of_rows = np.where(of_rows > 0, [z, of_rows], np.nan)
         estimate, se = clusters.estimates(own, test.correlation)
         unknown = np.full(z.shape, np.nan)
-        chance = np.array([[chance[np.ix_(one, other)].mean() for other in members] for one in members])
         model = cls.of(Evidence(estimate, se, z, unknown, unknown, of_rows), z, chance)
         single, deviations = within_rows(members, own.estimate, own.se, own.weight, np.array([estimate, se]))
         return cls(model.observed, model.learnt._replace(members=single), clusters.rows, deviations)
@@ -80,8 +81,8 @@ class BetweenStudies(NamedTuple):
     def stored_in(cls, fit: Results) -> "BetweenStudies":
         if (group := fit.groups.get(GROUP)) is None:
             notify(
-                "This run was stored by an earlier version, without the model that these draws come from. That was "
-                "now fitted to the stored estimates, so the draws can differ from the run's own columns."
+                "This run was stored by an earlier version, without today's model of how studies differ. That was "
+                "now fitted to the stored estimates, so what it says can differ from the run's own columns."
             )
             own = evidence_of_statistics(statistics_named(fit.groups["constant_data"]))
             return cls.of(own, own.z, USUAL_CHANCE_CORRELATION)
@@ -96,7 +97,7 @@ class BetweenStudies(NamedTuple):
         return cls(Observed(*observed), learnt, group["rows"].values, Deviations(*deviations))
 
 
-def _ids(genes: str | Iterable[str] | Iterable[bool] | None, of_all: pd.Index) -> pd.Index:
+def _ids(genes: Genes, of_all: pd.Index) -> pd.Index:
     """Each once. A mask chooses by its own ids if it is a Series, and otherwise by the rows of the table."""
     given = pd.Index(of_all if genes is None else list(genes) if pd.api.types.is_list_like(genes) else [genes])
     if given.inferred_type == "boolean":
@@ -107,16 +108,22 @@ def _ids(genes: str | Iterable[str] | Iterable[bool] | None, of_all: pd.Index) -
     return given.astype(str).unique()
 
 
-def effect_draws(fit: Results, genes: str | Iterable[str] | Iterable[bool] | None, draws: int, seed: int) -> xr.Dataset:
-    require_whole("draws", draws, 1)
-    require_whole("seed", seed, 0)
-    chosen, studies = _ids(genes, fit.genes.index), list(fit.studies["study"])
+def chosen_genes(fit: Results, genes: Genes) -> tuple[pd.Index, np.ndarray]:
+    """Their ids, and their places in the stored arrays."""
+    chosen = _ids(genes, fit.genes.index)
     places = fit.groups["constant_data"].get_index("gene").get_indexer(chosen)
     if len(absent := chosen[places < 0]):
         hint = f"Did you mean {nearest(absent[0], fit.genes.index)!r}?"
         raise InputError(f"The fit has no gene {some(absent)}; see fit.left_out. {hint}")
     if not len(chosen):
         raise InputError("genes is empty. Name one or more, or leave it out for all.")
+    return chosen, places
+
+
+def effect_draws(fit: Results, genes: Genes, draws: int, seed: int) -> xr.Dataset:
+    require_whole("draws", draws, 1)
+    require_whole("seed", seed, 0)
+    (chosen, places), studies = chosen_genes(fit, genes), list(fit.studies["study"])
     if (size := draws * len(chosen) * (len(studies) + 2)) > _MOST_VALUES:
         raise InputError(f"Those draws would take {8e-9 * size:,.0f} GB. Name fewer genes, or ask for fewer draws.")
     observed, learnt, rows, deviations = BetweenStudies.stored_in(fit)

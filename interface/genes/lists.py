@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from crossde.genes.between_studies import BetweenStudies
-from crossde.inference.between_studies.forecast import Forecast, forecast
+from crossde.inference.between_studies.forecast import Forecast, Observed, forecast
 from crossde.inference.cores import thread_pool
+from crossde.models.frequentist.genes.agreement import chance_correlations
 from crossde.models.frequentist.genes.pooled_test import SHUFFLES, PooledTest, pooled_test
 from crossde.settings.definition import Settings
 from crossde.studies.alignment import Aligned
@@ -37,12 +38,16 @@ class Pooling:
     test: PooledTest
     model: BetweenStudies
     forecast: Forecast
+    chance_correlation: np.ndarray  # (row, row)
 
     @classmethod
     def of(cls, aligned: Aligned, settings: Settings, test: PooledTest | None = None) -> "Pooling":
         test = test or tested(aligned, settings)
-        model = BetweenStudies.of_test(aligned.evidence, test)
-        return cls(test, model, forecast(model.learnt, model.observed, least_change(settings)))
+        members, chance = test.clusters.members, chance_correlations(test.scores, test.weight)
+        if len(members) < len(chance):
+            chance = np.array([[chance[np.ix_(one, other)].mean() for other in members] for one in members])
+        model = BetweenStudies.of_test(aligned.evidence, test, chance)
+        return cls(test, model, forecast(model.learnt, model.observed, least_change(settings)), chance)
 
     def called(self, posterior: Mapping[str, Any], settings: Settings) -> np.ndarray:
         test, found, way = self.test, self.forecast, np.sign(self.test.z)
@@ -54,25 +59,32 @@ class Pooling:
     def columns(self, posterior: Mapping[str, Any], names: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
         test, found, called = self.test, self.forecast, self.called(posterior, settings)
         is_up = found.pooled > 0
-        general = np.where(is_up, found.up, found.down)
-        is_repeated = np.sum(~np.isnan(self.model.observed.z), axis=0) >= 2
         return {
             "log_fold_change": found.pooled,
             "log_fold_change_sd": found.pooled_sd,
             "p_value": test.p,
             "q_value": test.q,
             "called": called,
-            "replicable": surest(1 - general, called & is_repeated, settings.alpha),
+            "replicable": replicable(found, self.model.observed, called, settings),
             "prob_replicate": np.where(is_up, found.next_up, 1 - found.next_up),
             "new_study_lower": found.next_lower,
             "new_study_upper": found.next_upper,
             "carried_by": np.where(test.carrier >= 0, names[test.carrier], ""),
-            "prob_general": general,
+            "prob_general": _general(found),
             "mean_log_fold_change": found.mean,
             "mean_lower": found.mean_lower,
             "mean_upper": found.mean_upper,
             "tau": found.tau,
         }
+
+
+def _general(found: Forecast) -> np.ndarray:
+    return np.where(found.pooled > 0, found.up, found.down)
+
+
+def replicable(found: Forecast, observed: Observed, called: np.ndarray, settings: Settings) -> np.ndarray:
+    is_repeated = np.sum(~np.isnan(observed.z), axis=0) >= 2
+    return surest(1 - _general(found), called & is_repeated, settings.alpha)
 
 
 def least_change(settings: Settings) -> float:

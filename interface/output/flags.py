@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 PANELS = (
     ARGUMENTS := "Arguments",
     EVERYDAY := "Everyday options",
+    CHOSEN_GENES := "Choosing the genes",
     CLASSIFIER := "The classifier and its validation",
     TESTS := "The tests and their null",
     BAYESIAN_FDR := "The Bayesian fdr",

@@ -2,18 +2,21 @@
 
 import os
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from crossde.errors import InputError, notify
 from crossde.genes import gene_sets, subgroup_words, verdict
-from crossde.genes.between_studies import effect_draws
+from crossde.genes.between_studies import Genes, effect_draws
 from crossde.genes.columns import explained
+from crossde.genes.dependence import lost_without_each
 from crossde.genes.results import Results, posterior_of
+from crossde.next_study.planning import PAIR_CORRELATION, WANTED, Design, Planner, list_at_sizes
 from crossde.output.replacing import claimed_folder, reading, require_free_folder
 from crossde.output.tables import to_arviz
 from crossde.runs.files import read_results, write_run
@@ -56,6 +59,7 @@ class Fit(Results):
     studies : DataFrame
         A row per study: its numbers of genes, cases, controls and missing values, and the classes' names.
         ``follows_others`` is how often it shows the direction of the genes that the other studies find.
+        ``called_lost`` is how many of the called genes would be lost without it.
         If some studies share samples, donors or a baseline, they have one value in ``cluster``.
     left_out : DataFrame
         The genes that were not fitted, each with the reason: too few studies, low counts, or an id that is not mapped.
@@ -76,8 +80,8 @@ class Fit(Results):
     annotation_columns : tuple of str
         The last columns of ``genes``, if the input described the genes, as by their symbols.
     groups : dict of xarray.Dataset
-        The groups of posterior.nc, without ArviZ: posterior, sample_stats, constant_data, predictive_check and
-        between_studies.
+        The groups of posterior.nc, without ArviZ: posterior, sample_stats, constant_data, predictive_check,
+        between_studies and dependence.
     provenance : dict
         The ``seconds`` that sampling took, the ``versions`` of the packages, the ``device``, and the ``inputs``.
     """
@@ -89,9 +93,7 @@ class Fit(Results):
         """Whether the run converged and, if not, which parameters did not and what to do; then what it found."""
         return verdict.in_full(self)
 
-    def effect_draws(
-        self, genes: str | Iterable[str] | Iterable[bool] | None = None, draws: int = 1000, seed: int = 0
-    ) -> xr.Dataset:
+    def effect_draws(self, genes: Genes = None, draws: int = 1000, seed: int = 0) -> xr.Dataset:
         """Posterior draws of the genes' true log fold changes, from the between-study model. Nothing is refitted.
 
         Any question about them then takes a line::
@@ -123,6 +125,86 @@ class Fit(Results):
             ``standardised`` has the same draws in sds.
         """
         return effect_draws(self, genes, draws, seed)
+
+    def plan(
+        self,
+        cases: int,
+        controls: int,
+        genes: Genes = None,
+        *,
+        paired: bool = False,
+        pair_correlation: float = PAIR_CORRELATION,
+        wanted: float = WANTED,
+    ) -> pd.DataFrame:
+        """Each gene's chance to be confirmed by a further study of this size. Nothing is refitted.
+
+        A study confirms a gene if it shows the gene's direction at p < 0.05, two-sided. The chance allows for a study
+        that differs from these as much as they differ from each other.
+
+        Parameters
+        ----------
+        cases, controls : int
+            The planned numbers of samples.
+        genes : str, list of str or mask, optional
+            Their ids in ``fit.genes``, or a mask such as ``fit.genes.called``. Unset: all.
+        paired : bool
+            Each donor gives one case and one control.
+        pair_correlation : float
+            The share of a gene's variance that pairs remove. It matters only where the planned study is paired and a
+            fitted one is not, or the reverse.
+        wanted : float
+            The chance for which the needed size is found.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``gene``, with its ``direction`` and its chance, ``power``. ``usual_power`` is the textbook's,
+            which takes the pooled effect as true in every study. ``cases_needed`` and ``controls_needed`` give the
+            wanted chance, in the planned ratio. They are missing if even 1,000 in the smaller class would not, and
+            ``best_power`` is the chance at that size.
+        """
+        return Planner(self, genes, Design(cases, controls, paired, pair_correlation)).of_genes(wanted)
+
+    def plan_list(
+        self,
+        cases: int | Sequence[int],
+        controls: int | Sequence[int],
+        genes: Genes = None,
+        *,
+        paired: bool = False,
+        pair_correlation: float = PAIR_CORRELATION,
+    ) -> pd.DataFrame:
+        """How many genes of a list a further study will confirm. ``crossde.plots.plan`` draws it against the size.
+
+        Parameters
+        ----------
+        cases, controls : int or list of int
+            The planned numbers of samples, or several sizes to compare.
+        genes : str, list of str or mask, optional
+            The list. Unset: the called genes.
+        paired, pair_correlation
+            As for ``plan``.
+
+        Returns
+        -------
+        DataFrame
+            A row per size. Of so many ``genes``, ``expected`` are confirmed on average, and from ``lower`` to ``upper``
+            in 80% of studies. That range allows for genes that move together, and for how studies differ.
+            ``usual`` is the sum of ``usual_power``.
+        """
+        return list_at_sizes(self, genes, cases, controls, paired, pair_correlation)
+
+    def without_each(self) -> pd.DataFrame:
+        """How many genes of each list are lost if a study is left out, with any that share its samples.
+
+        The between-study model is learnt again for each study, which takes about a second each.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``study``, with ``called_lost`` and ``replicable_lost``.
+        """
+        return lost_without_each(self)
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False, draws: int = 50) -> Any:
         """The draws, for ArviZ. Kept gene-level chains stay on the disk.

@@ -27,10 +27,15 @@ def shared_noise(aligned: Aligned) -> np.ndarray:
     z = aligned.evidence.z[:, :: max(1, len(aligned.genes) // _COMPARED_GENES)]
     for first in range(len(z) - 1):
         later = first + 1 + np.flatnonzero(is_table[first] | is_table[first + 1 :])
-        r, count = _noise_correlation(z[first], z[later])
-        least = np.tanh(np.arctanh(_LEAST_CORRELATION) + _STANDARD_ERRORS / np.sqrt(count.clip(1)))
-        found[first, later] = np.where((np.abs(r) > least) & (count >= _LEAST_GENES), r, 0)
+        found[first, later] = noise_beyond_chance(z[first], z[later])
     return found + found.T
+
+
+def noise_beyond_chance(z: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """As ``shared_noise``, for one study's z-scores and the (study, gene) ones of others."""
+    r, count = _noise_correlation(z, others)
+    least = np.tanh(np.arctanh(_LEAST_CORRELATION) + _STANDARD_ERRORS / np.sqrt(count.clip(1)))
+    return np.where((np.abs(r) > least) & (count >= _LEAST_GENES), r, 0)
 
 
 def same_results_warnings(names: list[str], noise: np.ndarray) -> list[str]:

@@ -60,7 +60,7 @@ class _Profiles(NamedTuple):
         standardised = (values - chosen.mean(axis=1).to_numpy()[:, None]) / np.where(sd > 1e-9, sd, np.nan)
         distances = (1 - similar for _, similar, _ in _correlations_in_blocks(values, values))
         nearest = np.concatenate([np.where(distance > 1e-9, distance, 1).min(axis=1) for distance in distances])
-        ids = _distinctive(table.columns) | set(filter(_ACCESSION.fullmatch, table.columns))
+        ids = distinctive(table.columns) | set(filter(_ACCESSION.fullmatch, table.columns))
         return cls(table.columns, ids, ranks[rows], values, standardised, float(np.median(nearest)))
 
 
@@ -110,7 +110,7 @@ def _most_measured_first(studies: dict[str, Study]) -> pd.Index:
     return mixed.sort_values(ascending=False, kind="stable").index
 
 
-def _distinctive(samples: pd.Index) -> set[str]:
+def distinctive(samples: pd.Index) -> set[str]:
     """The sample ids that mean the same in any study.
 
     Ids such as HG01639 name one donor anywhere. Those that merely count up, such as S1 or patient101, do not.

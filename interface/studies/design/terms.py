@@ -6,6 +6,8 @@ import pandas as pd
 from crossde.errors import counted, some
 from crossde.models.frequentist.genes.linear_model import Design
 
+_PAIRS = "pairs by "
+
 
 def is_levels(covariate: pd.Series) -> bool:
     return covariate.dtype.kind not in "fiu"
@@ -75,8 +77,13 @@ def pair_name(pair: pd.Series) -> str:
     return "pair" if pair.name is None else str(pair.name)
 
 
+def has_pairs(design: str) -> bool:
+    """Of a study in a stored run, which keeps only its ``design_in_words``."""
+    return design.startswith(_PAIRS)
+
+
 def design_in_words(covariates: pd.DataFrame | None, pair: pd.Series | None) -> str:
-    parts = [] if pair is None else [f"pairs by {pair_name(pair)}"]
+    parts = [] if pair is None else [_PAIRS + pair_name(pair)]
     for name, column in () if covariates is None else covariates.items():
         parts.append(f"{name} ({counted(column.nunique(), 'level') if is_levels(column) else 'a number'})")
     return ", ".join(parts) or "two classes"

@@ -12,6 +12,7 @@ from crossde.models.frequentist.tails import t_to_z
 
 NOMINAL_Z = 1.959964  # of p = 0.05
 _COMPARED_GENES = 1500
+_DIRECTIONS = 32  # they give the sd of a list's mean to about an eighth
 
 
 class Scores(NamedTuple):
@@ -54,6 +55,27 @@ def shares_following(z: np.ndarray, weight: np.ndarray, others: np.ndarray) -> n
     """Per study, the share of genes that go the others' way, among its genes with p < 0.05 in the others together."""
     counts = (weight > 0) & (np.abs(others) > NOMINAL_Z)
     return np.sum(counts & (z * others > 0), axis=1) / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)
+
+
+def co_movement(scores: Sequence[Scores | None], weight: np.ndarray) -> np.ndarray:
+    """A short vector for each gene, such that the cosine of two is about their correlation within the classes.
+
+    It is a random projection of the residuals, kept in bytes. A gene that only tables have gets zeros.
+    """
+    generator, total = np.random.default_rng(0), np.zeros((weight.shape[1], _DIRECTIONS), np.float32)
+    for own, of_genes in zip(scores, weight, strict=True):
+        if own is not None:
+            directions = generator.standard_normal((own.values.shape[1], _DIRECTIONS), np.float32)
+            total += np.sqrt(of_genes, dtype=np.float32)[:, None] * (own.within_classes(slice(None)) @ directions)
+    return np.rint(127 * total / np.linalg.norm(total, axis=1, keepdims=True).clip(1e-30)).astype(np.int8)
+
+
+def mean_correlation(vectors: np.ndarray, signs: np.ndarray) -> float:
+    """Over the pairs of some genes, each turned by its sign. ``vectors`` are their rows of ``co_movement``."""
+    if (known := np.count_nonzero(vectors.any(axis=1))) < 2:
+        return USUAL_CHANCE_CORRELATION
+    total = signs @ vectors.astype(float) / 127
+    return float(np.clip((total @ total - known) / (known * (known - 1)), 0, 1))
 
 
 def chance_correlations(scores: Sequence[Scores | None], weight: np.ndarray) -> np.ndarray:

@@ -30,6 +30,14 @@ def q_values(
     return q
 
 
+def like_q_values(other_p: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The q-values of other p-values of the same tests, if each threshold lets through as many false calls as in p."""
+    order, lengths, other_q = np.argsort(other_p), np.arange(1, len(p) + 1), np.empty(len(p))
+    false = np.interp(other_p[order], np.sort(p), np.sort(q) * lengths)
+    other_q[order] = np.minimum.accumulate((false / lengths)[::-1])[::-1]
+    return np.maximum(other_q, other_p)
+
+
 def step_up(ordered: np.ndarray) -> np.ndarray:
     """The step-up q-values of ascending p-values.
 

@@ -35,7 +35,8 @@ class PooledTest(NamedTuple):
     z: np.ndarray  # for no effect at all; positive means higher in the cases
     p: np.ndarray  # two-sided, for an effect no larger than the least that counts
     q: np.ndarray
-    carrier: np.ndarray  # the study without which p would be above 0.05, or −1. A cluster goes by its first study
+    carrier: np.ndarray  # the study without which p would rise furthest above 0.05, or −1. A cluster goes by its first
+    p_without: np.ndarray  # (cluster or lone study, gene): p without it. Above 1 if the effect then turns round
     following: np.ndarray  # per study: how often it shows the direction that the others find
     least_q: float  # studies with few labellings can give no smaller q, whatever their data
     own_z: np.ndarray  # (study, gene)
@@ -147,11 +148,14 @@ def pooled_test(
     shuffled = (z for some in rounds for z in each(pooled, some))
     (row_z,), row_weight = _by_study(observed)
     firsts = np.array([*(own[0] for own in clusters.members), -1])
+    p_without = _without_each(beyond_least or observed, z)
+    needed = p_without * (row_weight > 0)
     return PooledTest(
         z,
         p,
         q_values(p, shuffled, shuffles.tests, shuffles.counts),
-        firsts[_carriers(beyond_least or observed, z, p)],
+        firsts[np.where((needed.max(axis=0) > _NOMINAL_LEVEL) & (p <= _NOMINAL_LEVEL), needed.argmax(axis=0), -1)],
+        p_without,
         agreement.shares_following(own_z, weight, pooled_without_each(row_z, row_weight)[clusters.rows]),
         shuffles.least_p,
         own_z,
@@ -176,16 +180,11 @@ def _by_study(evidence: list[Weighted]) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([z for z, _ in evidence], axis=1), np.stack([np.atleast_2d(weight)[0] for _, weight in evidence])
 
 
-def _carriers(evidence: list[Weighted], z: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """For each gene, the study without which its pooled p would be above 0.05, or −1.
-
-    Of several, it is the one that matters most. An effect that turns round without a study is carried too.
-    """
+def _without_each(evidence: list[Weighted], z: np.ndarray) -> np.ndarray:
     rows, weight = _by_study(evidence)
     above, below = (pooled_without_each(row, weight) for row in rows[[0, -1]])
     without = _p_value(above, below)
-    without = np.where(z * (above + below) < 0, 2 - without, without) * (weight > 0)
-    return np.where((without.max(axis=0) > _NOMINAL_LEVEL) & (p <= _NOMINAL_LEVEL), without.argmax(axis=0), -1)
+    return np.where(z * (above + below) < 0, 2 - without, without)
 
 
 def _beyond(min_effect: float, min_change: float, study: Samples | ZScoreTable) -> Weighted:

@@ -1,0 +1,1 @@
+"""After a fit: planning a further study, and judging it once it is done."""

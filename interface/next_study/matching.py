@@ -1,0 +1,94 @@
+"""From the ids of a new study, or of a user's list, to the genes of a fit."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from crossde.errors import InputError, counted, notify, some
+from crossde.genes.results import Results, gene_labels
+from crossde.readers.files import File, Text
+from crossde.readers.options import ReadOptions
+from crossde.readers.sources import one_table, read_tables
+from crossde.studies.alignment import MIN_GENES
+from crossde.studies.known_genes import BETWEEN_IDS
+from crossde.studies.matching.id_spelling import respelled
+from crossde.studies.matching.overlap import likely_cause
+from crossde.studies.study import AnyStudy, gene_ids
+
+_POOR_SHARE = 0.5  # of the shorter list
+_HEADING = re.compile(r"gene|symbol|^ids?$|^x$", re.IGNORECASE)
+
+
+def genes_named(fit: Results, ids: Sequence[str], exact: bool = False) -> pd.Series:
+    """The fitted gene of each id, or NaN. An id may be spelled otherwise, or be any that the run knows for one gene."""
+    given, genes = pd.Series(list(ids), dtype=object), fit.genes.index
+    found = given.where(given.isin(genes))
+    if exact or found.notna().all():
+        return found
+    mine, theirs = (one.renaming for one in respelled([given.unique().tolist(), genes.tolist()]))
+    by_spelling = {theirs.get(gene, gene): gene for gene in genes.tolist()}
+    found = found.fillna(given.map(lambda one: by_spelling.get(mine.get(one, one))))
+    names = gene_labels(fit)
+    if fit.other_ids is not None:
+        names = pd.concat([names, fit.other_ids.set_index("gene")["ids"].str.split(BETWEEN_IDS).explode()])
+    pairs = pd.DataFrame({"id": names.to_numpy(), "gene": names.index}).drop_duplicates()
+    pairs = pairs[~pairs["id"].duplicated(keep=False) & pairs["gene"].isin(genes)].set_index("id")["gene"]
+    return found.fillna(given.map(pairs)).fillna(given.str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True).map(pairs))
+
+
+def rows_of_genes(fit: Results, study: AnyStudy, exact: bool) -> tuple[pd.Series, list[str], list[str]]:
+    """For each fitted gene that the study has, its id there; then notices and warnings."""
+    own, described = gene_ids(study), study._history.annotations
+    columns = {"": own.to_series()}
+    if described is not None and not exact:
+        columns |= {str(name): cells.reindex(own).fillna("") for name, cells in described.items()}
+    matches = {}
+    for name, cells in columns.items():
+        found = genes_named(fit, cells.tolist(), exact).set_axis(own)
+        is_exact = found == cells
+        # Of several rows for one gene, only that with its very id can be told to be the gene.
+        found = found.where(is_exact | ~found.isin(found[is_exact])).dropna()
+        matches[name] = found[~found.duplicated(keep=False)]
+        if len(matches[name]) > _POOR_SHARE * min(len(own), len(fit.genes)):
+            break
+    column = max(matches, key=lambda name: len(matches[name]))
+    rows, notices, warnings = pd.Series(matches[column].index, matches[column].to_numpy()), [], []
+    if len(other := rows[rows != rows.index]):
+        by = f"its column {column!r}" if column else "another spelling, or another id that the run knows"
+        notices.append(f"Matched {counted(len(other), 'gene')} by {by}, as {other.iloc[0]!r} to {other.index[0]!r}.")
+    if len(rows) < max(MIN_GENES, _POOR_SHARE * min(len(own), len(fit.genes))):
+        cause = likely_cause(study.name, {study.name: own, f"{study.name}'s run": fit.genes.index})
+        said = f"Study {study.name!r} has only {len(rows):,} of the run's {len(fit.genes):,} genes."
+        if len(rows) < min(MIN_GENES, len(own)):
+            examples = f"It has {some(own[:3])}, and the run {some(fit.genes.index[:3])}. Check the species."
+            raise InputError(f"{said} {cause or examples}")
+        (warnings if cause else notices).append(f"{said} {cause or 'Their ids are of one kind.'}")
+    return rows, notices, warnings
+
+
+def listed_genes(fit: Results, ids: Sequence[str], files: Sequence[Path]) -> list[str]:
+    """The fitted genes among those that a user names. The rest get a notice."""
+    given = [*ids, *(one for path in files for one in _ids_in(fit, path))]
+    found = genes_named(fit, given)
+    if len(absent := pd.Index(given)[found.isna()].unique()):
+        said = f"The fit has no gene {some(absent, 10)}; the run's left_out.csv may say why."
+        if found.isna().all():
+            raise InputError(f"{said} Its ids are such as {some(fit.genes.index[:3])}.")
+        notify(f"{said} The list goes on without {'it' if len(absent) == 1 else 'them'}.")
+    return list(found.dropna().unique())
+
+
+def _ids_in(fit: Results, path: Path) -> list[str]:
+    """One on each line, or the column of a table that names most of the fit's genes."""
+    try:
+        table = one_table(read_tables(path, ReadOptions()), lambda _: True, "Save the list as a file of its own.")
+        columns = [[name, *cells] for name, (_, cells) in zip(table.names, table.text().items(), strict=True)]
+    except InputError:
+        columns = [" ".join(Text.of(File.at(path)).lines()).replace(",", " ").split()]
+    columns = [[one.strip() for one in column if one.strip()] for column in columns]
+    if not (ids := max(columns, key=lambda column: genes_named(fit, column).nunique(), default=[])):
+        raise InputError(f"{path} names no gene. Write one on each line.")
+    is_heading = len(ids) > 1 and genes_named(fit, ids[:1]).isna().all() and _HEADING.search(ids[0])
+    return ids[bool(is_heading) :]
