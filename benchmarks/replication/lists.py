@@ -22,10 +22,10 @@ PEERS = ("metafor", "adaFilter", "mashr")
 RANDOM_EFFECTS = "random effects"
 
 
-def quick_fit(studies: list[AnyStudy]) -> crossde.Fit:
+def quick_fit(studies: list[AnyStudy], **options: object) -> crossde.Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the audit has much to say of scrambled studies
-        return crossde.fit(studies, quick=True, progress=False)
+        return crossde.fit(studies, quick=True, progress=False, **options)
 
 
 def pooled_table(studies: list[AnyStudy]) -> pd.DataFrame:

@@ -90,7 +90,7 @@ class Power(NamedTuple):
         found[self.is_up], found[~self.is_up] = self.nodes[self.is_up] @ up, self.nodes[~self.is_up] @ down
         return found.clip(0, 1)
 
-    def count(self, weight: np.ndarray, correlation: float) -> Count:
+    def confirmed(self, weight: np.ndarray, correlation: float) -> Count:
         """A beta-binomial, whose share varies as the studies differ and as chance moves the whole list one way.
 
         ``correlation`` is the mean one of the genes' noise, each turned to its own direction.

@@ -12,7 +12,7 @@ from crossde.studies.study import AnyStudy, ResultTable, Study
 
 _SAME_ESTIMATES = 0.999  # their correlation
 _TYPICAL_QUANTILE = 2.0  # of the stored margins; it makes them standard errors well enough to pick out weak genes
-_SWAPPED_Z = 1.645
+_SWAPPED_Z, _SWAPPED_SHARE = 1.645, 0.6  # beyond chance, and more than an unrelated study shows
 _NO_CHECK = "Whatever it confirms is then no independent check."
 
 
@@ -56,10 +56,12 @@ def swapped(fit: Results, study: AnyStudy, along: np.ndarray, correlation: float
     is_table = isinstance(study, ResultTable)
     fix = f"reverse the table with --flip {study.name}" if is_table else f"name {study.control!r} as --case"
     cases, controls = (set(fit.studies[role].str.casefold()) for role in ("case", "control"))
-    if len(along) and along.mean() < -_SWAPPED_Z * np.sqrt(correlation + (1 - correlation) / len(along)):
+    genes = max(len(along), 1)
+    opposite, by_chance = np.sum(along < 0) / genes, np.sqrt(correlation + (1 - correlation) / genes)
+    if opposite > _SWAPPED_SHARE and along.mean() < -_SWAPPED_Z * by_chance:
         return [
-            f"The labels of {study.name!r} seem to be swapped: {np.mean(along < 0):.0%} of the called genes go the "
-            f"opposite way in it. If they are, {fix}."
+            f"The labels of {study.name!r} seem to be swapped: {opposite:.0%} of the called genes go the opposite way "
+            f"in it. If they are, {fix}."
         ]
     if not is_table and study.case.casefold() in controls - cases:
         return [f"The labels seem to be swapped: {study.case!r} are the run's controls, but the cases here. So {fix}."]

@@ -34,7 +34,8 @@ def genes_named(fit: Results, ids: Sequence[str], exact: bool = False) -> pd.Ser
     if fit.other_ids is not None:
         names = pd.concat([names, fit.other_ids.set_index("gene")["ids"].str.split(BETWEEN_IDS).explode()])
     pairs = pd.DataFrame({"id": names.to_numpy(), "gene": names.index}).drop_duplicates()
-    pairs = pairs[~pairs["id"].duplicated(keep=False) & pairs["gene"].isin(genes)].set_index("id")["gene"]
+    is_taken = pairs["id"].duplicated(keep=False) | pairs["id"].isin(fit.left_out["gene"])  # EPO is no name of EPOR
+    pairs = pairs[~is_taken & pairs["gene"].isin(genes)].set_index("id")["gene"]
     return found.fillna(given.map(pairs)).fillna(given.str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True).map(pairs))
 
 
@@ -54,7 +55,9 @@ def rows_of_genes(fit: Results, study: AnyStudy, exact: bool) -> tuple[pd.Series
         if len(matches[name]) > _POOR_SHARE * min(len(own), len(fit.genes)):
             break
     column = max(matches, key=lambda name: len(matches[name]))
-    rows, notices, warnings = pd.Series(matches[column].index, matches[column].to_numpy()), [], []
+    rows = pd.Series(matches[column].index, matches[column].to_numpy())
+    notices: list[str] = []
+    warnings: list[str] = []
     if len(other := rows[rows != rows.index]):
         by = f"its column {column!r}" if column else "another spelling, or another id that the run knows"
         notices.append(f"Matched {counted(len(other), 'gene')} by {by}, as {other.iloc[0]!r} to {other.index[0]!r}.")

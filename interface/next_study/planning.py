@@ -93,9 +93,9 @@ class Planner:
     def count(self, weight: float, among: np.ndarray | None = None) -> Count:
         """``among`` is a mask of the genes, for a part of them."""
         if among is None:
-            return self._power.count(weight * self._worth, self._correlation)
+            return self._power.confirmed(weight * self._worth, self._correlation)
         correlation = correlation_within(self.fit, chosen_genes(self.fit, self.genes[among])[1], self.signs[among])
-        return self._power.of_some(among).count(weight * self._worth, correlation)
+        return self._power.of_some(among).confirmed(weight * self._worth, correlation)
 
     @property
     def searched(self) -> list[Design]:
@@ -163,8 +163,8 @@ def doubts(fit: Results) -> list[str]:
     found = [] if fit.converged else ["The fit had not converged, so its lists may still change."]
     if len(unsized := fit.studies["study"][fit.studies["cases"].isna()]):
         found.append(
-            f"The fit was not told the sample sizes of {some(unsized)}, and could only infer them. If it erred, the "
-            "sizes here are off by the same factor. Fit again with --sample-sizes to be sure."
+            f"The fit was not told the sample sizes of {some(unsized)}, and inferred or assumed them. If it erred, "
+            "the sizes here are off by the same factor. Fit again with --sample-sizes to be sure."
         )
     return found
 

@@ -31,7 +31,7 @@ def plan(
         A fit, or a loaded run.
     genes : str, list of str or mask, optional
         The list. Unset: the called genes.
-    paired, pair_correlation
+    paired, pair_correlation : bool, float
         As for ``Fit.plan``.
     ax : matplotlib Axes, optional
         Where to draw. Unset: a new figure.

@@ -182,7 +182,7 @@ class Fit(Results):
             The planned numbers of samples, or several sizes to compare.
         genes : str, list of str or mask, optional
             The list. Unset: the called genes.
-        paired, pair_correlation
+        paired, pair_correlation : bool, float
             As for ``plan``.
 
         Returns

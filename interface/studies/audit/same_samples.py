@@ -60,7 +60,7 @@ class _Profiles(NamedTuple):
         standardised = (values - chosen.mean(axis=1).to_numpy()[:, None]) / np.where(sd > 1e-9, sd, np.nan)
         distances = (1 - similar for _, similar, _ in _correlations_in_blocks(values, values))
         nearest = np.concatenate([np.where(distance > 1e-9, distance, 1).min(axis=1) for distance in distances])
-        ids = distinctive(table.columns) | set(filter(_ACCESSION.fullmatch, table.columns))
+        ids = distinctive(table.columns)
         return cls(table.columns, ids, ranks[rows], values, standardised, float(np.median(nearest)))
 
 
@@ -113,13 +113,13 @@ def _most_measured_first(studies: dict[str, Study]) -> pd.Index:
 def distinctive(samples: pd.Index) -> set[str]:
     """The sample ids that mean the same in any study.
 
-    Ids such as HG01639 name one donor anywhere. Those that merely count up, such as S1 or patient101, do not.
+    Accessions and ids such as HG01639 mean one sample anywhere. Those that merely count up, such as S1, do not.
     """
     series: dict[str, dict[str, int]] = defaultdict(dict)
     for sample in samples:
         if numbers := [found for found in re.finditer(r"\d{3,18}", sample) if int(found[0]) >= 100]:
             series[sample[: numbers[-1].start()]][sample] = int(numbers[-1][0])
-    found: set[str] = set()
+    found = set(filter(_ACCESSION.fullmatch, samples))
     for members in series.values():
         numbers_used = np.unique(list(members.values()))
         is_sparse = np.median(np.diff(numbers_used)) > 3 if len(numbers_used) > 1 else False

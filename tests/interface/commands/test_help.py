@@ -16,6 +16,15 @@ OF_FIT = [
     *(panels.SCALE, panels.FILES, panels.SAMPLER, panels.DEVICES),
 ]
 PANELS = {"fit": OF_FIT, "check": OF_FIT, "fdr": [panels.EVERYDAY, panels.TESTS, panels.BAYESIAN_FDR, panels.FILES]}
+PANELS["plan"] = [panels.EVERYDAY, panels.CHOSEN_GENES]
+PANELS["confirm"] = [
+    *PANELS["plan"][:2],
+    panels.DESIGN,
+    panels.GENE_IDS,
+    panels.RESULT_TABLES,
+    panels.SCALE,
+    panels.FILES,
+]
 
 
 def help_of(name, monkeypatch, columns=80):
@@ -43,7 +52,7 @@ def test_every_option_is_shown_whole_in_a_panel_and_the_everyday_ones_come_first
 def test_the_example_is_a_valid_command(name, monkeypatch):
     (example,) = re.findall(rf"^ +crossde {name} (.*)", help_of(name, monkeypatch), re.MULTILINE)
     context = COMMANDS[name].make_context(name, shlex.split(example))
-    assert context.params["column" if name == "fdr" else "label"]
+    assert context.params[{"fdr": "column", "plan": "cases"}.get(name, "label")]
 
 
 def test_a_mistyped_option_is_reported_in_plain_text():

@@ -18,7 +18,7 @@ import pytest
 import crossde
 from crossde.discriminant import classify, load_classifier
 from crossde.output.replacing import settle
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, command, with_expression
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -58,6 +58,7 @@ def without_other_reports():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("crossde.fdr.report.report_page", lambda found: repr(found))
         patch.setattr("crossde.discriminant.report.page_of_studies", lambda found: repr(found))
+        patch.setattr("crossde.next_study.pages.embedded_image", lambda *_: {"svg": "", "width": 1})
         yield
 
 
@@ -97,8 +98,15 @@ def signature(size):
     return classify(STORED / "studies", "tissue", select=size)
 
 
+def confirmation(seed):
+    study = crossde.read_studies(STORED / "studies", "tissue", "tumour")[0]
+    noise = np.random.default_rng(seed).normal(size=study.expression.shape)
+    return crossde.confirm(STORED / "quick-run-v3", with_expression(study, study.expression + noise))
+
+
 FDR = ["fdr", STORED / "run-v3" / "genes.csv", "--column", "p_value", "--statistic", "p", "--overwrite"]
 PREDICT = ["predict", STORED / "signature-v3", "--overwrite"]
+PLAN = ["plan", STORED / "quick-run-v3", "--overwrite"]
 SHORT = ["--warmup", 2, "--draws", 4, "--config", STORED / "run-v3" / "settings.toml", "--start", "empirical"]
 # What the folder holds, and what replaces that.
 WRITERS = {
@@ -110,6 +118,8 @@ WRITERS = {
         line(*PREDICT, STORED / "studies" / "study1.csv", to="p.csv"),
         line(*PREDICT, STORED / "studies" / "study2.csv", to="p.csv"),
     ),
+    "plan": (line(*PLAN, "--cases", 5), line(*PLAN, "--cases", 9)),
+    "Confirmation.save": (saved(lambda: confirmation(0)), saved(lambda: confirmation(1), overwrite=True)),
     "Fit.save": (
         both(run_of("quick-run-v3"), with_old_log),
         saved(lambda: crossde.load(STORED / "run-v2"), overwrite=True),
