@@ -44,6 +44,9 @@ def example_files(tmp_path, monkeypatch):
     for sheet in write_studies(tmp_path / "bladder", small_studies()).glob("*.samples.csv"):
         sheet.write_text(sheet.read_text().replace("tissue", "stage").replace("tumour", "invasive"))
     small_studies()[0].expression.to_csv("new-study.csv")
+    sixth = small_studies(samples=14)[0]
+    sixth.expression.to_csv("sixth.csv")
+    sixth.is_case.map({True: "invasive", False: "superficial"}).rename("stage").to_csv("sixth.samples.csv")
     tables, sheet, _ = counts_in_pairs()
     sheet.to_csv("sheet.csv")
     for folder in ("counts", "tables"):
@@ -140,7 +143,7 @@ def test_the_guide_quotes_what_the_published_files_give(tmp_path, monkeypatch, c
         else:
             assert misquoted(text, output) == []
     plt.close(names["figure"])
-    assert statuses == [2, 0, 0, 0]  # the first check has no labels yet
+    assert statuses == [2, 0, 0, 0, 0, 0]  # the first check has no labels yet
     assert plt.imread("hypoxia.png").shape == plt.imread(GUIDE.with_name("hypoxia.png")).shape
     counts = re.findall(r"\*\*([\d,]+) (called|replicable)\*\*", GUIDE.read_text(encoding="utf-8"))
     assert [is_near(count, str(names["fit"].genes[name].sum())) for count, name in counts] == [True, True]

@@ -219,14 +219,15 @@ def _of_sets(fit: Results, study: AnyStudy, own: Evidence, ids: pd.Index, notice
     members = [fit.set_members[name] for name in sets.index]
     places = fitted.get_indexer([gene for genes in members for gene in genes])
     starts = np.cumsum([0, *map(len, members)])
-    matrix = sparse.csr_array((np.ones(len(places), np.float32), places, starts), (len(sets), len(fitted)))
+    negative = {(name, gene) for name, genes in (fit.negative_members or {}).items() for gene in genes}
+    signs = [-1 if (name, gene) in negative else 1 for name in sets.index for gene in fit.set_members[name]]
+    matrix = sparse.csr_array((np.array(signs, np.float32), places, starts), (len(sets), len(fitted)))
     generator = np.random.default_rng(fit.settings.seed)
     of_genes = pooled_test([for_pooled_test(study, own, ids)], 0.0, generator, times=_FEW_SHUFFLES)
     z = pd.Series(set_test(matrix, of_genes, generator).own_z[0], sets.index)
     if isinstance(study, ResultTable):
         notices.append(words.SETS_OF_TABLE)
     table = sets[["gene_set", "genes", "called", "replicable"]].assign(
-        direction=np.where(sets["z"] > 0, "up", "down"), measured=(matrix @ ~np.isnan(own.z)).astype(int), z=z
+        direction=np.where(sets["z"] > 0, "up", "down"), measured=(abs(matrix) @ ~np.isnan(own.z)).astype(int), z=z
     )
-    judged = _judged(z * np.sign(sets["z"]))
-    return table.assign(**judged | {"p_value": 2 * special.ndtr(-z.abs())})
+    return table.assign(**_judged(z * np.where(sets["z"] > 0, 1, -1)))

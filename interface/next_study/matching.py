@@ -18,25 +18,31 @@ from crossde.studies.matching.overlap import likely_cause
 from crossde.studies.study import AnyStudy, gene_ids
 
 _POOR_SHARE = 0.5  # of the shorter list
+_VERSIONED = re.compile(r"^(ENS\w+)\.\d+$")
 _HEADING = re.compile(r"gene|symbol|^ids?$|^x$", re.IGNORECASE)
 
 
 def genes_named(fit: Results, ids: Sequence[str], exact: bool = False) -> pd.Series:
-    """The fitted gene of each id, or NaN. An id may be spelled otherwise, or be any that the run knows for one gene."""
+    """The fitted gene of each id, if any. An id may be spelled otherwise, or be any that the run knows for one gene."""
     given, genes = pd.Series(list(ids), dtype=object), fit.genes.index
-    found = given.where(given.isin(genes))
-    if exact or found.notna().all():
-        return found
+    is_known = given.isin(genes)
+    if exact or is_known.all():
+        return given.where(is_known)
     mine, theirs = (one.renaming for one in respelled([given.unique().tolist(), genes.tolist()]))
     by_spelling = {theirs.get(gene, gene): gene for gene in genes.tolist()}
-    found = found.fillna(given.map(lambda one: by_spelling.get(mine.get(one, one))))
     names = gene_labels(fit)
     if fit.other_ids is not None:
         names = pd.concat([names, fit.other_ids.set_index("gene")["ids"].str.split(BETWEEN_IDS).explode()])
     pairs = pd.DataFrame({"id": names.to_numpy(), "gene": names.index}).drop_duplicates()
     is_taken = pairs["id"].duplicated(keep=False) | pairs["id"].isin(fit.left_out["gene"])  # EPO is no name of EPOR
-    pairs = pairs[~is_taken & pairs["gene"].isin(genes)].set_index("id")["gene"]
-    return found.fillna(given.map(pairs)).fillna(given.str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True).map(pairs))
+    by_other_id = pairs[~is_taken & pairs["gene"].isin(genes)].set_index("id")["gene"].to_dict()
+
+    def gene_of(one: str) -> str | None:
+        return (
+            by_spelling.get(mine.get(one, one)) or by_other_id.get(one) or by_other_id.get(_VERSIONED.sub(r"\1", one))
+        )
+
+    return given.where(is_known, given.map(gene_of))
 
 
 def rows_of_genes(fit: Results, study: AnyStudy, exact: bool) -> tuple[pd.Series, list[str], list[str]]:

@@ -9,7 +9,13 @@ GENES = [f"Gene{number}" for number in range(600)]
 _generator = np.random.default_rng(0)
 MEAN = _generator.normal(0, 0.6, len(GENES)) * (_generator.random(len(GENES)) < 0.6)
 _ORDER = np.array(GENES)[np.argsort(MEAN)].tolist()
-SETS = {"down": _ORDER[:25], "up": _ORDER[-25:], "flat": _ORDER[285:310]}
+_WEIGHTS = {"down": dict.fromkeys(_ORDER[:25], 1), "up": dict.fromkeys(_ORDER[-25:], 1)}
+_WEIGHTS["flat"] = dict.fromkeys(_ORDER[285:310], 1)
+_WEIGHTS["signed"] = dict.fromkeys(_ORDER[25:50], -1) | dict.fromkeys(_ORDER[-40:-25], 1)
+SETS = pd.DataFrame(
+    [(name, *member) for name, members in _WEIGHTS.items() for member in members.items()],
+    columns=["gene_set", "gene", "weight"],
+)
 
 
 def study_like(seed, cases=8, controls=8, mean=MEAN, pair_correlation=None):

@@ -58,7 +58,8 @@ def test_a_weaker_or_stronger_study_is_told(fit, strength, outcome):
 
 
 def test_the_gene_sets_are_judged_too(fit, found):
-    assert found.gene_sets["confirmed"].to_dict() == {"up": True, "down": True, "flat": False}
+    assert found.gene_sets["confirmed"].to_dict() == {"up": True, "down": True, "flat": False, "signed": True}
+    assert found.gene_sets.loc["signed", ["direction", "measured"]].tolist() == ["up", 40]
     assert not crossde.confirm(fit, study_like(11, mean=0 * MEAN)).gene_sets["confirmed"].any()
 
 
