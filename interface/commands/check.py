@@ -9,11 +9,13 @@ from crossde.commands import fit, shell
 from crossde.commands.fit_flags import FLAGS
 from crossde.commands.shell import say
 from crossde.output.flags import EVERYDAY, Flag
-from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed
+from crossde.output.notices import MOST_SHOWN_STUDIES, condensed, listed, parted
 from crossde.output.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from crossde.studies.study import AnyStudy
 
 _UNUSED_OUT = Flag(EVERYDAY, "DIR", "This is ignored, so that a fit command can be checked as it is.", Path)
 
@@ -36,14 +38,19 @@ def check(context: Context, config: Path | None, gene_sets: list[Path] | None, *
         from crossde.settings.definition import Settings
         from crossde.studies.alignment import with_study_sheet
         from crossde.studies.audit.auditing import audit as audited
-        from crossde.studies.audit.auditing import pairs_by_study
+        from crossde.studies.audit.auditing import pairs_by_study, with_warnings
         from crossde.studies.matching.set_matching import matched_sets
 
         settings = Settings() if config is None else Settings.from_toml(config)
         settings, sheet = settings.replace(**fit.changed_settings(given)), fit.study_sheet_of(given)
-        aligned = aligned_for_fit(with_study_sheet(fit.studies_of(context), sheet, settings), settings)
-        audit = audited(aligned)
-        of_sets = matched_sets(gene_sets, aligned, given["set_columns"]).notices if gene_sets else []
+        studies = fit.studies_of(context)
+        if len(studies) == 1:
+            _show_alone(studies[0])
+        aligned = aligned_for_fit(with_study_sheet(studies, sheet, settings), settings)
+        audit, of_sets = audited(aligned), []
+        if gene_sets:
+            sets = matched_sets(gene_sets, aligned, given["set_columns"])
+            audit, of_sets = with_warnings(audit, sets.warnings), sets.notices
 
     names = list(audit.studies["study"])
     fit.show_studies(audit, one_by_one=True)
@@ -72,6 +79,17 @@ def check(context: Context, config: Path | None, gene_sets: list[Path] | None, *
     if len(notices) + len(warnings) < len(audit.notices) + len(of_sets) + len(audit.warnings):
         say("The report of a fit gives each of these notes and warnings in full, as does crossde.check in Python.")
     say("\n".join(audit.all_clear))
+
+
+def _show_alone(study: "AnyStudy") -> None:
+    """One study cannot be compared, but its owner may want to know how it is read."""
+    from crossde.studies.study import Study, gene_ids
+
+    samples = f" and {study.is_case.sum()} + {(~study.is_case).sum()} samples" if isinstance(study, Study) else ""
+    say(f"{study.name} is a study of {len(gene_ids(study)):,} genes{samples}, read as {study._history.read_as}.")
+    notes, warnings = parted(study.notices)
+    shell.show_notes(notes, [study.name])
+    shell.show_warnings([*study._history.warnings, *warnings])
 
 
 def _show_pairs(title: str, matrix: "pd.DataFrame", style: str) -> None:

@@ -34,7 +34,7 @@ def set_table(
     sets: GeneSets, test: SetTest, genes: PooledTest, aligned: Aligned, settings: Settings, labels: np.ndarray
 ) -> pd.DataFrame:
     """A row for each set. ``labels`` are the genes' symbols or ids."""
-    names, members, _ = sets
+    names, members = sets.names, sets.members
     order = np.argsort(-np.abs(test.z), kind="stable")
     called = test.called(settings.alpha)
     table = {

@@ -23,6 +23,8 @@ class Notice(str):
         Sentences after the text, in which studies with the same text may differ.
     since
         For a reading rule that earlier releases lacked, the first checkpoint version that had it.
+    is_warning
+        Whether the audit gives it among its warnings.
     said
         If ``of_study`` has put the study's name first: the text alone, without that name and the detail.
     """
@@ -30,6 +32,7 @@ class Notice(str):
     kind = study = detail = said = ""
     values: Sequence[str] = ()
     since = 1
+    is_warning = False
 
     def __new__(cls, text: str, kind: str = "", *values: object, **fields: Any) -> "Notice":
         detail = fields.get("detail")
@@ -42,6 +45,14 @@ def as_notice(text: str, **changes: Any) -> Notice:
     notice = Notice(text)
     vars(notice).update(getattr(text, "__dict__", {}), **changes)
     return notice
+
+
+def parted(texts: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The notes, and the warnings."""
+    both: tuple[list[str], list[str]] = [], []
+    for text in texts:
+        both[as_notice(text).is_warning].append(text)
+    return both
 
 
 def of_study(name: str, text: str) -> Notice:

@@ -20,7 +20,7 @@ from crossde.runs.store.study_sheets import with_stored_sheets
 from crossde.settings.definition import Settings, kernel_config
 from crossde.settings.parsing import CUSTOM
 from crossde.studies.alignment import with_study_sheet
-from crossde.studies.audit.auditing import audit
+from crossde.studies.audit.auditing import audit, with_warnings
 from crossde.studies.groups.sheet import sheets_of
 from crossde.studies.matching.set_matching import matched_sets
 from crossde.studies.study import AnyStudy
@@ -88,7 +88,10 @@ def prepare(
         )
     else:
         plan = _plan_quick_fit(studies, settings, folder, resume)
-    return plan if gene_sets is None else replace(plan, gene_sets=matched_sets(gene_sets, plan.aligned, set_columns))
+    if gene_sets is None:
+        return plan
+    sets = matched_sets(gene_sets, plan.aligned, set_columns)
+    return replace(plan, gene_sets=sets, audit=with_warnings(plan.audit, sets.warnings))
 
 
 def _plan_quick_fit(studies: Sequence[AnyStudy], settings: Settings, folder: RunFolder | None, resume: bool) -> Plan:

@@ -139,9 +139,10 @@ class Choice:
         """A value need not be in every study, since they may word it differently; one that is in none is a slip."""
         for (column, value), spelled in self.asked.items():
             if label_key(value) not in self.offered[column]:
-                yield (
+                yield Notice(
                     f"--where {spelled}={value} matches no sample of any study. The values of {spelled} are "
-                    f"{some(self.offered[column].values(), 12)}."
+                    f"{some(self.offered[column].values(), 12)}.",
+                    is_warning=True,
                 )
 
     def _require_used(self, names: Collection[str], opened: list[Opened]) -> None:

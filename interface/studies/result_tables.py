@@ -11,7 +11,7 @@ import pandas as pd
 from crossde.errors import InputError, counted, some
 from crossde.output.notices import Notice, as_notice
 from crossde.readers.cells import bare, is_missing, loose
-from crossde.readers.ids.gene_ids import one_row_per_gene
+from crossde.readers.ids.gene_ids import NO_IDS, one_row_per_gene
 from crossde.readers.options import ReadOptions
 from crossde.readers.per_study import PerStudy, texts
 from crossde.readers.results.result_direction import Order, StatedContrast
@@ -154,7 +154,11 @@ def without_sizes_notice(name: str, degrees: float) -> Notice:
 def _named_genes(read: ReadResults) -> pd.DataFrame:
     """The rows that have an id. Cuffdiff writes - for a gene without a symbol."""
     ids = read.genes.index
-    is_sign = ids.isin([one for one in ids.unique() if len(one) < 4 and not bare(one) and one and is_missing(one)])
+    signs = [one for one in ids.unique() if len(one) < 4 and not bare(one) and one and is_missing(one)]
+    # One "nan" is a gene of the fly.
+    is_sign = ids.isin(
+        [*signs, *(one for one in ids[ids.duplicated()].unique() if is_missing(one) and one not in NO_IDS)]
+    )
     if is_sign.any():
         columns = [one for one in read.row_names.candidates if len(one.distinct) == len(one.cells)]
         whole = [one.name for one in columns if one.has_id_name and one.name]

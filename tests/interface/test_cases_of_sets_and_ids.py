@@ -52,6 +52,13 @@ def test_a_footprint_of_negative_weights_goes_up():
     assert fit.gene_sets["z"]["FOOTPRINT"] > 5 and list(fit.negative_members) == ["FOOTPRINT"]
 
 
+def test_signs_that_are_not_used_get_a_warning():
+    folder = CASES / "signed-gene-sets"
+    network = pd.read_csv(folder / "network.csv").rename(columns={"weight": "logFC"})
+    fit = crossde.fit(crossde.read_studies([folder / "north.csv", folder / "south.csv"]), quick=True, gene_sets=network)
+    assert "The signs in 'logFC' were not used" in fit.audit.warnings[-1]
+
+
 def test_the_command_takes_the_column_of_sets():
     folder = CASES / "database-taken-for-set"
     given = [folder / "north.csv", folder / "south.csv", "--gene-sets", folder / "sets.csv"]

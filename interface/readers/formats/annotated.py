@@ -1,5 +1,6 @@
 """AnnData, from a file or in memory."""
 
+import re
 import warnings
 from numbers import Real
 from typing import Any
@@ -9,12 +10,15 @@ import pandas as pd
 
 from crossde.errors import InputError, notify, some
 from crossde.readers import limits
+from crossde.readers.cells import bare
 from crossde.readers.files import File
 from crossde.readers.formats.layers import RAW, AnnLayer, choose
 from crossde.readers.formats.pseudobulk import Observations
 from crossde.readers.options import CellOptions, ReadOptions
 from crossde.readers.per_study import texts
 from crossde.readers.table import FrameTable, as_text
+
+_MAY_BE_LOG1P = re.compile(rf"x|{RAW}|.*log1p.*|log|.*lognorm.*|norm\w*log")  # R's "logcounts" are log2
 
 
 def is_anndata(source: object) -> bool:
@@ -114,6 +118,6 @@ def _table(rows: Observations, options: ReadOptions, cells: CellOptions | None) 
         read_as=f"AnnData{' of cells' * (cells is not None)}, layer {name}",
         part=name,
         annotations=obs.astype(object).map(as_text),
-        log_base=layer.log_base(rows.log_base if name in ("X", RAW) or "log1p" in name.lower() else None),
+        log_base=layer.log_base(rows.log_base if _MAY_BE_LOG1P.fullmatch(bare(name)) else None),
         notices=notices,
     )

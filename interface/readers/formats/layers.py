@@ -27,6 +27,7 @@ _COUNTS = (
     ".*",
 )
 _JUDGED_VALUES, _LARGEST_LOGARITHM = 10**6, 30
+_RELATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,14 @@ class AnnLayer:
         typical = np.median(sds[sds > 0]) if sds.any() else 0
         return bool(len(sds) >= 10 and 0.8 < typical < 1.1 and np.mean(np.abs(sds[sds > 0] - typical) < slack) > 0.7)
 
+    def follows(self, other: "AnnLayer") -> bool:
+        """Whether each gene rises and falls with the other's, as counts do with what was made of them."""
+        if self.first.shape != other.first.shape:  # they are stored differently, so other pieces were read
+            return True
+        x, y = (one.first - one.first.mean(axis=0) for one in (self, other))
+        sizes = np.sqrt((x**2).sum(axis=0) * (y**2).sum(axis=0))
+        return not sizes.any() or bool(np.median((x * y).sum(axis=0)[sizes > 0] / sizes[sizes > 0]) > _RELATED)
+
     def log_base(self, recorded: float | None) -> float | None:
         """The base of log(1 + x): the one that gives all rows the same total, or else the one ``recorded``."""
         x = self.first[self.first.any(axis=1)]
@@ -91,6 +100,8 @@ def choose(layers: dict[str, AnnLayer], part: str | None, are_cells: bool, origi
     name = _counts(layers, origin) if are_cells or is_scaled or x is None else None
     if name is None and (is_scaled or x is None) and RAW in layers and not layers[RAW].is_centred:
         name = RAW
+    if name is None and is_scaled and (are_cells or layers["X"].has_unit_sds):
+        name = _unscaled(layers)
     if name is None and x is None:
         raise InputError(f"{origin} has neither X nor counts. Name one of the layers {some(layers, 12)} with --part.")
     name = name or "X"
@@ -101,7 +112,8 @@ def choose(layers: dict[str, AnnLayer], part: str | None, are_cells: bool, origi
         notices.append(Notice(said, since=1 if are_cells and layers[name].holds_counts else 4))
     elif x is not None and is_scaled and (are_cells or x.has_unit_sds):
         fix = f"Name one of {some(others, 12)} with --part" if others else "Give the counts or their logarithms"
-        notices.append(f"X is scaled for each gene, so its differences are in sds, and are no log fold changes. {fix}.")
+        said = f"X is scaled for each gene, so its differences are in sds, and are no log fold changes. {fix}."
+        notices.append(Notice(said, is_warning=True))
     if name not in ("X", RAW) and others:
         said = f"Read {title(name)}, and not {some(others, 12)}; --part picks another."
         notices.append(Notice(said, since=1 if bare(name) == "counts" else 4))
@@ -109,7 +121,7 @@ def choose(layers: dict[str, AnnLayer], part: str | None, are_cells: bool, origi
         sizes = f"{len(layers[RAW].var):,} genes, and {title(name)} only {len(layers[name].var):,}"
         notices.append(Notice(f".raw has {sizes}; --part raw reads it.", "more in raw"))
     if name == "X" and are_cells and not layers[name].holds_counts and (whole := _whole(layers, others)):
-        notices.append(Notice(f"Passed over {some(whole)}, which by name hold no gene's whole count.", since=4))
+        notices.append(Notice(f"Passed over {some(whole)}, which seem to hold no gene's whole count.", since=4))
     return Chosen(name, notices)
 
 
@@ -117,10 +129,21 @@ def _whole(layers: dict[str, AnnLayer], names: list[str]) -> list[str]:
     return [name for name in names if layers[name].holds_counts]
 
 
+def _unscaled(layers: dict[str, AnnLayer]) -> str | None:
+    """The only layer that the scaled X may have been made from."""
+    named = {name: one for name, one in layers.items() if not _NOT_EXPRESSION.fullmatch(bare(name))}
+    found = [
+        name for name, one in named.items() if not (one.is_centred or one.has_unit_sds) and one.follows(layers["X"])
+    ]
+    return found[0] if len(found) == 1 else None
+
+
 def _counts(layers: dict[str, AnnLayer], origin: str) -> str | None:
     names = [name for name in layers if not _NOT_EXPRESSION.fullmatch(bare(name))]
     for kind in _COUNTS:
         found = _whole(layers, sorted(name for name in names if re.fullmatch(kind, bare(name))))
+        if kind == ".*" and "X" in layers:  # the name says nothing, so the values must
+            found = [name for name in found if layers[name].follows(layers["X"])]
         if len(found) > 1:
             raise InputError(f"{origin} has counts in the layers {some(found, 12)}. Name one with --part.")
         if found:

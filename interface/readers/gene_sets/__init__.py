@@ -1,6 +1,8 @@
 """Gene sets, in whichever layout they come."""
 
 import itertools
+import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -10,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted
+from crossde.output.notices import Notice, as_notice
 from crossde.readers import limits
-from crossde.readers.files import File
+from crossde.readers.files import File, Text
 from crossde.readers.formats.r_files import damage_explained
 from crossde.readers.formats.r_objects import R_START, RValue, parse
 from crossde.readers.gene_sets.lists import sets_of_lists
@@ -20,6 +23,8 @@ from crossde.readers.gene_sets.pairs import sets_of_pairs
 from crossde.readers.options import ReadOptions
 from crossde.readers.sources import is_path, one_table, read_tables
 from crossde.readers.table import Table, as_text
+
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
 
 
 class SetFile(NamedTuple):
@@ -56,7 +61,11 @@ def read_gene_sets(source: Any, known: Known = lambda ids: np.zeros(len(ids), bo
         sets = {name: list(itertools.compress(genes, np.not_equal(weights[name], 0))) for name, genes in sets.items()}
         notices.append(f"Left out {counted(zeros, 'member')} with a weight of 0.")
     notices += _about_weights(every := np.nan_to_num(every[every != 0], nan=1))
-    return SetFile(origin, sets, np.sign(every), [f"{origin}: {notice}" for notice in notices])
+    return SetFile(origin, sets, np.sign(every), [_of_file(origin, text) for text in notices])
+
+
+def _of_file(origin: str, text: str) -> Notice:
+    return Notice(f"{origin}: {text}", is_warning=as_notice(text).is_warning)
 
 
 def _about_weights(weights: np.ndarray) -> list[str]:
@@ -82,6 +91,8 @@ def _of_source(source: Any, known: Known, chosen: dict[str, str], notices: list[
     file = File.at(Path(source)) if is_path(source) else None
     if file and R_START.match(file.start()) and (listed := _of_r_lists(file)):
         return listed
+    if file and _JSON_START.match(file.start()):
+        return list(_of_json(file))
     if (found := sets_of_lists(file, table, known, has_genes, notices)) is not None:
         return found
     return sets_of_pairs(table(), known, chosen, notices, may_lack_header=file is not None)
@@ -95,6 +106,17 @@ def _of_mapping(sets: Mapping[Any, Any]) -> Iterator[OneSet]:
             genes = genes.to_dict()
         has_weights = isinstance(genes, Mapping) and all(isinstance(weight, Real) for weight in genes.values())
         yield OneSet(str(name), list(map(as_text, genes)), list(dict(genes).values()) if has_weights else None)
+
+
+def _of_json(file: File) -> Iterator[OneSet]:
+    """Each set's name with its genes, or with MSigDB's record of it."""
+    try:
+        sets = json.loads("".join(Text.of(file).lines()))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file.path} starts like JSON, but is none ({error}). Give the sets as a GMT file.") from None
+    return _of_mapping(
+        {name: one.get("geneSymbols", one) if isinstance(one, dict) else one for name, one in sets.items()}
+    )
 
 
 def _are_ids(numbers: np.ndarray) -> bool:

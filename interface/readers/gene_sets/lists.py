@@ -5,11 +5,12 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.readers import limits
-from crossde.readers.cells import MISSING_NUMBERS, trimmed
+from crossde.readers.cells import MISSING_NUMBERS, is_number, trimmed
 from crossde.readers.files import File, Text
 from crossde.readers.gene_sets.members import Known, OneSet, are_accessions, is_gene_name, most
 from crossde.readers.header import HeaderTest
@@ -17,7 +18,8 @@ from crossde.readers.sources import is_plain_text, table_name
 from crossde.readers.table import Table, used_width
 
 _SUFFIX = re.compile(r"\.(gmt|gmx|grp)(\.|$)", re.IGNORECASE)
-_WEIGHTED = re.compile(r"([^,]+), ?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")  # as Enrichr has it: TP53,1.0
+# As Enrichr has it, TP53,1.0; or as UCell has it, TP53+ and TP53-.
+_WEIGHTED = re.compile(r"([^,]+)(?:, ?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?<=\w)([-+]))")
 _JUDGED_ROWS = 5000
 
 Grid = list[list[str]]  # each line's cells, up to the last that is filled
@@ -31,13 +33,27 @@ def sets_of_lists(
     text = Text.of(file) if file and is_plain_text(file) else None
     rows = _rows_of_text(text, suffix) if text else _rows_of_table(table())
     grid = list(itertools.islice(rows, _JUDGED_ROWS))
+    if not grid:
+        return []
     name = _SUFFIX.split(table_name(file.path))[0] if file else "gene set"
     if max((len(row) for row in grid if not _is_comment(row)), default=0) <= 1 and suffix != "gmx":
         if any(re.search(r"\S +\S+ +\S", row[0]) for row in grid[2:] if not _is_comment(row)) or suffix == "gmt":
             return None if suffix != "gmt" else []
         notices += text.notices if text else ()
-        return [_one_set([row[0] for row in (*grid, *rows)], name, known, notices)]
+        lines = [row[0] for row in (*grid, *rows)]
+        runs = [
+            list(run) for is_comment, run in itertools.groupby(lines, lambda one: _is_comment([one])) if not is_comment
+        ]
+        if sum(len(run) > 1 for run in runs) > 1:
+            raise InputError(
+                f"{file.path if file else name} has a gene on each line, with headings between them, as if it held "
+                "several sets. Give a file for each set, or a GMT file; or remove the headings if it is one set."
+            )
+        return [_one_set(lines, name, known, notices)]
     titles = len(list(itertools.takewhile(_is_title, grid[:-1]))) if any(len(row) > 1 for row in grid) else 0
+    if not suffix and _is_matrix(grid[titles:]):
+        notices += [*(text.notices if text else ()), "It is a matrix of genes and sets, with 0 for no member."]
+        return _of_matrix([*grid[titles:], *rows], known)
     if not suffix and (any(map(is_header, grid[: titles + 1])) or not _are_lists(grid[titles:], known)):
         return None
     notices += text.notices if text else ()
@@ -56,7 +72,8 @@ def sets_of_lists(
 
 def _rows_of_text(text: Text, suffix: str) -> Iterator[list[str]]:
     start = "".join(line for line in itertools.islice(filter(str.strip, text.lines()), 50) if line[0] not in "#>")
-    delimiter = "\t" if "\t" in start or suffix == "grp" else max("\t;,|", key=start.count)
+    first = start.partition("\n")[0]  # a cell may list its genes with bars, but a header does not
+    delimiter = "\t" if "\t" in start or suffix == "grp" else max("\t;," + "|" * ("|" in first), key=start.count)
     if suffix == "gmt" and "\t" not in start and start:
         raise InputError(f"{text.path} has no tabs. Save the GMT file with tabs between its cells.")
     # A GMT has no quoting, so a quotation mark in a description need not be closed.
@@ -108,6 +125,36 @@ def _are_lists(grid: Grid, known: Known) -> bool:
     return (len(filled) > 5 or not has_lists) and all(len(set(cells)) >= 0.8 * len(cells) for cells in filled)
 
 
+def _weight(cell: str) -> float:
+    """In a matrix of genes and sets. NaN for a word."""
+    if is_number(cell):
+        return float(np.nan_to_num(pd.to_numeric(cell.replace(",", "."), errors="coerce"), nan=1))
+    return 0 if _is_padding(cell) else {"true": 1, "false": 0}.get(cell.lower(), np.nan)
+
+
+def _is_matrix(grid: Grid) -> bool:
+    cells = [cell for row in grid[1:200] for cell in row[1:200]]
+    weights = {cell: _weight(cell) for cell in set(cells)}
+    has_zeros = most((cell and weights[cell] == 0 and not _is_padding(cell) for cell in cells), 0.5)
+    return has_zeros and len(grid[1]) > 3 and not np.isnan(list(weights.values())).any()
+
+
+def _of_matrix(grid: Grid, known: Known) -> list[OneSet]:
+    width = max(map(len, grid))
+    limits.require_shape(len(grid), width, "The matrix of gene sets")
+    across, down = grid[0][-(width - 1) :], [row[0] for row in grid[1:]]  # R leaves out the corner
+    cells = pd.DataFrame([row[1:] for row in grid[1:]], down, dtype=object).fillna("").iloc[:, : len(across)]
+    codes, distinct = pd.factorize(cells.to_numpy().ravel())
+    if words := [cell for cell in distinct if np.isnan(_weight(cell))]:
+        raise InputError(f"The matrix of gene sets holds {some(words)} among its numbers. Write 0 for no member.")
+    weights = np.array(list(map(_weight, distinct)))[codes].reshape(cells.shape)
+    sets, genes = (down, across) if _share(known, across) > _share(known, down) else (across, down)
+    return [
+        OneSet(name, list(itertools.compress(genes, own)), own[own != 0].tolist())
+        for name, own in zip(sets, weights if sets is down else weights.T, strict=True)
+    ]
+
+
 def _has_gaps(grid: Grid) -> bool:
     return any("" in row[2:] for row in grid)
 
@@ -135,6 +182,9 @@ def _share(known: Known, cells: Sequence[str]) -> float:
 
 
 def _of_lines(grid: Grid, known: Known, notices: list[str]) -> Iterator[OneSet]:
+    firsts = [row[0].rpartition(": ") for row in grid]
+    if all(name for name, _, _ in firsts) and _share(known, [gene for _, _, gene in firsts]) > 0.5:  # "name: A, B, C"
+        grid = [[name, "", gene, *row[1:]] for (name, _, gene), row in zip(firsts, grid, strict=True)]
     names, seconds = [row[0] for row in grid], ["".join(row[1:2]) for row in grid]
     repeats_set = most(
         row[1] in (str(len(row) - 2), *re.split(r"[\W_]", row[0]), row[0]) for row in grid if len(row) > 1
@@ -155,10 +205,15 @@ def _are_titles(cells: list[str]) -> bool:
 
 
 def _weighted(name: str, cells: list[str]) -> OneSet:
-    if not any("," in cell for cell in cells):
+    if not any("," in cell or cell.endswith(("+", "-")) for cell in cells):
         return OneSet(name, cells)
-    parts = [found.groups() if (found := _WEIGHTED.fullmatch(cell)) else (cell, 1) for cell in cells]
-    return OneSet(name, [gene for gene, _ in parts], [float(weight) for _, weight in parts])
+    genes, weights = zip(*map(_gene_and_weight, cells), strict=True)
+    return OneSet(name, list(genes), weights)
+
+
+def _gene_and_weight(cell: str) -> tuple[str, float]:
+    found = _WEIGHTED.fullmatch(cell)
+    return (found[1], float(found[2] or f"{found[3]}1")) if found else (cell, 1)
 
 
 def _one_set(lines: list[str], name: str, known: Known, notices: list[str]) -> OneSet:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crossde.errors import InputError, counted, some
+from crossde.output.notices import Notice
 from crossde.readers.cells import MISSING_LABELS, bare, is_number
 from crossde.readers.gene_sets.members import Known, OneSet, are_accessions, is_gene_name, most
 from crossde.readers.table import RowTable, Table
@@ -15,9 +16,12 @@ _SET = re.compile(r"((gene)?set|gs(?=.)|(go)?term|pathway|signature|module|regul
 # These hold the sets in some tables, and in others the database or collection that the sets come from.
 _SET_OR_SOURCE = re.compile(r"source|ont(ology)?|(data)?base|db|library|collection|category|cluster|group")
 _WEIGHT = re.compile(r"weights?|mor|(tf)?mode(ofregulation)?|sign|direction|regulation|effect|coef(ficient)?|loading")
-_SIGNS = dict.fromkeys(["+", "up", "positive", "activation", "stimulation"], 1.0)
-_SIGNS |= dict.fromkeys(["-", "down", "dn", "negative", "repression", "inhibition"], -1.0)
-_SEVERAL = r"\s*[,;/]+\s*|\s+"
+_SIGNS = {
+    1.0: re.compile(r"[+↑]|up(.?reg\w*)?|pos(itive)?|(activat|stimulat|induc|increas)\w+"),
+    -1.0: re.compile(r"[-−↓]|(down|dn)(.?reg\w*)?|neg(ative)?|(repress|inhibit|suppress|decreas)\w+"),
+}
+_SEVERAL = r"\s*[,;/|]+\s*|\s+"
+_LIST_MARKS = r"^c\(|\)$|[][{}'\"]"  # as R and Python print a list
 _LEAST_GROUP = 3  # genes for each value, on average, for a column without a telling name to hold sets
 
 
@@ -36,7 +40,7 @@ def sets_of_pairs(
     free = [at for at in cells if at not in given.values()]
     genes = given["gene"] if "gene" in given else _gene_column(cells[free], names, several, known)
     if genes in several:
-        cells = cells.assign(listed=cells[genes].str.split(_SEVERAL)).explode("listed", ignore_index=True)
+        cells = cells.assign(listed=_listed(cells[genes])).explode("listed", ignore_index=True)
         cells[genes] = cells.pop("listed")
     others = [at for at in free if at != genes]
     weights = _weights(cells, names, others, given.get("weight"), [] if "weight" in chosen else notices)
@@ -53,6 +57,10 @@ def sets_of_pairs(
         said = f"The sets are in {names[sets]!r}, and the genes in {names[genes]!r}.{weighted}"
         notices.insert(0, f"{said} --set-column picks other columns.")
     labels = _told_apart(cells, names, sets, [] if "set" in given else others, notices)
+    named = labels[labels != ""]
+    if named.is_unique and 0 in named.index and _LEAST_GROUP * len(named) <= len(labels):
+        notices.append("Each set is named in its first row alone, as by a merged cell, and goes on until the next.")
+        labels = named.reindex(labels.index, method="ffill")
     if blank := ((labels == "") & (cells[genes] != "")).sum():
         notices.append(f"Left out {counted(blank, 'row')} without a set.")
     rows = cells[genes][(labels != "") & (cells[genes] != "")]
@@ -60,6 +68,14 @@ def sets_of_pairs(
         OneSet(name, own.tolist(), None if weights is None else weights[own.index].tolist())
         for name, own in rows.groupby(labels, sort=False)
     ]
+
+
+def _listed(cells: pd.Series) -> pd.Series:
+    return cells.str.replace(_LIST_MARKS, "", regex=True).str.split(_SEVERAL)
+
+
+def _sign(word: str) -> float | None:
+    return next((sign for sign, words in _SIGNS.items() if words.fullmatch(word.lower())), None)
 
 
 def _is_a_row(names: list[str], cells: pd.DataFrame) -> bool:
@@ -77,7 +93,7 @@ def _gene_column(cells: pd.DataFrame, names: list[str], several: list[int], know
     found = {}
     for at in cells:
         if not _SET.fullmatch(bare(names[at])):
-            ids = cells[at].str.split(_SEVERAL).explode() if at in several else cells[at]
+            ids = _listed(cells[at]).explode() if at in several else cells[at]
             # A set's number or size can be an Entrez id by chance, so a column that is named for genes counts double.
             found[at] = known(pd.Index(ids.unique(), dtype=str)).sum() * (1 + is_gene_name(names[at]))
     best = [at for at, count in found.items() if count >= 0.98 * max(found.values())]
@@ -148,21 +164,23 @@ def _weights(
         return found
     numbers = {at: found for at in others if len(others) > 1 and (found := _numbers(cells[at])) is not None}
     for at, found in numbers.items():
-        if _WEIGHT.fullmatch(bare(names[at])) or most(cells[at].str.lower().isin(_SIGNS), 0.3):
+        if _WEIGHT.fullmatch(bare(names[at])) or most(map(_sign, cells[at][:1000]), 0.3):
             return found
     signed = [names[at] for at, found in numbers.items() if (found < 0).any()]
-    if signed := signed + [names[at] for at in others if re.search("inhibit|repress", bare(names[at]))]:
-        notices.append(
+    worded = [at for at in others if len(others) > 1 and at not in numbers and -1 in map(_sign, cells[at].unique()[:5])]
+    if signed := signed + [names[at] for at in others if at in worded or re.search("inhibit|repress", bare(names[at]))]:
+        said = (
             f"The signs in {some(signed)} were not used as weights, so a set whose genes count against it goes the "
             "wrong way. To use a column of signed numbers, give --set-column weight=NAME."
         )
+        notices.append(Notice(said, is_warning=True))
     return None
 
 
 def _numbers(cells: pd.Series) -> pd.Series | None:
     def number(cell: str) -> float | None:
         with suppress(ValueError):
-            return _SIGNS.get(cell) or float(cell.replace(",", ".").replace("−", "-"))
+            return _sign(cell) or float(cell.replace(",", ".").replace("−", "-"))
         return np.nan if cell in MISSING_LABELS or cell in ("unknown", "?") else None
 
     found = {}

@@ -34,6 +34,7 @@ _GENE_COLUMNS = (
     "gene_name",
     "gene_assignment",
 )
+NO_IDS = ("", "NA", "NaN", "nan", "N/A", "#N/A", "---")
 _SEVERAL_GENES = r"\s*(?:///|[;,])\s*"
 
 
@@ -127,9 +128,7 @@ def one_row_per_gene(
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table without unnamed rows and with repeated ids merged, as by ``merged_repeats``; and the merged ids."""
     # One NA can be a gene's name, but not several.
-    is_unnamed = expression.index.duplicated(keep=False) & expression.index.isin(
-        ["NA", "NaN", "nan", "N/A", "#N/A", "---"]
-    )
+    is_unnamed = expression.index.duplicated(keep=False) & expression.index.isin(NO_IDS)
     if (blank := (expression.index == "") | is_unnamed).any():
         notices.append(Notice(f"Left out {counted(blank.sum(), 'row')} without a gene id.", "no id"))
         expression = expression[~blank]

@@ -25,7 +25,9 @@ from crossde.readers.table import RowTable
 _SEVERAL = re.compile(r"\s*(?:[|,;]|///)\s*")
 _DATABASE = re.compile(r"^(Ensembl:|HGNC:(?=HGNC:)|MGI:(?=MGI:))")
 _CODING = re.compile(r"protein.coding( gene)?|gene with protein product", re.IGNORECASE)
-_NOT_CODING = re.compile(r"LOC\d+|LINC\d+|MIR(LET)?\d.*|SNOR[AD]\d.*|.*-(AS\d*|DT|IT\d+)", re.IGNORECASE)
+_NOT_CODING = re.compile(
+    r"LOC\d+|LINC\d+|(MIR(LET)?|SNOR[AD]|SCARNA|RN[UY])\d.*|RN(7S|A5).*|.*-(AS\d*|DT|[IO]T\d+)", re.IGNORECASE
+)
 
 Lookup = dict[str, str | None]  # None marks a key that stands for several genes
 

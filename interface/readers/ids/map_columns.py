@@ -23,7 +23,7 @@ _ROLES = {
     r"|uniprot(kbswissprot)?(ids?)?|entry(name)?|.*probe(set)?(id)?",
 }
 _MEASURE = re.compile(r".*(start|end|stop|length|position|location|date|mass|count|score).*")
-_SYMBOL = re.compile(r"(?![A-Za-z]+\d{6})(?=.*[A-Za-z])[\w.@()'/-]{1,20}")
+_SYMBOL = re.compile(r"(?!(\d+\.)?[A-Za-z]+\d{6}|(\d+|[XY])[pq]\d)(?=.*[A-Za-z])[\w.@()'/-]{1,20}")
 _FRACTION = re.compile(r"-\d.*|\d*[.,]\d*[1-9]\d*")
 _WORD = re.compile(r"\b[a-z]{5,}\b")
 _NO_ID = MISSING_NUMBERS | {"newentry"}

@@ -85,6 +85,8 @@ def _marked(column: MapColumn, repeat: int) -> _Marked | None:
     words = [bare(word) for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", column.name)]
     is_homologue = any(map(_HOMOLOGUE.fullmatch, words))
     words = [word for word in words if not _HOMOLOGUE.fullmatch(word)]
+    if len(words) > 2 and words[1].isdecimal():  # Gene1Symbol is the first gene's symbol
+        words[:2] = words[1::-1]
     cuts = [(words[:at], words[at:]) for at in range(len(words))]
     cuts += [(words[at:], words[:at]) for at in range(len(words) - 1, 0, -1)]
     readings = [("".join(tag), "".join(key)) for tag, key in cuts if role_of("".join(key))]

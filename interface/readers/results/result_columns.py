@@ -223,6 +223,22 @@ def _owners(names: Sequence[str], contrasts: Collection[str]) -> dict[int, str]:
     }
 
 
+def _reordered_ids(table: Table) -> list[int]:
+    """The columns that list the same ids in different orders, whatever they are called."""
+    varied = [at for at, cells in enumerate(table.preview) if 2 * len(set(cells)) > sum(map(bool, cells))]
+    texts = list(filter(table.is_text, varied))
+    cells = table.text(texts).set_axis(texts, axis=1) if len(texts) > 1 else {}
+    for first in cells:
+        ids = cells[first][cells[first] != ""]
+        shared = {at: ids.isin(cells[at]).mean() for at in texts if at > first}
+        others = [
+            at for at, share in shared.items() if share > 0.3 and (ids == cells[at][ids.index]).mean() < share / 2
+        ]
+        if others:
+            return [first, *others]
+    return []
+
+
 def _own_ids(table: Table, roles: dict[str, int], contrast: str, options: ReadOptions) -> int | None:
     """The effect's own column of genes, if contrasts that stand side by side each have one."""
     names, effect = table.names, roles["effect"]
@@ -237,19 +253,19 @@ def _own_ids(table: Table, roles: dict[str, int], contrast: str, options: ReadOp
         is_named = _GENES.fullmatch(key) and (key != "n" or table.is_text(at))
         return bool(key and is_named and at not in roles.values() and 2 * len(set(cells)) > len(cells))
 
-    def blocks(key: str) -> list[int]:
-        """A name that is repeated, once for each contrast."""
-        return [at for at, other in enumerate(plain) if other == key]
+    def beside(places: list[int]) -> list[int]:
+        """Of columns that each head or end a contrast's numbers, the effect's."""
+        numeric = [at for at in range(len(names)) if at not in places and table.preview[at] and not table.is_text(at)]
+        if len(places) < 2 or not all(any(a < at < b for at in numeric) for a, b in itertools.pairwise(places)):
+            return []
+        leads = places[-1] < max(numeric)
+        return [at for at in places[:: -1 if leads else 1] if (at < effect) == leads][:1]
 
     own = [at for at, key in enumerate(within) if are_genes(at, key) and sum(bare(n).count(key) for n in names) > 1]
-    for key in dict.fromkeys(key for at, key in enumerate(plain) if not own and are_genes(at, key)):
-        places = blocks(key)
-        numeric = [at for at in range(len(names)) if at not in places and table.preview[at] and not table.is_text(at)]
-        if len(places) > 1 and all(any(a < at < b for at in numeric) for a, b in itertools.pairwise(places)):
-            leads = places[-1] < max(numeric)  # each stands before its numbers, and not after them
-            beside = [at for at in places[:: -1 if leads else 1] if (at < effect) == leads]
-            has_rival = sum(plain[at] == plain[effect] for at in numeric) > 1 or len(_labelled_effects(names)) > 1
-            own += beside[:1] if has_rival else []
+    if not own and (plain.count(plain[effect]) > 1 or len({effect, *_labelled_effects(names)}) > 1):
+        for key in dict.fromkeys(key for at, key in enumerate(plain) if are_genes(at, key)):
+            own += beside([at for at, other in enumerate(plain) if other == key])
+        own = own or beside(_reordered_ids(table))
     if options.id_column:
         own = [at for at in own if bare(options.id_column) in (within[at], plain[at], bare(names[at]))]
     return own[0] if own else None

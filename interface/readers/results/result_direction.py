@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,12 @@ class Wording:
         yield from classes.within(effect, repr(names[self.effect]))
         for at, cell in self.constants.items():
             yield from classes.within(cell, f"{cell!r} in {names[at]!r}")
-        for text in (*(names[at] for at in self.headings if at != self.effect), self.table.title, self.table.part):
+            if not (classes.cases and classes.controls) and (formula := _FORMULA.fullmatch(cell)):
+                sides = [bare(side) in classes.cases | classes.controls for side in formula.groups() if side]
+                if sum(sides) == 1:
+                    yield Order(sides[0] == bool(classes.cases), False, f"{cell!r} in {names[at]!r}")
+        about = (self.table.title, self.table.part, Path(self.table.origin).name)
+        for text in (*(names[at] for at in self.headings if at != self.effect), *about):
             yield from (order._replace(is_sure=False) for order in classes.within(text, repr(text)))
 
         cells = classes.alone(self.constants)
@@ -101,7 +107,7 @@ class Wording:
         """Columns such as mean_sick and mean_healthy show the direction, whichever stands first."""
         alike: dict[str, list[int]] = defaultdict(list)
         for at in columns:
-            alike[re.sub(r"\d", "", bare(classes.pattern.sub("", self.table.names[at])))].append(at)
+            alike[re.sub(r"\d", "", bare(classes.pattern.sub("", classes.worded(self.table.names[at]))))].append(at)
         clear = np.abs(self.z) > np.quantile(np.abs(self.z), 0.75)
         for group in alike.values():
             is_case = np.array([columns[at] for at in group])
@@ -121,7 +127,11 @@ class _Classes:
     """Finds the names of the cases and controls in a text, however they are joined to the rest."""
 
     def __init__(self, cases: Collection[str], controls: Collection[str]) -> None:
-        self.cases, self.controls = ({bare(name) for name in names} - {""} for names in (cases, controls))
+        alike = set(map(bare, cases)) & set(map(bare, controls))
+        self._signed = sorted(
+            (name for name in {*cases} ^ {*controls} if bare(name) in alike), key=lambda one: (-len(one), one)
+        )
+        self.cases, self.controls = ({bare(self.worded(name)) for name in own} - {""} for own in (cases, controls))
         # The longest first, so that "untreated" is not taken for "treated".
         keys = sorted(self.cases ^ self.controls, key=len, reverse=True)
         turn = r"(?-i:(?<=[a-z])(?=[A-Z]))"
@@ -132,17 +142,24 @@ class _Classes:
         )
         self.pattern = re.compile(rf"(?:{'|'.join(spelled) or '(?!)'})(?:{end}|(?={'|'.join(keys)}))", re.IGNORECASE)
 
+    def worded(self, text: str) -> str:
+        """With words for the names that differ only in their signs, such as ER+ and ER-."""
+        for number, name in enumerate(self._signed):
+            text = re.sub(re.escape(name), f"{bare(name)}sign{number}x", text, flags=re.IGNORECASE)
+        return text
+
     def named(self, text: str) -> list[bool]:
         """For each class that the text names, in order, whether it is the cases."""
-        return [bare(found[0]) in self.cases for found in self.pattern.finditer(text)]
+        return [bare(found[0]) in self.cases for found in self.pattern.finditer(self.worded(text))]
 
     def alone(self, texts: Mapping[int, str]) -> dict[int, bool]:
         """The texts that name one class. A single letter or digit is too common to count."""
-        found = {at: {bare(name) for name in self.pattern.findall(text)} for at, text in texts.items()}
+        found = {at: {bare(name) for name in self.pattern.findall(self.worded(text))} for at, text in texts.items()}
         return {at: min(own) in self.cases for at, own in found.items() if len(own) == 1 and len(min(own)) > 1}
 
     def within(self, text: str, source: str) -> Iterator[Order]:
-        found, sides = list(self.pattern.finditer(text)), self.named(text)
+        sides, text = self.named(text), self.worded(text)
+        found = list(self.pattern.finditer(text))
         if len(set(sides)) < 2:
             return
         turn = sides.index(not sides[0])
@@ -151,5 +168,5 @@ class _Classes:
         between = text[first.end() : second.start()]
         shared = {*re.findall(r"[^\W_]+", text[: first.start()]), *re.findall(r"[^\W_]+", text[second.end() :])}
         words = [word for word in re.findall(r"[^\W_]+", between) if word not in shared]
-        is_formula = re.fullmatch(_OVER, bare("".join(words))) if words else re.search("[-−–/]", between)
+        is_formula = re.fullmatch(_OVER, bare("".join(words))) if words else re.search("[-−–/](?!>)", between)
         yield Order(sides[0], bool(is_formula) and sides[0] not in sides[turn:], source)

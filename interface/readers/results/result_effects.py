@@ -12,7 +12,7 @@ from crossde.readers.cells import bare, loose
 from crossde.readers.results.result_tools import Tool
 from crossde.readers.table import Table
 
-_BASES = {r"log2|l2fc": 2.0, r"log10": 10.0, r"(ln|loge)(fold|fc|ratio)": math.e}
+_BASES = {r"log2|l2fc": 2.0, r"log10": 10.0, r"(ln|loge|nat(ural)?log)(fold|fc|ratio)": math.e}
 _PLAIN = re.compile(r"(?!.*(log|lfc)).*(foldchange|fc|ratio(?!n)).*")
 _NAMED_BASES = {"2": 2.0, "e": math.e, "10": 10.0, "none": None}
 

@@ -45,7 +45,8 @@ def chosen_rows(table: Table, text: pd.DataFrame, conditions: Conditions) -> tup
                 f"are {some(cells[kept].unique(), 12)}."
             )
         if absent := [value for value in values if loose(value) not in set(map(loose, cells.unique()))]:
-            table.notices.append(f"No row's {column!r} is {some(absent)}. Its values are {some(cells.unique(), 12)}.")
+            said = f"No row's {column!r} is {some(absent)}. Its values are {some(cells.unique(), 12)}."
+            table.notices.append(Notice(said, is_warning=True))
         kept &= matching
         used.append(column)
         said = f"Kept the {counted(kept.sum(), 'row')} whose {column!r} is {some(values)}."
@@ -101,11 +102,13 @@ def tested_rows(table: Table, tool: Tool, text: pd.DataFrame) -> np.ndarray:
 
 
 def filled_with_zeros(table: Table, numbers: pd.DataFrame) -> np.ndarray:
-    """The rows with no effect and yet a p-value of 0, which no test gives. ``numbers`` has roles as its columns."""
-    of_test = numbers.reindex(columns=["effect", "p", "t"])
-    is_filled = ((of_test["effect"] == 0) & (of_test["p"] == 0) & ~(of_test["t"].abs() > 0)).to_numpy()
+    """The rows with no effect and zeros for their test, which no test gives. ``numbers`` has roles as its columns."""
+    effect, p, t, se = (numbers.reindex(columns=[role])[role] for role in ("effect", "p", "t", "se"))
+    is_null = effect == 0 if (effect < 0).any() else effect.isin([0, 1])  # 1 is no change in a plain ratio
+    has_zeros = (p == 0) | (p.isna() & se.isna() & (t == 0))
+    is_filled = (is_null & has_zeros & ~(t.abs() > 0)).to_numpy()
     if is_filled.any():
-        said = f"Left out {counted(is_filled.sum(), 'row')} as untested, since both the effect and its test are 0."
+        said = f"Left out {counted(is_filled.sum(), 'row')} as untested, since there is no effect and its test is 0."
         table.notices.append(Notice(said, "zeros", since=4))
     return is_filled
 

@@ -13,10 +13,12 @@ from crossde.readers.options import ReadOptions
 from crossde.readers.scale import LARGEST_CLEAR_LOGARITHM, are_clearly_logarithms, judged_values
 
 _SPIKED = re.compile(
-    r"(gSpikein_)?ERCC[-_.]?\d{5}(\.\d)?|SIRV\d+|(gSpikein_)?phiX(174)?|UniSp\d"
+    r"(?i:(g?spike[-_. ]?ins?[-_. ]?)?ERCC[-_.]?\d{5}(\.\d)?|spike[-_. ]?ins?([-_. ]\w+|\d*)|blank[-_.]\d+|.*iRT.Kit.*)"
+    r"|(Unassigned|Deprecated)Codeword_\d+|\*|SIRV\d+|(gSpikein_)?phiX(174)?|UniSp\d"
     r"|(POS_[A-F]|NEG_[A-H])([(.][\d.]+\)?)?|Neg(Probe|Prb|Control)[\w.-]*|(Negative|SystemControl)\d+"
     r"|(Inc|Ext|Det|Amp)[a-z]*[ ._](Ctrl|[Cc]ontrol)([ ._]?\d)?|DarkCorner\d?|GE_BrightCorner|\([+-]\)(E1A|3xSL).*"
 )
+_SPIKED_IN_MAMMALS = re.compile(rf"{_SPIKED.pattern}|(cel|ath|osa)-miR.*")
 _AFFYMETRIX_SPIKES = re.compile(r"AFFX-(Bio[BCD]|(Cre|Dap|Lys|Phe|Thr|Trpn)X|r2-)")
 _OF_SAMPLES = re.compile(
     r"age(years?|yrs?|months?|days?|at\w+)?|sex|gender|batch|bmi|group|class|label|condition|rin(score|value|number)"
@@ -42,8 +44,9 @@ def only_genes(
     """The genes × samples values without other rows. Values count as evidence only if no transform is ``asked``."""
     expression = without_ignored_rows(expression, options, notices)
     ids = expression.index
+    spiked = _SPIKED_IN_MAMMALS if any(name.startswith(("hsa-", "mmu-", "rno-")) for name in ids) else _SPIKED
     reasons = {
-        "of spiked controls": np.array([bool(_SPIKED.fullmatch(name)) for name in ids], bool),
+        "of spiked controls": np.array([bool(spiked.fullmatch(name)) for name in ids], bool),
         "named like a property of the samples": np.array([_is_of_samples(name) for name in ids], bool),
     }
     is_named = np.logical_or(*reasons.values())
@@ -143,17 +146,15 @@ def _unlike_samples(rows: pd.DataFrame) -> Iterator[tuple[str, bool]]:
     below = np.array([(x <= level).sum(axis=0) / known for level in usual])
     distance = np.abs(below - np.median(below[:, ~is_oddly_whole], axis=1, keepdims=True)).max(axis=0)
     is_apart = distance > max(0.25, 2 * np.median(distance[~is_oddly_whole]))
-    is_failed = (x == 0).sum(axis=0) > known / 2  # a library with hardly any reads is still a sample
+    # A library with hardly any reads is still a sample, but a column of 0 and 1 among logarithms is none.
+    is_failed = ((x == 0).sum(axis=0) > known / 2) & ~(is_oddly_whole & (x > 0).any(axis=0))
     have_profile = np.median(agreement[~is_oddly_whole]) > _RELATED
     # Tumours can be nearly unrelated to the rest too, but then others lie between.
     stands_alone = agreement < (np.quantile(agreement[agreement >= _UNRELATED], 0.25) - _GAP if have_profile else -1)
     for at in np.flatnonzero(agreement < _UNRELATED):
         is_outside = is_apart[at] and distance[at] > 0.9
-        if (
-            not is_failed[at]
-            and is_apart[at]
-            and (stands_alone[at] or is_oddly_whole[at] or (is_outside and have_profile))
-        ):
+        is_on_own_scale = is_apart[at] and (stands_alone[at] or is_oddly_whole[at] or (is_outside and have_profile))
+        if not is_failed[at] and (is_on_own_scale or (stands_alone[at] and is_oddly_whole[at])):
             yield rows.columns[at], True
         elif is_outside or (stands_alone[at] and len(x) >= 5 * _LEAST_GENES):
             yield rows.columns[at], False

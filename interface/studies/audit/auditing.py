@@ -1,7 +1,7 @@
 """The audit: what the studies hold and how they fit together, known before any sampling."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from crossde.errors import some
 from crossde.inference.cores import thread_pool
-from crossde.output.notices import MOST_SHOWN_STUDIES, as_notice, condensed, fields_of, restored
+from crossde.output.notices import MOST_SHOWN_STUDIES, as_notice, condensed, fields_of, parted, restored
 from crossde.studies.alignment import Aligned, result_tables, with_whole_sizes
 from crossde.studies.audit.by_descriptor import descriptor_remarks, descriptor_tests, restored_tests
 from crossde.studies.audit.odd_samples import can_be_judged, sample_remarks, sample_table
@@ -72,6 +72,10 @@ class Audit:
         notes = (f"Note: {text}" for text in condensed(self.notices, names))
         warnings = (f"Warning: {text}" for text in condensed(self.warnings, names))
         return "\n".join([self.studies.to_string(index=False), *pairs, *of_sheet, *notes, *warnings])
+
+
+def with_warnings(found: Audit, more: Sequence[str]) -> Audit:
+    return replace(found, warnings=(*found.warnings, *more))
 
 
 def pairs_by_study(found: Audit) -> pd.DataFrame:
@@ -142,14 +146,16 @@ def audit(aligned: Aligned) -> Audit:
     poor_overlap, small_overlap = poor_overlaps(genes, common)
     descriptors = descriptor_tests(studies, agreement.correlation, aligned.clusters)
     of_sheet = descriptor_remarks(descriptors, None if aligned.by is None else str(aligned.by.name))
+    notes, of_reading = parted(aligned.notices)
     return Audit(
         studies=described,
         overlap=pd.DataFrame(common, names, names),
         agreement=pd.DataFrame(agreement.correlation, names, names),
         merged_ids={name: list(study._history.merged_ids) for name, study in studies.items()},
-        notices=(*aligned.notices, *small_overlap, *unusual_samples),
+        notices=(*notes, *small_overlap, *unusual_samples),
         warnings=(
             *(as_notice(text, study=name) for name, study in studies.items() for text in study._history.warnings),
+            *of_reading,
             *poor_overlap,
             *map(as_notice, (*shared.warnings(pd.Series(rows, names)), *aligned.sharing.warnings)),
             *map(as_notice, same_results_warnings(names, noise * ~in_one_cluster)),

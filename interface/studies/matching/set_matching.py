@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from crossde.errors import InputError, counted, some
+from crossde.output.notices import parted
 from crossde.readers.gene_sets import SetFile, read_gene_sets
 from crossde.readers.ids.id_columns import kind_of
 from crossde.studies.alignment import Aligned
@@ -24,6 +25,7 @@ class GeneSets(NamedTuple):
     names: list[str]
     members: sparse.csr_array  # (set, fitted gene): 1, or −1 for a gene with a negative weight
     notices: list[str]
+    warnings: Sequence[str] = ()
 
     def listed(self, genes: pd.Index, *, negative: bool = False) -> dict[str, list[str]]:
         """Each set's genes; or the negative ones, of each set that has any."""
@@ -49,7 +51,7 @@ def matched_sets(sources: Any, aligned: Aligned, columns: Any = None) -> GeneSet
     if len(set(names)) < len(names):
         raise InputError(f"The gene sets {some(file.origin for file in files)} hold one file twice. Give each once.")
     members = sparse.vstack([part.members for part in parts], format="csr")
-    return GeneSets(names, members, [notice for part in parts for notice in part.notices])
+    return GeneSets(names, members, *parted(notice for part in parts for notice in part.notices))
 
 
 def _matched(file: SetFile, genes: pd.Index, places_of: Callable[[pd.Index], np.ndarray]) -> GeneSets:

@@ -1,5 +1,7 @@
 """Every layout of gene sets gives the same sets."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,12 @@ LAYOUTS = {
     "titled.csv": lambda sets: "Our sets\n\n" + columns(sets).to_csv(index=False),
     "pairs.csv": lambda sets: pairs(sets).to_csv(),
     "no header.tsv": lambda sets: pairs(sets).to_csv(sep="\t", index=False, header=False),
+    "merged.csv": lambda sets: pairs(sets).assign(set=lambda own: own["set"].mask(own["set"].duplicated())).to_csv(),
+    "plain.json": json.dumps,
+    "msigdb.json": lambda sets: json.dumps({name: {"pmid": "1", "geneSymbols": own} for name, own in sets.items()}),
+    "colons.txt": lambda sets: "".join(f"{name}: {', '.join(own)}\n" for name, own in sets.items()),
+    "bars.csv": lambda sets: "name,genes\n" + "".join(f"{name},{'|'.join(own)}\n" for name, own in sets.items()),
+    "printed.csv": lambda sets: pd.Series(sets, name="genes").rename_axis("set").to_csv(),
     "cells.tsv": lambda sets: "term\tgenes\n" + "".join(f"{name}\t{'/'.join(own)}\n" for name, own in sets.items()),
 }
 
@@ -86,6 +94,28 @@ def test_columns_are_read_from_workbooks_and_data_frames_and_under_the_wrong_suf
 def test_a_file_with_a_gene_on_each_line_is_one_set(tmp_path, start, name):
     for file in ("own.grp", "own.txt"):
         assert read(written(tmp_path, file, start + "\n".join(GENES[:12]))).sets == {name: GENES[:12]}
+
+
+def test_several_sets_under_each_other_are_not_taken_for_one(tmp_path):
+    text = "".join(f">{name}\n" + "\n".join(own) + "\n" for name, own in SETS.items())
+    with pytest.raises(InputError, match="as if it held several sets"):
+        read(written(tmp_path, "sets.txt", text))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.gmx", ""), ("a.grp", "\n"), ("a.json", '{"a": ['), ("a.json", '{"a": 1}')]
+)
+def test_a_file_without_sets_is_refused(tmp_path, name, text):
+    with pytest.raises(InputError):
+        read(written(tmp_path, name, text))
+
+
+def test_a_matrix_marks_the_members_either_way_round():
+    matrix = pd.crosstab(*(pairs()[name] for name in ("gene", "set")))
+    for table in (matrix, matrix.T, matrix > 0, -0.5 * matrix):
+        found = read(table)
+        assert {name: set(own) for name, own in found.sets.items()} == {name: set(own) for name, own in SETS.items()}
+        assert (found.signs == np.sign(table.sum().sum())).all()
 
 
 def test_a_description_that_is_a_gene_or_a_size_stays_one(tmp_path):
@@ -166,6 +196,8 @@ def test_signs_are_used_or_warned_of(tmp_path):
         written(tmp_path, "trrust.tsv", words.to_csv(sep="\t", index=False, header=False)),
         written(tmp_path, "bare.tsv", LONG.assign(x=0.7 * signs).to_csv(sep="\t", index=False, header=False)),
         written(tmp_path, "a.gmt", gmt),
+        written(tmp_path, "ucell.gmt", gmt.replace(",0.5", "+").replace(",-0.5", "-")),
+        LONG.assign(interaction=np.where(signs > 0, "upregulated", "inhibits")),
         weighted,
         {name: pd.Series(own) for name, own in weighted.items()},
     ):

@@ -30,6 +30,9 @@ MAPS = {
     "swapped names": ({"gene_name": ENSEMBL, "gene_id": SYMBOLS}, [ENSEMBL]),
     "symbols first": ({"name": SYMBOLS, "entrez": ENTREZ}, [ENTREZ]),
     "other ids": ({"symbol": SYMBOLS, "start": ENTREZ[::-1], "wb": numbered("WBGene{:08}"), "egid": ENTREZ}, [ENTREZ]),
+    "bands": ({"gene_id": ENSEMBL, "band": numbered("1q2.{}"), "hugo": SYMBOLS}, [ENSEMBL]),
+    "STRING": ({"#string_id": numbered("9606.ENSP{:011}"), "preferred": SYMBOLS}, [numbered("9606.ENSP{:011}")]),
+    "the Alliance": ({"Gene1Symbol": MOUSE, "Gene2Symbol": SYMBOLS, "AlgorithmsMatch": "9"}, [MOUSE]),
     "UniProt": (
         {"Entry": PROTEINS, "Entry Name": SYMBOLS + "_HUMAN", "Protein names": TITLES, "Gene Names": SYMBOLS + " A B"},
         [PROTEINS, SYMBOLS + "_HUMAN", PROTEINS + "-2", PROTEINS + "-3;" + PROTEINS, "sp|" + PROTEINS + "-2|X"],

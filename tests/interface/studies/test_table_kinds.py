@@ -122,6 +122,26 @@ def test_any_other_order_of_the_classes_is_questioned(classes, separator):
             assert ("--flip study1" in " ".join(read._history.warnings)) == (first == control)
 
 
+@pytest.mark.parametrize(("case", "control"), [("ER+", "ER-"), ("Apoe-/-", "Apoe+/+")])
+def test_classes_may_differ_in_their_signs_alone(case, control):
+    for form, sign in (("{} vs {}", -1), ("{}/{}", -1), ("{}_{}", 1)):
+        read = read_one(PLAIN.assign(test=form.format(control, case)), case=case, control=control)
+        np.testing.assert_allclose(read.genes["estimate"], sign * TRUTH["e"])
+        assert bool(read._history.warnings) == (sign == 1)
+
+
+def test_an_arrow_a_file_s_name_and_half_a_formula_question_the_direction(tmp_path):
+    PLAIN.to_csv(path := tmp_path / "healthy_vs_sick.csv")
+    for read in (
+        read_one(path, **CLASSES),
+        read_one(PLAIN.assign(test="healthy -> sick"), **CLASSES),
+        read_one(PLAIN.assign(test="healthy-sick"), case="sick"),
+    ):
+        np.testing.assert_allclose(read.genes["estimate"], TRUTH["e"])
+        assert "its direction is in doubt" in read._history.warnings[0]
+    assert not read_one(PLAIN.assign(test="sick-healthy"), case="sick")._history.warnings
+
+
 def test_a_flip_answers_the_question():
     read = read_one(PLAIN.assign(run="healthy_sick"), flip="study1", **CLASSES)
     assert np.allclose(read.genes["estimate"], -TRUTH["e"]) and not read._history.warnings
@@ -210,6 +230,18 @@ def test_each_contrast_takes_its_own_genes(form, genes):
     ]
     assert_each_is_read(wide, parts)
     assert_each_is_read(wide, parts, id_column=None if genes == "named" else "Gene")
+
+
+@few
+@given(seeds, st.sampled_from([("early", "late"), ("Gene", "Symbol"), ("", ""), ("analyte 1", "x")]), st.booleans())
+def test_a_contrast_s_genes_are_known_by_their_values(seed, headings, stand_last):
+    parts = blocks(seed)
+    order = ["logFC", "P.Value", "Gene"] if stand_last else ["Gene", "logFC", "P.Value"]
+    wide = pd.concat([part[order] for part in parts.values()], axis=1)
+    wide.columns = [
+        own if role == "Gene" else f"{name}_{role}" for name, own in zip(parts, headings, strict=True) for role in order
+    ]
+    assert_each_is_read(wide, parts)
 
 
 def test_columns_that_were_named_by_hand_take_their_own_genes():
@@ -317,7 +349,9 @@ def test_rounded_effects_keep_their_evidence(seed):
 
 
 @pytest.mark.parametrize("filler", [0, "-"])
-@pytest.mark.parametrize("names", [{"p": "pvalue"}, {"se": "SE", "p": "p"}, {"t": "t", "p": "p"}, {"se": "SE"}])
+@pytest.mark.parametrize(
+    "names", [{"p": "pvalue"}, {"se": "SE", "p": "p"}, {"t": "t", "p": "p"}, {"se": "SE"}, {"t": "t"}]
+)
 def test_filled_rows_are_no_genes(filler, names):
     table = named(TRUTH, e="log2FC", **names).astype(object)
     table.iloc[:20] = filler
@@ -325,11 +359,31 @@ def test_filled_rows_are_no_genes(filler, names):
     assert read.genes.index.tolist() == TRUTH.index[21:].tolist() and "Left out 20 rows" in said(read)
 
 
+def test_plain_ratios_may_be_filled_with_ones_and_ids_with_a_word():
+    table = pd.DataFrame({"FC": 2 ** TRUTH["e"], "p": TRUTH["p"]}).rename(index=dict.fromkeys(["G20", "G21"], "n/a"))
+    table.iloc[:20] = 1, 0
+    assert read_one(table).genes.index.tolist() == TRUTH.index[22:].tolist()
+
+
 def test_entrez_ids_are_no_dates():
     assert "spreadsheet" not in said(read_one(PLAIN.set_axis([str(44600 + n) for n in range(120)])))
 
 
 # Tables of cells
+
+
+@pytest.mark.parametrize(
+    ("names", "others", "factor"),
+    [
+        ({"e": "estimate", "se": "std_err", "p": "p_value"}, ["normalized_effect"], 1 / np.log(2)),
+        ({"e": "B Log2 Fold Change", "p": "B P-Value"}, ["FeatureName", "B Average"], 1),
+        ({"e": "log2FC", "p": "pval"}, ["pct_nz_group"], 1),
+    ],
+)
+def test_other_tools_test_cells_too(names, others, factor):
+    read = read_one(named(TRUTH, **names).assign(**{name: TRUTH.index if "Name" in name else 0.5 for name in others}))
+    np.testing.assert_allclose(read.genes["estimate"], factor * TRUTH["e"])
+    assert "pseudobulk" in read._history.warnings[0]
 
 
 def test_scanpy_s_change_without_reads_is_left_out():

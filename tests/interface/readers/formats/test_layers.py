@@ -73,6 +73,23 @@ def test_scaled_samples_give_way_too():
     assert "scaled" not in said(read(samples(ratios.T.to_numpy())))
 
 
+def test_a_layer_without_a_telling_name_must_follow_x():
+    expected = read(cells(LOG1P), unit="donor").expression
+    assert_holds(read(cells(LOG1P, binned=COUNTS[::-1]), unit="donor"), expected)
+    assert_holds(read(cells(scaled(LOG1P), data=LOG1P, copy=scaled(LOG1P)), unit="donor"), expected)
+
+
+def test_scaled_values_alone_get_a_warning():
+    studies = crossde.read_studies({"a": cells(scaled(LOG1P)), "b": cells(LOG1P[::-1])}, "group", "sick", unit="donor")
+    assert any(text.startswith("a: X is scaled") for text in crossde.check(studies).warnings)
+
+
+def test_the_record_of_log1p_may_be_about_a_layer():
+    layers = {"lognorm": LOGS.T.to_numpy() * np.log(2), "logcounts": LOGS.T.to_numpy()}
+    for part in layers:
+        assert_holds(read(samples(2 ** LOGS.T.to_numpy() // 1, layers=layers, uns={"log1p": {}}), part=part), LOGS)
+
+
 def test_a_classifier_of_scaled_values_is_given_scaled_values():
     data = samples(scaled(LOGS.T.to_numpy()))
     classifier = crossde.discriminant.classify(data, "group", folds=2).classifier

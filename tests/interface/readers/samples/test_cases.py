@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import crossde
-from tests.helpers import SHARED, needs_shared
+from tests.helpers import SHARED, command, needs_shared
 from tests.interface.readers.helpers import said
 
 pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -41,6 +41,13 @@ def test_north_agrees_with_south(case, notice):
 def test_library_names_in_a_series_matrix():
     (north,) = read("geo-library-names/north.csv", samples=CASES / "geo-library-names/GSE990000_series_matrix.txt")
     assert len(north.expression) == 200 and list(north.is_case.index[north.is_case]) == ["n05", "n06", "n07", "n08"]
+
+
+def test_check_says_how_a_single_study_is_read():
+    folder = CASES / "geo-library-names"
+    options = "--samples", folder / "GSE990000_series_matrix.txt", "--label", "group", "--case", "sick"
+    shown = command("check", folder / "north.csv", *options).output
+    assert "north is a study of 200 genes and 4 + 4 samples" in shown and "needs at least two" in shown
 
 
 def test_spiked_controls_are_no_genes():
@@ -79,5 +86,7 @@ def test_velocytos_counts_are_the_spliced_ones():
 
 
 def test_a_mistyped_value_is_named():
-    north, _ = read("where-with-a-typo", where=["time=24h", "time=48hr"])
-    assert "time=48hr matches no sample of any study. The values of time are '24h', '48h'" in said(north)
+    studies = read("where-with-a-typo", where=["time=24h", "time=48hr"])
+    audit = crossde.check(studies)
+    assert "time=48hr matches no sample of any study. The values of time are '24h', '48h'" in audit.warnings[0]
+    assert "48hr" not in " ".join(audit.notices)

@@ -35,6 +35,8 @@ def with_row(table, name, values):
         ("is_ill", [0] * 4 + [1] * 4),
         ("ERCC-00002", [9.5, 9.7] * 4),
         ("POS_A(128)", [9.5, 9.7] * 4),
+        ("Spike-in A", [9.5, 9.7] * 4),
+        ("Blank-12", [9.5, 9.7] * 4),
     ],
 )
 def test_a_row_that_is_no_gene_is_left_out_by_name(name, values, in_rows):
@@ -44,6 +46,12 @@ def test_a_row_that_is_no_gene_is_left_out_by_name(name, values, in_rows):
     assert_holds(study, LOGS)
     assert repr(name) in said(study) and study._history.read_since == 4
     assert name in read(*source, include=name, transform="none").expression.index
+
+
+def test_a_worms_microrna_is_a_spike_only_among_a_mammals():
+    for species, kept in (("hsa", 0), ("cel", 1)):
+        table = with_row(LOGS.rename(index=f"{species}-miR-{{}}".format), "cel-miR-39-3p", [9.5, 9.7] * 4)
+        assert len(read(table, SHEET).expression) == len(LOGS) + kept
 
 
 def test_spikes_and_totals_do_not_enter_the_library_sizes():
@@ -110,6 +118,12 @@ def test_a_column_that_is_no_sample_changes_no_prediction(studies, name, low, hi
         pd.testing.assert_frame_equal(predicted, model.predict(LOGS))
         assert any(repr(name) in str(one.message) for one in caught)
     assert name in model.predict(table, include=name, transform="none").index
+
+
+@pytest.mark.parametrize("mean", [0.3, 8])
+def test_whole_numbers_among_logarithms_are_no_sample(mean):
+    table, model = LOGS.assign(exons=np.random.default_rng(1).poisson(mean, len(LOGS))), classifier(3)
+    pd.testing.assert_frame_equal(model.predict(table), model.predict(LOGS))
 
 
 def test_lengths_are_told_from_counts_and_from_a_single_sample():
