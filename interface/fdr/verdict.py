@@ -36,7 +36,7 @@ def null_fit(analysis: Findings) -> str:
         )
     null = analysis.local.nulls.loc["mle"]
     centre = (
-        f"the centre of the z-values has mean {null['delta']:.3f} ± {null['delta_error']:.3f} and "
+        f"the centre of the z-values has mean {null['delta']:z.3f} ± {null['delta_error']:.3f} and "
         f"sd {null['sigma']:.3f} ± {null['sigma_error']:.3f}"
     )
     if fits:

@@ -38,9 +38,14 @@ def _compiled(name: str) -> jinja2.Template:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["number"] = lambda value, form=",": "–" if pd.isna(value) else format(value, form)
+    environment.filters["number"] = _number
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment.get_template(name)
+
+
+def _number(value: float, form: str = ",") -> str:
+    text = "–" if pd.isna(value) else format(value, form)
+    return text if text.strip("-0.%") else text.removeprefix("-")  # what rounds to 0 has no sign
 
 
 def embedded_image(draw: Callable[[Figure], object], size: tuple[float, float] = (5, 3.8)) -> dict[str, Any]:

@@ -88,6 +88,14 @@ def test_the_map_steps_and_plays(mapped, open_page):
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
+def test_a_number_that_rounds_to_zero_has_no_sign(tmp_path, open_page):
+    z = two_groups(1000)[0]
+    run(tmp_path, pd.DataFrame({"z": np.append(z, -z) - 1e-4}), "--column", "z", "--statistic", "z")
+    assert -5e-4 < fdr.local_fdr(np.append(z, -z) - 1e-4).nulls.loc["mle", "delta"] < 0
+    with open_page(tmp_path / "out" / "report.html") as page:
+        assert "mean 0.000 ±" in page.inner_text("main") and "-0.000" not in page.inner_text("main")
+
+
 def test_six_p_values_keep_their_text_and_get_bh_alone(tmp_path):
     text = "id,fold,pv\n0123,-1.50,0.001\nNA,+2,0.01\n=1+1,-3e2,0.04\n,,\nd,,NA\ne,1,0.5\n"
     result = run(tmp_path, text, "--column", "pv", "--statistic", "p")
