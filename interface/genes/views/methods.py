@@ -8,6 +8,7 @@ from crossde.genes.results import Results
 from crossde.models.frequentist.genes.voom import LEAST_READS
 from crossde.output.notices import Notice, as_notice, listed
 from crossde.readers.scale import COUNT_TRANSFORMS, Transform
+from crossde.studies import result_tables
 
 _TRANSFORMS_OF_COUNTS = {str(Transform(kind)) for kind in COUNT_TRANSFORMS}
 
@@ -33,8 +34,23 @@ def _step(notice: Notice) -> str | None:
         case "repeats", [are_counts, column, *_]:
             merged = "summing their counts" if are_counts == "True" else "averaging their log values"
             return f"samples of one {column} and class were merged by {merged}"
-        case "untested" | "status" | "infinite", _:
+        case "other labels", _:
+            return "samples of other classes were left out"
+        case "marked" | "decoys", _:
+            return "decoys and contaminants were left out"
+        case "controls", _:
+            return "rows marked as controls were left out"
+        case "no genes", [reason, *_]:
+            return f"rows {reason} were left out"
+        case "ignored rows", ["True", *_]:
+            return "rows that were named to be ignored were left out"
+        case "unexpressed", _:
+            return "genes that were 0 in every sample were left out"
+        case "untested" | "status" | "infinite" | "zeros", _:
             return "rows without a finite effect and its test were left out"
+        case result_tables.NO_SIZES, [has_degrees, *_]:
+            source = "inferred from the degrees of freedom" if has_degrees == "True" else "assumed"
+            return f"the number of samples, which weights the study, was not given and was {source}"
         case "probes", [noun, origin, *_]:
             return f"{noun}s were mapped to genes by {_files(origin)}, and those without exactly one were left out"
         case "id map", [_, species, origins, *_]:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import crossde
 from crossde.genes.views.packing import NUMBER, PROBABILITY
+from crossde.output.notices import of_study
 from crossde.output.tables import read_csv
 from crossde.studies.alignment import align
 from crossde.studies.known_genes import KnownGenes
@@ -123,6 +124,19 @@ def test_a_search_gives_the_gene_itself_or_says_why_not(page):
     assert search(page, "MYC") == ([], "Fitted, but not in this list: MYC.")
 
 
+def test_a_list_may_be_pasted_from_code_or_a_sentence(page):
+    for query in ("['G7', 'GLUT1']", 'c("G7", "GLUT1")', "(G7, GLUT1).", "“G7” ‘GLUT1’"):
+        assert "Not found" not in search(page, query)[1] and set(listed(page)) == {"G7", "SLC2A1"}
+
+
+def test_a_run_that_knows_no_aliases_says_how_to_get_them(page, open_page, fit, tmp_path):
+    assert "--id-map" not in search(page, "nothing")[1]
+    plain = dataclasses.replace(fit, other_ids=None, genes=fit.genes.drop(columns=list(fit.annotation_columns)))
+    (tmp_path / "report.html").write_text(report_page(plain), encoding="utf-8")
+    with open_page(tmp_path / "report.html") as other:
+        assert "--id-map" in search(other, "GLUT1")[1] and not search(other, "SLC2A1")[1]
+
+
 def test_the_table_shows_the_numbers_of_the_csv_file(page, fit):
     for row, line in zip(fit.genes.itertuples(), page.locator("#gene-table tbody tr").all_inner_texts(), strict=False):
         cells = line.replace("−", "-").split("\t")
@@ -179,7 +193,19 @@ def test_a_set_is_found_by_its_words_even_if_it_is_not_called(page, fit):
         choose_set(page, query)
         assert page.inner_text("#chosen-set-name") == name
         assert set(page.evaluate("view.rows.map((row) => allGenes[row])")) == set(SETS[name])
-    assert "not called" in page.inner_text("#set-table")
+    assert "not called" in page.inner_text("#set-table") and not page.inner_text("#set-notes")
+    page.fill("#set-search", "mitochondrial oxidative phosphorylation")
+    assert "OXIDATIVE" in page.inner_text("#set-table") and "these have some" in page.inner_text("#set-notes")
+    page.fill("#set-search", "mitochondrial")
+    assert not page.locator("#set-table tbody tr").count() and "No tested set" in page.inner_text("#set-notes")
+
+
+def test_the_menu_counts_the_rows_that_it_gives(page):
+    for step in (lambda: choose_set(page, "wnt"), lambda: page.click("#all-genes")):
+        step()
+        for index, text in enumerate(page.locator("#filter option").all_text_contents()):
+            page.select_option("#filter", index=index)
+            assert text.endswith(f" ({page.evaluate('view.rows.length')})")
 
 
 def test_a_sets_points_stand_out_and_are_the_ones_picked(page, fit):
@@ -207,8 +233,13 @@ def test_saved_figures_name_the_set_the_genes_and_each_study(page):
     assert name == f"volcano_{title}.svg" and chosen in lines and len(set(lines) & set(SETS[title])) > 5
     assert set(STUDIES) <= set(saved_svg(page, "#forest")[1].splitlines())
     page.click("#all-genes")
-    search(page, "G1 G2 MYC GLUT1")
-    assert {"G1", "G2", "MYC", "SLC2A1"} <= set(saved_svg(page, "#volcano")[1].splitlines())
+    crowded = GENES[100:125]  # none changes, so their points lie on one spot
+    search(page, " ".join([*crowded, "GLUT1"]))
+    words = saved_svg(page, "#volcano")[1]
+    assert {*crowded, "SLC2A1"} <= set(words.splitlines()) and "no room" not in words
+    search(page, " ".join(GENES[60:260]))
+    words = saved_svg(page, "#volcano")[1]
+    assert f"no room to name {len(set(GENES[60:260]) - set(words.splitlines()))} genes" in words
 
 
 def test_going_back_gives_the_same_view(open_page, folder):
@@ -256,6 +287,11 @@ def test_names_can_be_read_on_a_telephone(page):
     names = page.locator("#forest .row text:has(title)").all()
     assert [name.text_content() for name in names[:3]] == [2 * study for study in STUDIES]  # in view, and as a title
     assert all((box := name.bounding_box())["x"] + box["width"] < 390 for name in names)
+    page.focus("#filter")
+    for _ in page.locator("#gene-table th").all():
+        page.keyboard.press("Tab")
+        assert page.evaluate("document.activeElement.getBoundingClientRect().right") <= 390
+    assert page.locator("#gene-table td").first.bounding_box()["x"] > 0  # the names stay while the rest scrolls
 
 
 def section(fit, name):
@@ -276,6 +312,13 @@ def test_the_methods_say_how_the_samples_were_prepared(fit):
     assert "were mapped" not in section(dataclasses.replace(fit, notices=()), "methods")
 
 
+def test_the_methods_name_the_rows_that_were_left_out(fit):
+    studies = counted_studies([["ERCC-00002", *GENES[1:]]] * 3, ignore_rows=["G1*"])
+    notices = tuple(of_study(study.name, text) for study in studies for text in study.notices)
+    methods = section(dataclasses.replace(fit, notices=notices), "methods")
+    assert "of spiked controls were left out" in methods and "to be ignored were left out" in methods
+
+
 def test_a_fit_of_tables_claims_nothing_that_needs_samples(fit, id_map):
     tables = {
         name: pd.DataFrame({"gene": own["gene"], "logFC": own["estimate"], "SE": own["se"]}).iloc[[0, *range(len(own))]]
@@ -285,4 +328,5 @@ def test_a_fit_of_tables_claims_nothing_that_needs_samples(fit, id_map):
     methods, verdict = section(of_tables, "methods"), section(of_tables, "verdict")
     assert not re.search("shuffled|moderated t|Smyth|Each sample|subtracted|missing values|low counts", methods)
     assert all(step in methods for step in ("mapped to current symbols", "repeated gene id", "assumed correlation"))
+    assert "which weights the study, was not given and was assumed" in methods
     assert "permutations" not in verdict and "even though genes move together" not in verdict

@@ -43,6 +43,14 @@ function add(parent, tag, text, attributes = {}) {
   return element;
 }
 
+function showNotes(parent, notes) {
+  parent.replaceChildren();
+  for (const note of notes) add(parent, "p", note);
+}
+
+// The nodes of a name that may wrap after an underscore.
+const breakable = (name) => name.split(/(?<=_)/).flatMap((word) => [word, document.createElement("wbr")]);
+
 // Its style is all in attributes, so that it looks the same when saved.
 function newSvg() {
   const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");

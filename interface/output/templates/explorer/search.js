@@ -42,26 +42,34 @@ function genesNamed(term) {
   return [...new Set(indexes.find((index) => index.has(keyOf(term)))?.get(keyOf(term)))];
 }
 
+// A list may be pasted from a sentence, or from R or Python. Quotes and brackets stay only if they are part of an id.
+function termsOf(query) {
+  const bare = (word) => word.replace(/^(?:c\(|['‘“([{])+|['’”)\]}.]+$/g, "");
+  return query.split(/[\s,;"]+/).map((word) => (genesNamed(word).length ? word : bare(word))).filter(Boolean);
+}
+
 // The genes that each term names, and the rows that only contain the query.
 function searched(query) {
   const lowerCase = query.toLowerCase();
   const containing = [...allGenes.keys()].filter((row) => textsOf[row].some((text) => text.includes(lowerCase)));
-  const words = query.split(/[\s,;"]+/).filter(Boolean);
   const isPhrase = query && (containing.length || genesNamed(query).length);
-  return { named: new Map((isPhrase ? [query] : words).map((term) => [term, genesNamed(term)])), containing };
+  return { named: new Map((isPhrase ? [query] : termsOf(query)).map((term) => [term, genesNamed(term)])), containing };
 }
 
+const UNKNOWN = "Not found, by any id that this run knows";
 function searchNotes(named, rows) {
   const [shown, notes] = [new Set(rows), new Map()];
   const note = (heading, name) => (notes.get(heading) ?? notes.set(heading, []).get(heading)).push(name);
   for (const [term, genes] of named) {
     const found = genes.filter((gene) => shown.has(rowOf.get(gene)));
     const nameOf = (gene) => (keyOf(gene) === keyOf(term) ? gene : `${term} (${gene})`);
-    if (!genes.length) note("Not found, by any id that this run knows", term);
+    if (!genes.length) note(UNKNOWN, term);
     else if (found.length === 1 && nameOf(found[0]) !== found[0]) note("Found by another id", nameOf(found[0]));
     for (const gene of found.length ? [] : genes) {
       note(reasonOf.has(gene) ? `Left out, since it ${reasonOf.get(gene)}` : "Fitted, but not in this list", nameOf(gene));
     }
   }
-  return [...notes].map(([heading, names]) => `${heading}: ${names.join(", ")}.`);
+  const sentences = [...notes].map(([heading, names]) => `${heading}: ${names.join(", ")}.`);
+  const knowsOneId = !annotations.length && !otherIds.some(([, ids]) => ids);
+  return notes.has(UNKNOWN) && knowsOneId ? [...sentences, "It knows only the ids of its files. With --id-map, it would also know aliases."] : sentences;
 }

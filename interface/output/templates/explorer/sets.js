@@ -13,7 +13,7 @@
   const addRow = (set, isMember) => {
     const line = add(body, "tr", "", { class: isMember ? "member" : "" });
     const button = add(add(line, "td", ""), "button", "", { type: "button", "aria-label": set.name });
-    for (const word of set.name.split(/(?<=_)/)) button.append(word, document.createElement("wbr"));
+    button.append(...breakable(set.name));
     button.onclick = () => choose(set);
     const side = set.z > 0 ? "up" : "down";
     add(line, "td", set.called ? side : "not called", { class: set.called ? side : "" });
@@ -23,17 +23,26 @@
     return line;
   };
 
+  // Without a search, only the sets that are called or depend on --by are listed. With one, those with most of its words.
+  const matching = (words) => {
+    const sets = data.sets.flat();
+    if (!words) return { matches: new Set(sets.filter((set) => set.called || set.differs)) };
+    const counts = sets.map((set) => words.filter((word) => set.name.toLowerCase().includes(word)).length);
+    const most = counts.reduce((a, b) => Math.max(a, b), 1);
+    return { matches: new Set(sets.filter((_, place) => counts[place] === most)), isPartial: most < words.length };
+  };
+
   const draw = () => {
-    // Without a search, only the sets that are called or depend on --by are listed.
     const words = byId("set-search").value.toLowerCase().match(/[\p{L}\p{N}]+/gu);
-    const matches = (set) => (words ? words.every((word) => set.name.toLowerCase().includes(word)) : set.called || set.differs);
-    const groups = data.sets.filter((group) => group.some(matches));
+    const { matches, isPartial } = matching(words);
+    const groups = data.sets.filter((group) => group.some((set) => matches.has(set)));
     body.replaceChildren();
     for (const [head, ...others] of groups.slice(0, shown)) {
       const first = addRow(head, false).cells[0];
-      const lines = others.map((set) => Object.assign(addRow(set, true), { hidden: !(words && matches(set)) }));
+      const lines = others.map((set) => Object.assign(addRow(set, true), { hidden: !(words && matches.has(set)) }));
       if (!others.length) continue;
-      const more = add(first, "button", `and ${counted(others.length)} that ${others.length > 1 ? "overlap" : "overlaps"} it`, { type: "button", class: "more", "aria-expanded": false });
+      const text = `and ${counted(others.length)} that ${others.length > 1 ? "overlap" : "overlaps"} it`;
+      const more = add(first, "button", text, { type: "button", class: "more", "aria-expanded": lines.every((line) => !line.hidden) });
       more.onclick = () => {
         const isOpen = more.getAttribute("aria-expanded") === "true";
         more.setAttribute("aria-expanded", !isOpen);
@@ -41,8 +50,10 @@
       };
     }
     byId("more-sets").hidden = groups.length <= shown;
-    const none = words ? "No tested set matches. Sets with too few or too many fitted genes were not tested." : "No set is called. The search finds any that was tested.";
-    byId("set-count").textContent = groups.length ? `${counted(Math.min(shown, groups.length))} of ${countOf(groups.length, "heading")}.` : none;
+    byId("set-count").textContent = groups.length ? `${counted(Math.min(shown, groups.length))} of ${countOf(groups.length, "heading")}.` : "";
+    const lack = `No tested set has ${groups.length ? "all these words, but these have some" : "such a name"}. Sets with too few or too many fitted genes were not tested.`;
+    const notes = words ? [(isPartial || !groups.length) && lack] : [!groups.length && "No set is called. The search finds any that was tested."];
+    showNotes(byId("set-notes"), notes.filter(Boolean));
   };
 
   byId("set-search").oninput = draw;

@@ -52,11 +52,12 @@ const [search, menu, panel] = ["search", "filter", "gene-view"].map(byId);
 kinds.forEach((kind, index) => {
   const options = add(menu, "optgroup", "", { label: `${by.column}: ${kind.name}` });
   for (const [name, label, signs] of [["called", "Called", [1, -1]], ["up", "Called up", [1]], ["down", "Called down", [-1]]]) {
-    const [value, passes] = [`${name}-in-${index}`, (row) => signs.includes(callIn(kind, row))];
-    FILTERS[value] = passes;
-    add(options, "option", `${label} in ${kind.name} (${counted([...allGenes.keys()].filter(passes).length)})`, { value, "data-kind": index });
+    const value = `${name}-in-${index}`;
+    FILTERS[value] = (row) => signs.includes(callIn(kind, row));
+    add(options, "option", `${label} in ${kind.name}`, { value, "data-kind": index });
   }
 });
+for (const option of menu.options) option.dataset.name = option.text;
 const geneSets = new Map(data.sets.flat().map((set) => [set.name, set]));
 function rowsOf(set) {
   let row = 0;
@@ -67,7 +68,19 @@ function rowsOf(set) {
 const view = { page: 0, sort: null, ascending: false, chosen: null, set: null, rows: [], named: new Set(), kind: null, columns: [] };
 
 // In words, what narrows the table, besides the search.
-const selection = () => [view.set, menu.value && menu.selectedOptions[0].text.replace(/ \([\d,]+\)$/, "")].filter(Boolean);
+const selection = () => [view.set, menu.value && menu.selectedOptions[0].dataset.name].filter(Boolean);
+
+// The menu counts each list within the set.
+function showSet(name) {
+  view.set = name;
+  const rows = [...(name === null ? allGenes.keys() : rowsOf(geneSets.get(name)))];
+  for (const option of menu.options) {
+    const inList = rows.filter((row) => (isFitted(row) || option.dataset.kind) && FILTERS[option.value](row));
+    option.text = `${option.dataset.name} (${counted(inList.length)})`;
+  }
+  byId("chosen-set").hidden = name === null;
+  byId("chosen-set-name").replaceChildren(...breakable(name ?? ""));
+}
 
 function findRows() {
   const [query, kind] = [search.value.trim(), kinds[menu.selectedOptions[0].dataset.kind]];
@@ -83,10 +96,7 @@ function findRows() {
 
   const notes = searchNotes(named, view.rows);
   if (query && !view.named.size && view.rows.length) notes.push(`The table has other genes whose names contain “${query}”.`);
-  byId("search-notes").replaceChildren();
-  for (const note of notes) add(byId("search-notes"), "p", note);
-  byId("chosen-set").hidden = view.set === null;
-  byId("chosen-set-name").textContent = view.set ?? "";
+  showNotes(byId("search-notes"), notes);
   byId("exported").textContent = "";
 }
 
@@ -184,7 +194,7 @@ function refresh() {
 
 // Shows all the genes of a set, or with null those of the fit.
 function chooseSet(name) {
-  view.set = name;
+  showSet(name);
   search.value = menu.value = "";
   refresh();
 }
@@ -199,7 +209,8 @@ function restore({ query = "", filter = "", set = null, sort = null, ascending, 
   [search.value, menu.value] = [query, filter];
   if (menu.selectedIndex < 0) menu.value = "";
   showColumnsOf(kinds[menu.selectedOptions[0].dataset.kind]);
-  Object.assign(view, { set: geneSets.has(set) ? set : null, sort, ascending });
+  showSet(geneSets.has(set) ? set : null);
+  Object.assign(view, { sort, ascending });
   findRows();
   if (page * PAGE_SIZE < view.rows.length) view.page = page;
   if (view.rows.includes(rowOf.get(gene))) view.chosen = rowOf.get(gene);
@@ -207,6 +218,10 @@ function restore({ query = "", filter = "", set = null, sort = null, ascending, 
 }
 
 search.oninput = menu.onchange = refresh;
+// By itself, a browser leaves a heading half hidden where the table scrolls sideways.
+byId("gene-table").onkeyup = ({ key, target }) => {
+  if (key === "Tab") target.scrollIntoView({ block: "nearest", inline: "nearest" });
+};
 byId("all-genes").onclick = (event) => {
   chooseSet(null);
   if (isByKeyboard(event)) search.focus();

@@ -1,4 +1,4 @@
-// The volcano plot. It follows table.js, and shares its table's search and chosen gene.
+// The volcano plot. It follows table.js and labels.js, and shares its table's search and chosen gene.
 {
   const figure = byId("volcano");
   const canvas = figure.querySelector("canvas");
@@ -44,6 +44,12 @@
       }
       context.globalAlpha = 1;
     },
+    line(from, to) {
+      context.beginPath();
+      context.moveTo(...from);
+      context.lineTo(...to);
+      Object.assign(context, { strokeStyle: SOFT, lineWidth: 0.6 }).stroke();
+    },
     ring(point, radius) {
       context.beginPath();
       context.arc(...point, radius, 0, 2 * Math.PI);
@@ -60,9 +66,11 @@
       const style = { stroke, "stroke-opacity": opacity, "stroke-width": 2 * radius, "stroke-linecap": "round" };
       if (d) add(svg, "path", "", { d, fill: "none", ...style });
     },
+    line: ([x1, y1], [x2, y2]) => add(svg, "line", "", { x1, y1, x2, y2, stroke: SOFT, "stroke-width": 0.6 }),
     ring: ([cx, cy], r) => add(svg, "circle", "", { cx, cy, r, fill: "none", stroke: INK, "stroke-width": 1.5 }),
   });
 
+  // It returns how many of the genes that were searched for have no label.
   const paint = (pen, size) => {
     const [xOf, yOf] = scales(size);
     const place = (row) => [xOf(changes[row]), yOf(evidence[row])];
@@ -89,26 +97,18 @@
     const chosen = rows.filter((row) => row === view.chosen);
     for (const row of chosen) pen.ring(place(row), 6.5);
     const surest = hasRims ? rows.sort((a, b) => view.named.has(b) - view.named.has(a) || evidence[b] - evidence[a]) : [];
-    paintLabels(pen, size, place, [...new Set([...chosen, ...surest])], surest);
-  };
-
-  // Each label takes the first place beside its point that is free of other labels, and if possible of marked points.
-  const paintLabels = (pen, size, place, rows, toAvoid) => {
-    const [taken, points] = [[], toAvoid.map(place)];
-    const overlaps = (a, b) => a.left < b.right && b.left < a.right && Math.abs(a.y - b.y) < 12;
-    const isFree = (box) => box.left > margin.left && box.right < size.width && box.y > 6 && box.y < size.height - margin.bottom - 4 && !taken.some((other) => overlaps(box, other));
-    const isClear = (box) => !points.some(([x, y]) => x > box.left - 4 && x < box.right + 4 && Math.abs(y - box.y) < 9);
-    for (const row of rows.slice(0, Math.max(MOST_LABELS, view.named.size))) {
-      const [[x, y], name] = [place(row), labelOf(row).slice(0, 24)];
-      const [width, gap] = [widthOf(name), row === view.chosen ? 10 : 7];
-      const sides = changes[row] > 0 ? [x + gap, x - gap - width] : [x - gap - width, x + gap];
-      const places = [...sides.map((left) => [left, y]), [x - width / 2, y - gap - 5], [x - width / 2, y + gap + 5]];
-      const free = places.map(([left, y]) => ({ left, right: left + width, y })).filter(isFree);
-      const box = free.find(isClear) ?? (row === view.chosen || view.named.has(row) ? free[0] : null);
-      if (!box) continue;
-      taken.push(box);
-      pen.text(name, box.left, box.y + 4, "start");
-    }
+    const labels = [...new Set([...chosen, ...surest])].slice(0, Math.max(MOST_LABELS, view.named.size + 1)).map((row) => ({
+      row,
+      text: labelOf(row),
+      point: place(row),
+      side: changes[row] > 0 ? 1 : -1,
+      gap: row === view.chosen ? 10 : 7,
+      isWanted: row === view.chosen || view.named.has(row),
+    }));
+    const placed = placedLabels(labels, surest.map(place), { left: margin.left, right: size.width, top: 6, bottom: yOf(0) - 4 });
+    for (const { leader } of placed) if (leader) pen.line(...leader);
+    for (const { text, left, y } of placed) pen.text(text, left, y + 4, "start");
+    return [...view.named].filter(isFitted).length - placed.filter(({ row }) => view.named.has(row)).length;
   };
 
   // It fills rows from the given height down, and returns where it ends. It counts the marked genes.
@@ -144,8 +144,10 @@
     const title = [...selection(), sought].filter(Boolean).flatMap((words) => wrapped(words, (SAVED.width - margin.left) / BOLD));
     title.forEach((line, index) => add(svg, "text", line, { x: margin.left, y: 16 * (index + 1), "font-weight": "bold" }));
     const pen = svgPen(add(svg, "g", "", { transform: `translate(0 ${16 * title.length})` }));
-    paint(pen, SAVED);
-    return sized(svg, SAVED.width, 16 * title.length + paintLegend(pen, SAVED.width, SAVED.height));
+    const unlabelled = paint(pen, SAVED);
+    let bottom = paintLegend(pen, SAVED.width, SAVED.height);
+    if (unlabelled) pen.text(`There was no room to name ${countOf(unlabelled, "gene")} of the list.`, margin.left, (bottom += 16) - 4, "start");
+    return sized(svg, SAVED.width, 16 * title.length + bottom);
   };
 
   const nearest = (event, rows) => {
