@@ -50,6 +50,8 @@ def plan(run: Path, cases: int | None, controls: int | None, out: Path | None, o
         from crossde.next_study import findings, planning, words
         from crossde.runs.fit import load
 
+        for name, size in {"--cases": cases, "--controls": controls}.items():
+            require_whole(name, size, 2, optional=True)
         if out:
             findings.require_folder_beside_run(out, findings.FILES, overwrite)
         with warnings.catch_warnings(record=True) as caught, working("Planning"):
@@ -122,7 +124,8 @@ def confirm(context: Context, run: Path, out: Path | None, overwrite: bool, **gi
             findings.require_folder_beside_run(out, findings.FILES, overwrite)
         with shell.warnings_as_notes(), working("Reading and judging the study"):
             result = load(run)
-            genes = _chosen(result, given)[0] if any(given[name] not in (None, False, []) for name in _CHOICE) else None
+            has_choice = given["top"] is not None or any(given[name] for name in _CHOICE)
+            genes = _chosen(result, given)[0] if has_choice else None
             found = confirmation(result, fit.studies_of(context), genes)
         shell.show_notes(found.notices, [found.study])
         shell.show_warnings(found.warnings)

@@ -54,6 +54,7 @@ class Confirmation(Findings):
         whether there were "fewer" than that, "more", or "as forecast".
     gene_sets : DataFrame or None
         If the fit tested gene sets, a row per set with the study's ``z`` and ``p_value``, judged by the same rule.
+        A small panel of genes cannot test sets.
     left_out : DataFrame
         The fitted genes that the study did not measure.
     notices : tuple of str
@@ -153,6 +154,7 @@ def confirmation(fit: Results, studies: list[AnyStudy], genes: Genes = None) -> 
     called = table["called"].to_numpy()
     correlation = dependence.correlation_within(fit, fitted.get_indexer(table.index[called]), planner.signs[called])
     warnings += doubts.swapped(fit, study, along[called].to_numpy(), correlation)
+    warnings += doubts.scaled_by_own_genes(fit, study, is_measured)
     left_out = fit.genes[["gene"]].assign(**listed)[~is_measured]
     return Confirmation(
         study=study.name,
@@ -160,7 +162,7 @@ def confirmation(fit: Results, studies: list[AnyStudy], genes: Genes = None) -> 
         lists=labelled_by(
             pd.DataFrame(_of_list(name, mask.sum(), table, planner, weight) for name, mask in listed.items()), "list"
         ),
-        gene_sets=None if fit.gene_sets is None else _of_sets(fit, study, own, ids, notices),
+        gene_sets=_of_sets(fit, study, own, ids, notices),
         left_out=planning.with_symbols(fit, left_out),
         notices=(*(of_study(study.name, text) for text in study.notices), *of_factors, *notices, *planning.doubts(fit)),
         warnings=(*study._history.warnings, *warnings),
@@ -186,12 +188,10 @@ def _lists(fit: Results, genes: Genes) -> dict[str, pd.Series]:
 def _design(study: AnyStudy, own: Evidence, model: BetweenStudies, notices: list[str]) -> tuple[planning.Design, float]:
     """Whether the study is paired, and its weight, which allows for its covariates."""
     design = planning.Design(2, 2, paired=isinstance(study, Study) and study.pair is not None)
-    if not isinstance(study, ResultTable) or study.cases:
+    if not isinstance(study, ResultTable) or study.cases or np.isfinite(study.degrees):
         return design, float(np.nanmedian(own.weight))
     # A study's weight times its squared error is the gene's variance, which is about the same in every study.
     weight = float(np.nanmedian(model.observed.weight * (model.observed.se / own.se.clip(1e-300)) ** 2))
-    if np.isfinite(study.degrees):
-        weight = float(np.nanmedian(own.weight))
     notices.append(
         f"The table does not say how many samples it was made from. It is as precise as about "
         f"{counted(max(round(2 * weight), 1), 'sample')} in each class, and the forecast is for that size. "
@@ -212,9 +212,13 @@ def _of_list(name: str, genes: int, table: pd.DataFrame, planner: planning.Plann
     return row | {"expected": count.expected, "lower": lower, "upper": upper, "outcome": outcome}
 
 
-def _of_sets(fit: Results, study: AnyStudy, own: Evidence, ids: pd.Index, notices: list[str]) -> pd.DataFrame:
+def _of_sets(fit: Results, study: AnyStudy, own: Evidence, ids: pd.Index, notices: list[str]) -> pd.DataFrame | None:
     """Each set is tested in the study as the fit tested it in each of its own."""
-    assert fit.gene_sets is not None and fit.set_members is not None
+    if fit.gene_sets is None or fit.set_members is None:
+        return None
+    if doubts.is_panel(fit, study):
+        notices.append(words.SETS_OF_PANEL)
+        return None
     fitted, sets = fit.groups["constant_data"].get_index("gene"), fit.gene_sets
     members = [fit.set_members[name] for name in sets.index]
     places = fitted.get_indexer([gene for genes in members for gene in genes])

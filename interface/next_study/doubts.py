@@ -1,4 +1,4 @@
-"""What would spoil a comparison of a new study with a run: that it is no new study, or has its classes swapped."""
+"""What would spoil a comparison with a run: a study that is not new, has its classes swapped, or is badly scaled."""
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,13 @@ from crossde.genes.results import Results, observed_differences
 from crossde.models.evidence import Evidence
 from crossde.studies.audit.same_results import noise_beyond_chance
 from crossde.studies.audit.same_samples import distinctive
-from crossde.studies.study import AnyStudy, ResultTable, Study
+from crossde.studies.study import AnyStudy, Study, gene_ids
 
 _SAME_ESTIMATES = 0.999  # their correlation
 _TYPICAL_QUANTILE = 2.0  # of the stored margins; it makes them standard errors well enough to pick out weak genes
 _SWAPPED_Z, _SWAPPED_SHARE = 1.645, 0.6  # beyond chance, and more than an unrelated study shows
+_LARGEST_PANEL = 1000
+_LARGEST_LEAN = 0.1  # of the median log fold change of a panel's genes
 _NO_CHECK = "Whatever it confirms is then no independent check."
 
 
@@ -51,18 +53,41 @@ def already_fitted(fit: Results, study: AnyStudy, own: Evidence) -> list[str]:
     return found
 
 
+def is_panel(fit: Results, study: AnyStudy) -> bool:
+    """Whether the study measured a few chosen genes, as by qPCR or NanoString."""
+    return len(gene_ids(study)) < min(_LARGEST_PANEL, len(fit.genes) / 2)
+
+
+def scaled_by_own_genes(fit: Results, study: AnyStudy, is_measured: pd.Series) -> list[str]:
+    """Counts are scaled as if most genes did not change, and a panel's genes were chosen because they do."""
+    change = fit.genes.get("log_fold_change", fit.genes["effect"])
+    lean = change[is_measured].median()
+    if study._history.depths is None or not is_panel(fit, study) or abs(lean) <= _LARGEST_LEAN:
+        return []
+    return [
+        f"The counts of {study.name!r} were scaled as if most of its {counted(len(gene_ids(study)), 'gene')} did not "
+        f"change, but in the run most of them go {'up' if lean > 0 else 'down'}. That hides real changes and invents "
+        "opposite ones. Scale each sample by its reference genes, as nSolver does, and read that with --transform log2."
+    ]
+
+
 def swapped(fit: Results, study: AnyStudy, along: np.ndarray, correlation: float) -> list[str]:
     """``along`` has the study's z-scores of the called genes, each turned to its call; ``correlation`` is theirs."""
-    is_table = isinstance(study, ResultTable)
-    fix = f"reverse the table with --flip {study.name}" if is_table else f"name {study.control!r} as --case"
+    if isinstance(study, Study):
+        fix = f"name {study.control!r} as --case"
+    elif study._history.transform == "flipped":
+        fix = "correct --flip, --case or --control, by which the table was reversed"
+    else:
+        fix = f"reverse the table with --flip {study.name}"
     cases, controls = (set(fit.studies[role].str.casefold()) for role in ("case", "control"))
     genes = max(len(along), 1)
     opposite, by_chance = np.sum(along < 0) / genes, np.sqrt(correlation + (1 - correlation) / genes)
     if opposite > _SWAPPED_SHARE and along.mean() < -_SWAPPED_Z * by_chance:
+        cycles = " Ct and ΔCt values of qPCR also do that, since they fall as a gene rises: give −ΔCt."
         return [
             f"The labels of {study.name!r} seem to be swapped: {opposite:.0%} of the called genes go the opposite way "
-            f"in it. If they are, {fix}."
+            f"in it. If they are, {fix}.{cycles * is_panel(fit, study)}"
         ]
-    if not is_table and study.case.casefold() in controls - cases:
+    if isinstance(study, Study) and study.case.casefold() in controls - cases:
         return [f"The labels seem to be swapped: {study.case!r} are the run's controls, but the cases here. So {fix}."]
     return []

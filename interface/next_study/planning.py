@@ -81,6 +81,9 @@ class Planner:
         is_paired[rows[[has_pairs(words) for words in fit.studies.get("design", [""] * len(rows))]]] = 1
         self._worth = (1 - design.pair_correlation) ** (is_paired - design.paired)  # beside each fitted study
         if model is None:
+            if design.pair_correlation != PAIR_CORRELATION and (is_paired == design.paired).all():
+                which = "all have" if design.paired else "all lack"
+                notify(f"The pair correlation changes nothing: the fitted studies and the planned one {which} pairs.")
             for doubt in doubts(fit):
                 notify(doubt)
 
@@ -161,6 +164,11 @@ def with_symbols(fit: Results, table: pd.DataFrame) -> pd.DataFrame:
 
 def doubts(fit: Results) -> list[str]:
     found = [] if fit.converged else ["The fit had not converged, so its lists may still change."]
+    if fit.settings.by:
+        found.append(
+            f"The forecast is for a study like a random one of the run's, whatever its {fit.settings.by!r}. For one "
+            "group alone, fit only that group's studies."
+        )
     if len(unsized := fit.studies["study"][fit.studies["cases"].isna()]):
         found.append(
             f"The fit was not told the sample sizes of {some(unsized)}, and inferred or assumed them. If it erred, "

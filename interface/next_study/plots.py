@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from crossde.genes.between_studies import Genes
 from crossde.genes.results import Results
@@ -48,6 +48,7 @@ def against_size(curve: pd.DataFrame, design: Design, ax: Axes, planned: pd.Seri
     sizes, genes = curve["cases"], int(curve["genes"].iloc[0])
     if genes > 1:
         ax.fill_between(sizes, curve["lower"], curve["upper"], color=_GREEN, alpha=0.2, lw=0, label="80% of studies")
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5]))
     ax.plot(sizes, curve["expected"], color=_GREEN, lw=2, label="Expected")
     ax.plot(sizes, curve["usual"], color=GREY, ls="--", lw=1.2, label="Usual power calculation")
     if planned is not None:

@@ -11,6 +11,7 @@ SETS_OF_TABLE = (
     f"A table does not show how genes move together, so any two of a gene set were assumed to correlate at "
     f"{ASSUMED_CORRELATION}."
 )
+SETS_OF_PANEL = "The gene sets were not judged, since the study has too few other genes to compare a set with."
 _OUTCOMES = {"fewer": "fewer than forecast", "more": "more than forecast", "as forecast": "as forecast"}
 
 
@@ -35,8 +36,11 @@ def of_plan(plan: StudyPlan) -> list[str]:
     if len(genes) == 1:
         needed = f"A chance of {wanted} needs {plan.needed}."
         return [*found, needed if plan.needed else f"No size gives it a chance of {wanted}, {why}."]
+    sure = (genes["power"] >= plan.wanted).sum()
     found.append(
-        f"At this size, the chance is {wanted} or more for {counted((genes['power'] >= plan.wanted).sum(), 'gene')}."
+        f"With {plan.design}, the chance is {wanted} or more for {counted(sure, 'gene')}."
+        if sure
+        else f"With {plan.design}, no gene has a chance of {wanted}; the best has {genes['power'].max():.0%}."
     )
     if len(never):
         names = some(never.get("symbol", never["gene"]), 3)
@@ -48,7 +52,7 @@ def of_study(study: AnyStudy) -> str:
     if isinstance(study, Study):
         cases = int(study.is_case.sum())
         pairs = "" if study.pair is None else ", in pairs"
-        return f"{cases:,} {study.case} against {len(study.is_case) - cases:,} {study.control}{pairs}"
+        return f"with {cases:,} {study.case!r} against {len(study.is_case) - cases:,} {study.control!r} samples{pairs}"
     return "a table of results" + (f" of {study.cases:,} cases and {study.controls:,} controls" if study.cases else "")
 
 
@@ -67,7 +71,7 @@ def of_confirmation(found: Findings) -> list[str]:
         )
     if found.gene_sets is not None:
         called = found.gene_sets[found.gene_sets["called"]]
-        lacking = f" It has too few genes of {called['z'].isna().sum():,}." if called["z"].hasnans else ""
+        lacking = f" It lacks the genes to judge {called['z'].isna().sum():,}." if called["z"].hasnans else ""
         said.append(
             f"Of the {counted(len(called), 'called gene set')}, it confirms {called['confirmed'].sum():,} and "
             f"contradicts {called['contradicted'].sum():,}.{lacking}"

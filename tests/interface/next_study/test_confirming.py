@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import crossde
+from crossde.next_study.matching import rows_of_genes
 from tests.helpers import ROOT, command, limma_table, saved_svg, write_studies
 from tests.interface.next_study.helpers import GENES, MEAN, study_like
 
@@ -95,6 +96,8 @@ def test_swapped_labels_are_named(fit, new):
         crossde.confirm(fit, replace(study_like(11, mean=0 * MEAN), case="normal", control="tumour"))
     with pytest.warns(UserWarning, match="swapped.*--flip table"):
         crossde.confirm(fit, {"table": limma_table(new).mul([-1, -1, 1])})
+    with pytest.warns(UserWarning, match="swapped.*correct --flip"):
+        crossde.confirm(fit, {"table": limma_table(new)}, flip="table")
 
 
 def test_ids_of_another_kind_are_named_and_another_spelling_is_matched(fit, new, found):
@@ -114,6 +117,32 @@ def test_a_study_that_is_in_the_run_is_named_in_any_disguise(fit, studies):
     assert "already in the run, in 's2'" in crossde.confirm(fit, part).warnings[0]
     renamed = crossde.Study("part", part.expression.add_prefix("x"), part.is_case.add_prefix("x"))
     assert "already in the run, as 's2'" in crossde.confirm(fit, renamed).warnings[0]
+
+
+def test_a_panel_is_judged_on_its_genes_and_its_other_rows_are_named(fit, new):
+    rows = new.expression.loc[[*fit.genes.index[:5], *GENES[:3]]].set_axis([*fit.genes.index[:5], "Actb", "B2m", "Tbp"])
+    found = crossde.confirm(fit, replace(new, expression=rows))
+    assert found.lists.loc["called", ["measured", "confirmed"]].tolist() == [5, 5] and found.gene_sets is None
+    assert "'Actb', 'B2m', 'Tbp'" in found.notices[0] and "gene sets were not judged" in found.notices[1]
+    with pytest.warns(UserWarning, match="swapped.*give −ΔCt"):
+        crossde.confirm(fit, replace(new, expression=30 - rows))
+
+
+def test_the_counts_of_a_panel_that_goes_one_way_must_not_scale_themselves(fit, new):
+    rising = fit.genes.query("log_fold_change > 0").index[:20]
+    counts, sheet = (2 ** new.expression.loc[rising]).round(), new.is_case.map({True: "tumour", False: "normal"})
+    reading = {"samples": sheet.to_frame("tissue"), "label": "tissue", "case": "tumour"}
+    with pytest.warns(UserWarning) as caught:
+        crossde.confirm(fit, {"panel": counts}, **reading)
+        scaled = crossde.confirm(fit, {"panel": counts}, **reading, transform="log2")
+    assert sum("most of them go up" in str(one.message) for one in caught) == 1
+    assert scaled.warnings == () and scaled.genes["confirmed"].mean() > 0.9
+
+
+def test_symbols_against_a_run_without_them_need_a_new_fit(fit, new):
+    by_number = replace(fit, genes=fit.genes.set_axis([f"ENSG{number:011}" for number in range(len(GENES))]))
+    with pytest.raises(crossde.InputError, match=r"the run Ensembl ids.*Fit the run again with --id-map"):
+        rows_of_genes(by_number, new, exact=True)
 
 
 def test_one_study_is_judged_at_a_time(fit, new):

@@ -14,7 +14,7 @@ import crossde
 from benchmarks import real_studies
 from benchmarks.replication import plans
 from benchmarks.replication.lists import quick_fit
-from crossde.next_study.matching import genes_named
+from crossde.next_study.matching import genes_named, listed_genes
 from tests.helpers import ROOT, SHARED, command, limma_table, needs_shared, saved_svg, with_expression
 from tests.interface.next_study.helpers import GENES, MEAN, study_like
 
@@ -35,7 +35,7 @@ def test_the_chances_come_true_in_further_studies(fit, cases, controls, pairs):
     genes = fit.genes.index[fit.genes["called"]]
     further = [study_like(100 + number, cases, controls, pair_correlation=pairs) for number in range(12)]
     seen = shares_confirmed(fit, genes, further)
-    power = fit.plan(cases, controls, genes, paired=bool(pairs), pair_correlation=pairs or 0)["power"].to_numpy()
+    power = fit.plan(cases, controls, genes, paired=bool(pairs), pair_correlation=pairs or 0.3)["power"].to_numpy()
     assert power.mean() == pytest.approx(seen.mean(), abs=0.05)
     is_better = power > np.median(power)
     assert seen[is_better].mean() > seen[~is_better].mean() + 0.1
@@ -165,12 +165,31 @@ def test_the_command_and_its_page_give_the_numbers_of_the_method(fit, run, tmp_p
     assert "holds a run" in command("plan", run, "--out", run, "--overwrite").stderr
 
 
-@pytest.mark.parametrize("text", ["GENE3\nGene5\nunknown\n", "rank,symbol\n1,Gene3\n2,Gene5\n3,unknown\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gene3, Gene5,unknown\n",
+        "Gene3; Gene5; unknown",
+        "GENE3\nGene5\nunknown\n",
+        "rank,symbol\n1,Gene3\n2,Gene5\n3,unknown\n",
+    ],
+)
 def test_a_list_of_genes_is_read_and_the_absent_ones_are_named(run, tmp_path, text):
     (tmp_path / "list.csv").write_text(text)
     result = command("plan", run, "--genes", tmp_path / "list.csv", "--gene", "Gene7")
     assert "of the 3 chosen genes" in " ".join(result.stdout.split()) and "no gene 'unknown';" in result.output
     assert command("plan", run, "--gene", "unknown").exit_code == 2
+
+
+def test_genes_can_be_typed_in_any_case_with_commas(fit):
+    assert listed_genes(fit, ["gene3,Gene5", "Gene3"], []) == ["Gene3", "Gene5"]
+
+
+def test_a_plan_says_what_it_does_not_use(fit):
+    with pytest.warns(UserWarning, match="pair correlation changes nothing"):
+        fit.plan(5, 5, "Gene1", pair_correlation=0.6)
+    with pytest.warns(UserWarning, match="whatever its 'tissue'"):
+        replace(fit, settings=replace(fit.settings, by="tissue")).plan(5, 5, "Gene1")
 
 
 def test_a_gene_is_found_by_an_alias_unless_that_is_the_name_of_a_gene_that_was_left_out(fit):
