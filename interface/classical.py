@@ -81,7 +81,8 @@ def linear_models(studies: Sequence[AnyStudy]) -> pd.DataFrame:
     Parameters
     ----------
     studies : sequence of Study or ResultTable
-        One or more, as from ``crossde.read_studies``. A table's rows are as it reports them.
+        One or more, as from ``crossde.read_studies``. A table's rows are as they were read: in log₂, with the cases
+        over the controls, and with an error and a p-value that may have been worked out from other columns.
 
     Returns
     -------

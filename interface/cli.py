@@ -67,7 +67,7 @@ def crossde(
 
     To try it, run `crossde demo`. For a command's options and an example, run `crossde COMMAND --help`.
 
-    The exit status is 0 when done, 2 for bad input, and 3 if results were written but have not converged.
+    The exit status is 0 when done, 1 if a disk or device failed, 2 for bad input, and 3 if the fit has not converged.
     """
 
 

@@ -9,7 +9,7 @@ from crossde.models.frequentist.arrays import Array, namespace
 
 
 class Evidence(NamedTuple):
-    """Each study's own result, as limma gives it or as its table reports it. NaN where it has none.
+    """Each study's own result, as limma gives it or as it was read from its table. NaN where it has none.
 
     The arrays are (study, gene), or (gene,) for one study.
     """

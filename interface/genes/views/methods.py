@@ -5,10 +5,12 @@ from itertools import groupby
 from pathlib import PurePath
 
 from crossde.genes.results import Results
+from crossde.models.frequentist.genes.pooled_test import FEWEST_RANKED_DEGREES, SMALLEST_RANKED_CLASS
 from crossde.models.frequentist.genes.voom import LEAST_READS
 from crossde.output.notices import Notice, as_notice, listed
 from crossde.readers.scale import COUNT_TRANSFORMS, Transform
 from crossde.studies import result_tables
+from crossde.studies.design.terms import has_pairs
 
 _TRANSFORMS_OF_COUNTS = {str(Transform(kind)) for kind in COUNT_TRANSFORMS}
 
@@ -25,6 +27,16 @@ def preparation(fit: Results) -> list[str]:
         f"In {'every study' if len(names) == count else listed(list(names), count)}, {'; '.join(steps)}."
         for names, steps in groupby(studies_of, studies_of.__getitem__)
     ]
+
+
+def may_have_ranks(fit: Results) -> bool:
+    """Whether any study had enough samples, or pairs, for the pooled test to rank them."""
+    designs = fit.studies.get("design", [""] * len(fit.studies))
+    return any(
+        size > FEWEST_RANKED_DEGREES if has_pairs(design) else size >= SMALLEST_RANKED_CLASS
+        for design, size in zip(designs, fit.studies[["cases", "controls"]].min(axis=1).fillna(0), strict=True)
+        if design != "table of results"
+    )
 
 
 def _step(notice: Notice) -> str | None:

@@ -10,11 +10,10 @@ from crossde.genes.columns import shown_of
 from crossde.genes.lists import directions
 from crossde.genes.results import Drawings, Results, has_calls, has_forecast, has_many_studies, posterior_of
 from crossde.genes.views import check_plot, gene_plots, sample_plots, set_plot
-from crossde.genes.views.methods import preparation
+from crossde.genes.views.methods import may_have_ranks, preparation
 from crossde.genes.views.page_data import gene_data
 from crossde.genes.views.study_axis import on_axes
 from crossde.inference import diagnostics
-from crossde.models.frequentist.genes.pooled_test import SMALLEST_RANKED_CLASS
 from crossde.output.notices import condensed, listed
 from crossde.output.pages import embedded_image, render
 from crossde.output.second_core import meanwhile
@@ -45,7 +44,7 @@ def report_begun(fit: Results) -> Iterator[Callable[[], str]]:
             "tables": result_tables(fit.studies),
             "has_samples": verdict.has_samples(fit),
             "preparation": preparation(fit),
-            "may_have_ranks": (fit.studies[["cases", "controls"]].min(axis=1) >= SMALLEST_RANKED_CLASS).any(),
+            "may_have_ranks": may_have_ranks(fit),
             "has_counts": fit.audit is not None and (fit.audit.studies["transform"] == str(Transform("tmm"))).any(),
             "many": many,
             "pairs": pairs_by_study(fit.audit) if many and fit.audit else None,

@@ -23,6 +23,7 @@ from crossde.models.frequentist.tails import t_to_z, z_to_t
 
 # Ranks cap a study's evidence. From this size on, two studies can still carry one gene among a whole genome.
 SMALLEST_RANKED_CLASS = 6
+FEWEST_RANKED_DEGREES = 2 * SMALLEST_RANKED_CLASS - 2  # of the residuals, so pairs must be eleven
 SHUFFLES = 500
 _NOMINAL_LEVEL = 0.05
 _BATCHES_AT_ONCE = 4
@@ -71,7 +72,7 @@ class Samples(NamedTuple):
     @property
     def is_ranked(self) -> bool:
         smaller = min(self.is_case.sum(), (~self.is_case).sum())
-        is_large = smaller >= SMALLEST_RANKED_CLASS and self.full_design.degrees >= 2 * SMALLEST_RANKED_CLASS - 2
+        is_large = smaller >= SMALLEST_RANKED_CLASS and self.full_design.degrees >= FEWEST_RANKED_DEGREES
         return bool(self.may_rank and is_large)
 
     @property

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crossde
+from crossde.genes.views.methods import may_have_ranks
 from crossde.genes.views.packing import NUMBER, PROBABILITY
 from crossde.output.notices import of_study
 from crossde.output.tables import read_csv
@@ -317,6 +318,15 @@ def test_the_methods_name_the_rows_that_were_left_out(fit):
     notices = tuple(of_study(study.name, text) for study in studies for text in study.notices)
     methods = section(dataclasses.replace(fit, notices=notices), "methods")
     assert "of spiked controls were left out" in methods and "to be ignored were left out" in methods
+
+
+@pytest.mark.parametrize(
+    ("design", "size", "is_ranked"),
+    [("two classes", 5, 0), ("two classes", 6, 1), ("pairs", 10, 0), ("pairs", 11, 1), ("table of results", 20, 0)],
+)
+def test_the_methods_speak_of_ranks_only_where_a_study_can_have_them(fit, design, size, is_ranked):
+    studies = fit.studies.assign(design=design.replace("pairs", "pairs by donor"), cases=size, controls=size)
+    assert may_have_ranks(dataclasses.replace(fit, studies=studies)) == is_ranked
 
 
 def test_a_fit_of_tables_claims_nothing_that_needs_samples(fit, id_map):
