@@ -57,9 +57,10 @@ def as_classes(
     if others := sorted(set(labels[found.isna() & (keys != "")])):
         absent = [name for name in classes if not (found == name).any()]
         if found.nunique() < 2:
+            example = f"{others[0]}={absent[0] if len(absent) == len(others) == 1 else 'CLASS'}"
             raise InputError(
                 f"The labels {some(others, 12)} are none of the classifier's classes, {some(classes)}. Say which is "
-                f"which, as with --label-as '{others[0]}={absent[0]}', or leave such samples' labels blank."
+                f"which, as with --label-as '{example}', or leave such samples' labels blank."
             )
         notices.append(
             f"The figures leave out {counted(labels.isin(others).sum(), 'sample')} labelled {some(others, 12)}, since "

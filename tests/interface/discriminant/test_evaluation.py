@@ -75,6 +75,7 @@ def test_swapped_labels_and_a_single_class_are_said(signature, tmp_path):
     [
         ({}, "has no sample sheet"),
         ({"samples": sheet()[1:]}, "lacks the samples"),
+        ({"samples": sheet("T2", "N")}, "--label-as 'N=CLASS'"),
         ({"samples": sheet("", "")}, "are blank"),
         ({"samples": sheet(), "label_as": {"tumour": "cancer"}}, "no class of this classifier"),
         ({"samples": sheet(), "label_as": {"T2": "tumour"}}, "no sample is 'T2'"),
