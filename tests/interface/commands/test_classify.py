@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 from crossde import InputError
 from crossde import discriminant as da
+from crossde.discriminant.model import FORMAT_VERSION
 from crossde.output.storage import read_arrays, write_arrays
 from tests.helpers import command, saved_svg
 from tests.interface.discriminant.helpers import classes
@@ -133,8 +134,8 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"holds no model\.npz"):
         da.load_classifier(tmp_path)
     quiet_classify(*classes(), select=8).classifier.save(tmp_path)
-    header, arrays = read_arrays(tmp_path / "model.npz", 3)
-    write_arrays(tmp_path / "model.npz", 4, header | {"format_version": 4}, arrays)
+    header, arrays = read_arrays(tmp_path / "model.npz", FORMAT_VERSION)
+    write_arrays(tmp_path / "model.npz", FORMAT_VERSION + 1, header | {"format_version": FORMAT_VERSION + 1}, arrays)
     with pytest.raises(InputError, match="Upgrade crossde"):
         da.load_classifier(tmp_path)
     (tmp_path / "model.npz").write_bytes(b"PK\x03\x04 cut short")
