@@ -20,7 +20,7 @@ BEFORE_LOCK = {
 UNDER_LOCK = {
     "fdr": "crossde.fdr.report.report_page",
     "classify": "crossde.discriminant.report.report_page",
-    "predict": "crossde.output.tables.write_csv",
+    "predict": "crossde.discriminant.evaluation.files.write_csv",
 }
 
 
