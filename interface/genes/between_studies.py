@@ -99,6 +99,7 @@ class BetweenStudies(NamedTuple):
 
 def _ids(genes: Genes, of_all: pd.Index) -> pd.Index:
     """Each once. A mask chooses by its own ids if it is a Series, and otherwise by the rows of the table."""
+    genes = genes.index if isinstance(genes, pd.DataFrame) else genes  # some rows of fit.genes
     given = pd.Index(of_all if genes is None else list(genes) if pd.api.types.is_list_like(genes) else [genes])
     if given.inferred_type == "boolean":
         rows = genes.index if isinstance(genes, pd.Series) else of_all

@@ -129,6 +129,8 @@ def _one_study(given: Any, reading: dict[str, Any]) -> list[AnyStudy]:
 
 
 def confirmation(fit: Results, studies: list[AnyStudy], genes: Genes = None) -> Confirmation:
+    if not studies:
+        raise InputError("There is no new study to judge. Give one file, table or Study.")
     if len(named := checked_studies(studies, least=1)) > 1:
         raise InputError(f"One study is judged at a time, but there are {len(named)}: {some(named)}. Name one file.")
     named, _, of_factors = without_hidden_factors(named, fit.settings.hidden_factors)

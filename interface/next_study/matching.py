@@ -19,6 +19,7 @@ from crossde.studies.matching.overlap import likely_cause
 from crossde.studies.study import AnyStudy, gene_ids
 
 _POOR_SHARE, _STRAY_SHARE = 0.5, 0.1  # of the shorter list
+_JUDGED_ROWS, _FRACTION = 500, re.compile(r"[+-]?\d*\.\d+(e[+-]?\d+)?")  # to find the ids of a wide table quickly
 _SEPARATORS = re.compile(r"[\s,;]+")
 _VERSIONED = re.compile(r"^(ENS\w+)\.\d+$")
 _HEADING = re.compile(r"gene|symbol|^ids?$|^x$", re.IGNORECASE)
@@ -129,7 +130,8 @@ def _ids_in(fit: Results, path: Path) -> list[str]:
     except InputError:
         columns = [_words(" ".join(Text.of(File.at(path)).lines()))]
     columns = [[one.strip() for one in column if one.strip()] for column in columns]
-    if not (ids := max(columns, key=lambda column: _typed(fit, column).nunique(), default=[])):
+    columns = [column for column in columns if not all(map(_FRACTION.fullmatch, column[1:4]))] or columns
+    if not (ids := max(columns, key=lambda column: _typed(fit, column[:_JUDGED_ROWS]).nunique(), default=[])):
         raise InputError(f"{path} names no gene. Write one on each line.")
     is_heading = len(ids) > 1 and _typed(fit, ids[:1]).isna().all() and _HEADING.search(ids[0])
     return ids[bool(is_heading) :]

@@ -171,7 +171,7 @@ def fit(
     Raises
     ------
     InputError
-        Before any sampling, with the cause and the fix.
+        With the cause and the fix. It comes before any sampling, unless the chains meet a value that is not finite.
     """
     arguments = locals()
     given = {field.name: arguments[field.name] for field in fields(Settings)}

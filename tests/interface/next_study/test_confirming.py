@@ -148,6 +148,8 @@ def test_symbols_against_a_run_without_them_need_a_new_fit(fit, new):
 def test_one_study_is_judged_at_a_time(fit, new):
     with pytest.raises(crossde.InputError, match="One study is judged at a time"):
         crossde.confirm(fit, [new, study_like(11)])
+    with pytest.raises(crossde.InputError, match="no new study"):
+        crossde.confirm(fit, [])
     with pytest.raises(crossde.InputError, match="'label' would do nothing"):
         crossde.confirm(fit, new, label="tissue")
 

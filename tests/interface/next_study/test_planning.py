@@ -185,6 +185,12 @@ def test_genes_can_be_typed_in_any_case_with_commas(fit):
     assert listed_genes(fit, ["gene3,Gene5", "Gene3"], []) == ["Gene3", "Gene5"]
 
 
+def test_some_rows_of_the_gene_table_choose_those_genes(fit, tmp_path):
+    best = fit.genes.head(3)
+    best.iloc[:, ::-1].to_csv(tmp_path / "best.csv", index=False)
+    assert list(fit.plan(5, 5, best).index) == listed_genes(fit, [], [tmp_path / "best.csv"]) == list(best.index)
+
+
 def test_a_plan_says_what_it_does_not_use(fit):
     with pytest.warns(UserWarning, match="pair correlation changes nothing"):
         fit.plan(5, 5, "Gene1", pair_correlation=0.6)
