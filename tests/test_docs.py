@@ -43,6 +43,7 @@ def example_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for sheet in write_studies(tmp_path / "bladder", small_studies()).glob("*.samples.csv"):
         sheet.write_text(sheet.read_text().replace("tissue", "stage").replace("tumour", "invasive"))
+    write_studies(tmp_path / "studies", crossde.simulate_studies(300)[0])  # enough genes for a quick fit
     small_studies()[0].expression.to_csv("new-study.csv")
     sixth = small_studies(samples=14)[0]
     sixth.expression.to_csv("sixth.csv")
