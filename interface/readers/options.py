@@ -11,7 +11,6 @@ from typing import Any
 
 from crossde.errors import InputError, nearest, notify, require_choice, some
 from crossde.output.flags import DESIGN, EVERYDAY, FILES, GENE_IDS, RESULT_TABLES, SCALE, Flag
-from crossde.readers import per_study
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -52,6 +51,8 @@ def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[
 
 
 def _log_bases(value: Any) -> tuple[tuple[str | None, str], ...]:
+    from crossde.readers import per_study  # it loads NumPy, which --help must not
+
     given = per_study.texts([f"{name}={base}" for name, base in value.items()] if isinstance(value, Mapping) else value)
     pairs = tuple((text.rpartition("=")[0] or None, text.rpartition("=")[2].strip().lower()) for text in given)
     for _, base in pairs:
