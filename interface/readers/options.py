@@ -5,6 +5,7 @@ import codecs
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -51,9 +52,8 @@ def _transforms(value: str | Sequence[str] | Mapping[str, str] | None) -> tuple[
 
 
 def _log_bases(value: Any) -> tuple[tuple[str | None, str], ...]:
-    from crossde.readers import per_study  # it loads NumPy, which --help must not
-
-    given = per_study.texts([f"{name}={base}" for name, base in value.items()] if isinstance(value, Mapping) else value)
+    value = [f"{name}={base}" for name, base in value.items()] if isinstance(value, Mapping) else value
+    given = _several(str(value) if isinstance(value, Real) else value)
     pairs = tuple((text.rpartition("=")[0] or None, text.rpartition("=")[2].strip().lower()) for text in given)
     for _, base in pairs:
         require_choice("log_base", base, ("2", "e", "10", "none"))
