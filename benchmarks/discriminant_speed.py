@@ -1,6 +1,6 @@
 """The classifiers against R's sda and sparseLDA and scikit-learn's LDA, at 200 samples × 22,283 genes.
 
-    python benchmarks/discriminant_speed.py
+    python benchmarks/discriminant_speed.py [METHOD ...]
 
 Each method runs in a process of its own, so that its first call includes compilation.
 """
@@ -67,15 +67,17 @@ def time_peer(call: str | None) -> float:
     return float(done.stdout.split()[-1])
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     print("| Method | First call | Later | Three samples fewer | Peer | Peer / later (target) |\n" + "|---" * 6 + "|")
-    for name, (peer, call, target) in METHODS.items():
-        child = subprocess.run([sys.executable, __file__, name], env=environment, check=True, capture_output=True)
+    for name in names or METHODS:
+        peer, call, target = METHODS[name]
+        alone = [sys.executable, __file__, "--alone", name]
+        child = subprocess.run(alone, env=environment, check=True, capture_output=True)
         ours, theirs = json.loads(child.stdout), time_peer(call)
         times = " | ".join(f"{value:.3f} s" for value in ours.values())
         print(f"| {name} | {times} | {peer}, {theirs:.2f} s | {theirs / ours['later']:.1f} (≥ {target}) |", flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(time_ours(sys.argv[1]))) if len(sys.argv) > 1 else main()
+    print(json.dumps(time_ours(sys.argv[2]))) if sys.argv[1:2] == ["--alone"] else main(sys.argv[1:])

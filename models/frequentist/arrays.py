@@ -194,7 +194,12 @@ def inverse(matrix: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    return np.linalg.eigh(matrix) if namespace(matrix) is np else _eigh_with_ties()(matrix)
+    """NaN if the matrix is not finite."""
+    if namespace(matrix) is not np:
+        return _eigh_with_ties()(matrix)
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix[0], np.nan), np.full_like(matrix, np.nan)
+    return np.linalg.eigh(matrix)
 
 
 @cache

@@ -77,7 +77,9 @@ class FisherLDA(ProjectingClassifier):
         """
         require_whole("n_components", self.n_components, 1, optional=True)
         training = Training.of(X, y, self)
-        found = training.run(discriminants, bool(self.diagonal))
+        # In NumPy, whose Gram matrix uses the symmetry, and which needs neither a padded copy nor compiling.
+        with np.errstate(over="ignore", invalid="ignore"):  # ``usable`` explains values that are too large
+            found = discriminants(training.x, np.eye(len(training.classes))[training.codes], bool(self.diagonal))
         training.usable(found.moments)
         counts, kept = found.moments.counts, np.flatnonzero(found.eigenvalues)[: self.n_components]
 

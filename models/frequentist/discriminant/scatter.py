@@ -2,7 +2,7 @@
 
 The data are visited once, in blocks of features that fit the cache. No second array of their size is made.
 
-Arrays are padded with zeros to a few sizes, so that the folds of a cross-validation share one compiled program.
+For JAX, arrays are padded with zeros to a few sizes, so that the folds of a cross-validation share one program.
 A padded row belongs to no class, and a padded column has no spread. Neither changes any result.
 """
 
@@ -52,13 +52,20 @@ def _in_blocks(
     x: Array, membership: Array, term: Callable[[ClassMoments, Array, Array], Array], total: Array
 ) -> tuple[ClassMoments, Array]:
     """The moments, and ``total`` plus each block's ``term(moments, residuals, first feature)``."""
-    xp, width = namespace(x), math.gcd(x.shape[1], _BLOCK)
-    width = width if width >= _LEAST_BLOCK else x.shape[1]  # an array that was not padded is one block
+    xp = namespace(x)
+    width = _BLOCK if xp is np else math.gcd(x.shape[1], _BLOCK)  # NumPy's last block may be narrower
+    width = width if width >= _LEAST_BLOCK else x.shape[1]  # for JAX, an array that was not padded is one block
 
     def visit(total: Array, first: Array) -> tuple[Array, ClassMoments]:
         moments, residuals = _split_by_class(columns(x, first, width), membership)
         return total + term(moments, residuals, first), moments
 
+    if xp is np:
+        parts = []
+        for first in range(0, x.shape[1], width):
+            total, moments = visit(total, first)
+            parts.append(moments[1:])
+        return ClassMoments(moments.counts, *map(np.hstack, zip(*parts, strict=True))), total
     total, blocks = scan(visit, total, xp.arange(0, x.shape[1], width))
     joined = (xp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1) for part in blocks[1:])
     return ClassMoments(blocks[0][0], *joined), total
