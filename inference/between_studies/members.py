@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy  # its modules load on first use, and only a cluster needs optimize
 
 
 class Members(NamedTuple):
@@ -40,7 +40,7 @@ def within_rows(
         noise, signal = np.sum(share * noises, axis=0).clip(1), np.nan_to_num((mean / error) ** 2 - 1).clip(0)
         excess = np.sum(share * apart**2, axis=0) - (noise - 1)
         terms, sd = np.column_stack([np.ones(len(signal)), signal]), (noise + signal)[usable]
-        scatter = optimize.nnls(terms[usable] / sd[:, None], excess[usable] / sd)[0]
+        scatter = scipy.optimize.nnls(terms[usable] / sd[:, None], excess[usable] / sd)[0]
         found.noise[row], (found.own_scatter[row], found.shared_scatter[row]) = np.median(noise[usable]), scatter
         # A gene whose studies differ more than is usual keeps its differences.
         variance = np.maximum(terms @ scatter, excess)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special, stats
+import scipy  # its modules load on first use, and every fit would otherwise wait for stats
+from scipy import special
 
 from crossde.models.priors import PowerPrior, Priors, wishart_degrees
 
@@ -17,7 +18,7 @@ def log_priors(draws: Mapping[str, np.ndarray], priors: Priors, n_studies: int) 
 def _log_prior(name: str, x: np.ndarray, priors: Priors, n_studies: int) -> np.ndarray:
     match name:
         case "xi":
-            return stats.beta.logpdf(x, priors.alpha_xi, priors.beta_xi)
+            return scipy.stats.beta.logpdf(x, priors.alpha_xi, priors.beta_xi)
         case "c2":
             return np.full(x.shape, -np.log(priors.c2max))
         case "a" | "b":
@@ -29,12 +30,12 @@ def _log_prior(name: str, x: np.ndarray, priors: Priors, n_studies: int) -> np.n
     if (prior := getattr(priors, f"{name}_prior")) is None:
         return np.zeros(x.shape)
     if name == "gamma2":
-        return stats.invgamma.logpdf(x, prior[0], scale=prior[1])
-    return stats.gamma.logpdf(x, prior[0], scale=1 / prior[1])
+        return scipy.stats.invgamma.logpdf(x, prior[0], scale=prior[1])
+    return scipy.stats.gamma.logpdf(x, prior[0], scale=1 / prior[1])
 
 
 def _of_power(power: np.ndarray, prior: PowerPrior) -> np.ndarray:
-    slab = np.log(1 - prior.p0 - prior.p1) + stats.beta.logpdf(power, prior.alpha, prior.beta)
+    slab = np.log(1 - prior.p0 - prior.p1) + scipy.stats.beta.logpdf(power, prior.alpha, prior.beta)
     return np.select([power <= 0, power >= 1], [special.xlogy(1, prior.p0), special.xlogy(1, prior.p1)], slab)
 
 

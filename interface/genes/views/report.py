@@ -1,6 +1,6 @@
 """The report: one HTML page that needs no other file and no network."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -23,18 +23,20 @@ from crossde.studies.audit.auditing import pairs_by_study
 
 MAX_PAIRWISE_STUDIES = 6
 _PANELS_OF_SAMPLES, _CHECKED_STUDIES = 8, 4  # for many studies
+_SLOWEST = ("pairwise", "predictive", "heat_map")  # two of these take about as long as the others and the tables
 
 
 @contextmanager
 def report_begun(fit: Results) -> Iterator[Callable[[], str]]:
-    """Has half of the figures drawn on another core, if it can, and yields a function that finishes the page."""
+    """Has the two slowest figures drawn on another core, if it can, and yields a function that finishes the page."""
     sizes = (fit.studies["cases"] + fit.studies["controls"]).fillna(0)
     compared = list(fit.studies["study"][sizes.nlargest(MAX_PAIRWISE_STUDIES).index.sort_values()])
     many, (of_model, model) = has_many_studies(fit), posterior_of(fit).page(fit)
-    drawings = list((_drawings(fit, compared) | of_model).items())
+    drawings = _drawings(fit, compared) | of_model
+    slowest = [name for name in _SLOWEST if name in drawings][:2]
 
-    def drawn(first: int) -> dict[str, dict[str, Any]]:
-        return {name: embedded_image(*drawing) for name, drawing in drawings[first::2]}
+    def drawn(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+        return {name: embedded_image(*drawings[name]) for name in names}
 
     def page() -> str:
         values = {
@@ -55,9 +57,10 @@ def report_begun(fit: Results) -> Iterator[Callable[[], str]]:
         }
         if model_check.GROUP in fit.groups:
             values["spreads_of_t"] = model_check.spreads_of_t(fit.groups[model_check.GROUP])
-        return _render("report.html", fit, figures=drawn(1) | other_half(), **values)
+        figures = drawn(name for name in drawings if name not in slowest) | drawn_aside()
+        return _render("report.html", fit, figures=figures, **values)
 
-    with meanwhile(partial(drawn, 0)) as other_half:
+    with meanwhile(partial(drawn, slowest)) as drawn_aside:
         yield page
 
 

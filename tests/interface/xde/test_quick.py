@@ -85,7 +85,8 @@ def test_the_command_needs_no_jax_and_its_folder_opens_but_has_no_chains_to_resu
     arguments = ["fit", str(write_studies(tmp_path / "studies", simulated[0])), *LABELS, "--out", str(tmp_path / "run")]
     program = "import sys; from crossde.cli import app; app(sys.argv[1:], standalone_mode=False); print(*sys.modules)"
     output = subprocess.check_output([sys.executable, "-c", program, *arguments, "--quick"], text=True)
-    assert "matplotlib" in output.split() and "jax" not in output.split()
+    assert "matplotlib" in output.split()
+    assert not {"jax", "arviz", "scipy.stats", "scipy.optimize"} & set(output.split())  # each is slow to import
     stored = crossde.load(tmp_path / "run")
     assert stored.settings.quick and stored.verdict.startswith("This quick fit is an approximation")
     np.testing.assert_allclose(stored.genes["z"][quick.genes.index], quick.genes["z"], atol=0.02)
