@@ -63,11 +63,16 @@ class Commands:
         yield from self._against_earlier(idle, "--quick")
 
     def full(self) -> Rows:
-        ours = self._fit(self.data / "bladder")
-        yield "The default fit, bladder", f"{length(ours)}, {ours['gigabytes']:.2f} GB", "", "< 2 GB"
+        """The median of five seeds, since the check at which the chains stop depends on the seed."""
+        runs, peers = [], []
+        for seed in range(5):
+            runs.append(one := self._fit(self.data / "bladder", "--seed", seed))
+            peers += [self._peer("mashr")] if seed % 2 == 0 else []
+            yield f"The default fit, bladder, seed {seed}", f"{length(one)}, {one['gigabytes']:.2f} GB", "", "< 2 GB"
+        ours = sorted(runs, key=lambda run: run["whole"])[2]
         yield "Its provisional answer", *compared(ours["to_provisional"], ours["whole"], "s"), ""
-        if peer := self._peer("mashr"):
-            yield "The whole fit against limma and mashr", *compared(ours["whole"], peer, "s"), "≤ 2.5"
+        if all(peers):
+            yield "The whole fit against limma and mashr", *compared(ours["whole"], np.median(peers), "s"), "≤ 2"
         yield from self._against_earlier(ours["whole"])
 
     def _against_earlier(self, seconds: float, *flags: str) -> Rows:

@@ -41,6 +41,13 @@ class Benchmarks:
     def _command(self, folder: Path, *flags: object, cache: str = "cache", cores: int | None = None) -> dict:
         return fit_command(folder, self.scratch / cache, "--device", self.device, *flags, cores=cores)
 
+    def against_r(self) -> Rows:
+        if xde_peers.has_r():
+            ours = timed(self._garber(), self.device, draws=4000)
+            theirs = R_ESS_PER_ITERATION / xde_peers.r_seconds_per_iteration(self._garber(), 500)
+            figures = f"{(rate := ours.ess_per_second):.0f} ({ours.worst()[1]}) and {theirs:.3f}"
+            yield "ESS per second against R, garber", figures, f"{rate / theirs:,.0f}", "≥ 5,000"
+
     def peers(self) -> Rows:
         for name, studies, draws, nuts in (
             ("garber", self._garber(), 4000, (150, 300)),
@@ -50,14 +57,6 @@ class Benchmarks:
             (ess, worst), floor, rate = ours.worst(), ours.likelihood_seconds(), ours.ess_per_second
             figures = f"{1e3 * floor:.2f} ms; the worst is {worst}, with {ess / (4 * draws):.2f} per draw"
             yield f"Likelihoods per effective draw, {name}", figures, f"{1 / rate / floor:.0f}", ""
-            if name == "garber" and xde_peers.has_r():
-                theirs = R_ESS_PER_ITERATION / xde_peers.r_seconds_per_iteration(studies, 500)
-                yield (
-                    f"ESS per second against R, {name}",
-                    f"{rate:.0f} and {theirs:.3f}",
-                    f"{rate / theirs:,.0f}",
-                    "≥ 4,000",
-                )
             theirs = xde_peers.nuts_ess_per_second(ours.driver, ours.run, *nuts)
             yield (
                 f"ESS per second against NUTS, {name}",
@@ -99,7 +98,7 @@ class Benchmarks:
         for measure, large, small, target in (
             ("60,000 genes against 6,000", by_genes[60_000], by_genes[6000], "≤ 11"),
             ("1,000 samples against 20", one(6000, 3, 1000, 300), by_genes[6000], "≤ 1.1"),
-            ("20 studies against 5", by_studies[20], by_studies[5], "≤ 20"),
+            ("20 studies against 5", by_studies[20], by_studies[5], "≤ 16"),
         ):
             yield (
                 f"Iteration, {measure}",
@@ -114,6 +113,16 @@ class Benchmarks:
         if self.plot:
             _draw(by_genes, by_studies, self.plot)
 
+    def genes(self) -> Rows:
+        """The first row of ``scaling`` alone, three times."""
+        small, large = (crossde.simulate_studies(genes, 3, 20)[0] for genes in (6000, 60_000))
+        for _ in range(3):
+            times = (
+                1e3 * timed(studies, self.device, chains=1, warmup=0, draws=draws, precision="single").per_iteration
+                for studies, draws in ((large, 100), (small, 600))
+            )
+            yield "Iteration, 60,000 genes against 6,000", *compared(*times, "ms"), "≤ 11"
+
     def further_draws(self) -> Rows:
         def milliseconds_per_draw(studies: int, draws: int) -> float:
             simulated, seconds = crossde.simulate_studies(2000, studies)[0], []
@@ -125,7 +134,7 @@ class Benchmarks:
 
         with warnings.catch_warnings(action="ignore"):
             times = milliseconds_per_draw(20, 300), milliseconds_per_draw(5, 1500)
-        yield "CPU time of further draws in `crossde.fit`, 20 studies against 5", *compared(*times, "ms"), "≤ 20"
+        yield "CPU time of further draws in `crossde.fit`, 20 studies against 5", *compared(*times, "ms"), "≤ 16"
 
     def start(self) -> Rows:
         folder = write_studies(crossde.simulate_studies(2000)[0], self.scratch / "start")
@@ -208,7 +217,7 @@ def _draw(by_genes: dict, by_studies: dict, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sections", nargs="*", help="also many-studies, r-ess and agreement, which are long")
+    parser.add_argument("sections", nargs="*", help="also genes; and many-studies, r-ess and agreement, which are long")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--device", default="auto")
     parser.add_argument("--plot", type=Path)
@@ -217,7 +226,7 @@ def main() -> None:
         "start",
         "scaling",
         "further-draws",
-        *(["bladder", "peers", "documented"] * bool(arguments.data)),
+        *(["bladder", "against-r", "peers", "documented"] * bool(arguments.data)),
     ]
     print("| Measure | Figures | Ratio | Target |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:

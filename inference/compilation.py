@@ -16,6 +16,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Chains already fill the cores. The barriers must survive, or XLA recomputes whole rows per element.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    # The default order is meant to run operations side by side. This one reuses arrays while they are in the cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # The library's reductions are up to 25 times slower than XLA's own on (study, gene) arrays.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -68,6 +68,11 @@ FAULTS = {
             _without_last(lambda result, _: result[1]),
         ),
         "the Hastings term of the cells": (fast_variances.StudyCells, "propose", _without_last(_cell_hastings)),
+        "the fixed mirror of l, t, λ and θ": (
+            fast_variances,
+            "mirror",
+            lambda result, _, __, moments, ___: ((result[0] + moments.position) / 2, result[1]),
+        ),
         "the Hastings term of a and b": (study_sweep, "propose_power", _without_last(_power_hastings)),
         "the Jacobian of the Wishart move": (
             redraws,

@@ -96,7 +96,7 @@ def invert(matrices: Array) -> tuple[Array, Array]:
 def draw_normal(seed: random.Seed, mean: Array, covariance: Array) -> Array:
     """One multivariate normal per gene, each study conditional on those before it."""
     size = len(mean)
-    noise = like(mean, random.normal(seed, mean.shape))
+    noise = lax.optimization_barrier(like(mean, random.normal(seed, mean.shape)))
 
     def column(remaining: Array, study: Array | int) -> Array:
         return remaining[study] * inverse_sqrt(remaining[study, study]) * (jnp.arange(size) >= study)[:, None]

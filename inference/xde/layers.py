@@ -262,7 +262,7 @@ class Sigma2Likelihood(NamedTuple):
 
     def moved(self, study: Array, log_sigma2: Array) -> "Sigma2Likelihood":
         """The likelihood after one study's σ² has changed."""
-        rows = [prior.standardised(log_sigma2) for prior in self.in_study(study).priors]
+        rows = lax.optimization_barrier([prior.standardised(log_sigma2) for prior in self.in_study(study).priors])
         pairs = zip(self.standardised, rows, strict=True)
         return self._replace(standardised=tuple(array.at[study].set(row) for array, row in pairs))
 

@@ -13,6 +13,7 @@ from crossde.models.distributions import power_log_density
 from crossde.models.priors import PowerPrior
 
 State = TypeVar("State")
+_LEAST_BEHIND_BARRIER = 256  # XLA compiles a loop over less than a kilobyte as one kernel, which can hold no barrier
 
 
 def acceptance_probability(log_ratio: Array) -> Array:
@@ -22,9 +23,11 @@ def acceptance_probability(log_ratio: Array) -> Array:
 
 def decide(seed: Seed, log_ratio: Array, proposed: State, current: State) -> tuple[State, Array]:
     """The next state and the acceptance probability. An array of ratios makes independent decisions."""
-    probability = acceptance_probability(log_ratio)
+    # Without the barriers, XLA computes an array of ratios again for each use of the decisions.
+    once = lax.optimization_barrier if jnp.size(log_ratio) >= _LEAST_BEHIND_BARRIER else lambda x: x
+    probability = once(acceptance_probability(log_ratio))
     accepted = random.uniform_like(seed, probability) < probability
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current), probability
+    return once(jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)), probability
 
 
 def repeat(
@@ -77,6 +80,8 @@ class Clock(NamedTuple):
 
     def every(self, period: int) -> tuple[Array, "Clock"]:
         """Whether a move with this period runs now, and a clock that counts only its own runs."""
+        if period == 1:  # as a constant, so that no branch is compiled
+            return jnp.asarray(True), self
         skipped = jnp.maximum(self.iteration - EXPLORING_ITERATIONS, 0) * (period - 1) // period
         return self.exploring | (self.iteration % period == 0), self._replace(iteration=self.iteration - skipped)
 

@@ -32,20 +32,8 @@ from crossde.models.statistics import Statistics
 
 Acceptance = dict[str, Array]  # by the name under which a move's rate is recorded
 
-# Iterations from one move of a layer's hyperparameters to the next, by the layer's indicator.
-PERIODS = {None: 3, "shared": 2, "per-study": 1}
-MANY_STUDIES = 8  # from here on, the periods are halved
-FEW_GENES = 1000  # below this, Δ's moves cost little beside the fixed cost of an iteration
-
-
-def period(spec: NormalSpec, studies: int, genes: int) -> int:
-    """A layer's hyperparameters mix faster than θ and cost more, so they move only every so many iterations.
-
-    With many studies each move does less, and in the per-study model r and ξ must wait for δ.
-    """
-    usual = PERIODS[spec.indicator]
-    is_halved = studies >= MANY_STUDIES or (spec.has_indicator and genes < FEW_GENES)
-    return (usual + 1) // 2 if is_halved else usual
+# Iterations from one move of a layer's hyperparameters to the next. Those of ν also have the Wishart move.
+PERIODS = {"nu": 2, "Delta": 1}
 
 
 class LayerAcceptance(NamedTuple):
@@ -150,7 +138,7 @@ class Iteration:
     ) -> tuple[Sweep, LayerTuning, Acceptance]:
         """Move a layer's hyperparameters when they are due. The genes' conditional is needed either way."""
         hamiltonian_seed, sweep_seed, redraw_seed = random.split(seed, 3)
-        due, clock = self.clock.every(period(spec, *evidence.information.shape))
+        due, clock = self.clock.every(PERIODS[spec.name])
         layer: NormalLayer = getattr(parameters, spec.name)
         log_sigma2 = parameters.sigma2.log_values
         relative_sd = layer.sigma_power(log_sigma2)
@@ -206,7 +194,7 @@ class Iteration:
             layer, tuning = getattr(parameters, spec.name), getattr(adaptation, spec.name)
             cells, before = spec.cells(self.data), (layer, tuning)
             if self.config.free(spec.name):
-                layer, rates = update_cells(cells_seed, parameters, self.data, tuning, self.config)
+                layer, rates = update_cells(cells_seed, parameters, self.data, tuning, self.config, self.clock)
                 acceptance[spec.name] = mean_where_used(cells, rates.cells)
                 if self.config.free(spec.mean) or self.config.free(spec.variance):
                     acceptance[f"{spec.mean}_and_{spec.variance}"] = mean_where_used(cells, rates.moments)
@@ -226,12 +214,12 @@ def draw_shift(
     conditional, delta = state.conditional(evidence), state.delta
     if config.shared:
         probability = jax.nn.sigmoid(conditional.log_bayes_factor + like(state.prior_sd, logit(state.xi)))
-        delta = (random.uniform_like(delta_seed, probability) < probability)[None]
+        delta = lax.optimization_barrier((random.uniform_like(delta_seed, probability) < probability)[None])
         conditional = conditional._replace(
             mean=delta * conditional.mean,
             covariance=jnp.where(
                 delta, conditional.covariance, like(state.prior_sd, state.layer.correlation[:, :, None])
             ),
         )
-    values = state.layer.sd(parameters.sigma2.log_values) * conditional.draw(Delta_seed)
+    values = lax.optimization_barrier(state.layer.sd(parameters.sigma2.log_values) * conditional.draw(Delta_seed))
     return parameters._replace(Delta=state.layer._replace(values=values), delta=delta, xi=state.xi)

@@ -3,7 +3,8 @@
 Each cell's conditional is close to a generalised inverse Gaussian, whose mode and curvature have closed
 forms. A cell is handled as its residual from that mode, in units of that sd. Fresh residuals make an
 independence proposal; fixed residuals carry the cells along with (l, t) or (λ, θ), which nearly
-integrates them out.
+integrates them out. Those hyperparameters are then reflected about their conditional mode, which undoes much of
+what dependence on the cells is left (overrelaxation).
 
 One more step of σ² takes Δ along, so that Δ/σᵇ stays as it is.
 When r is near 1, the other studies fix a large effect's Δ/σᵇ closely. Given Δ, its σ² can then hardly move; and
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from crossde.inference import random
@@ -35,7 +37,8 @@ from crossde.inference.xde.metropolis import Clock, Preconditioner, decide, repe
 from crossde.inference.xde.parameters import GammaLayer, Parameters
 from crossde.models.statistics import Statistics, effective_nu, observations, phi_cells
 
-CARRYING_STEPS = {"sigma2": 2, "phi": 5}  # the data say less of φ, so its prior needs more
+CARRYING_STEPS = {"sigma2": 2, "phi": 5}  # of the walk; one is enough beside a reflection, once warm-up is over
+FEW_GENES = 1000  # below this, a move costs little beside the fixed cost of an iteration
 TOTALS_STEPS = 10
 TARGET_ACCEPTANCE = 0.35
 PROPOSAL_SCALE = 0.8  # of Student's t with 2 degrees of freedom, whose tails outweigh any cell's
@@ -73,6 +76,10 @@ class Moments(NamedTuple):
         With few samples the variance reaches down to 0, and its square root then has the better shape.
         """
         return jnp.stack([jnp.log(self.mean), jnp.sqrt(self.variance)])
+
+    @classmethod
+    def at(cls, position: Array) -> "Moments":
+        return cls(jnp.exp(position[0]), position[1] ** 2)
 
     def walked(self, step: Array) -> "Moments":
         """A step in ``position``, which is NaN if it crosses 0."""
@@ -121,7 +128,7 @@ class StudyCells:
         return proposed, after - before + 1.5 * log(tails)
 
     def residuals(self, log_values: Array, moments: Moments) -> Array:
-        mode, sd = self.mode_and_sd(moments)
+        mode, sd = lax.optimization_barrier(self.mode_and_sd(moments))
         return (log_values - mode) / sd
 
     def carried(self, residuals: Array, moments: Moments) -> tuple[Array, Array]:
@@ -140,35 +147,81 @@ class GammaAcceptance(NamedTuple):
     moments: Array  # of the steps that carry the cells along
 
 
+# Six points that fix a quadratic in two dimensions, and what turns its values there into g₀, g₁, H₀₀, H₀₁ and H₁₁.
+_STENCIL = np.array([[0, 0], *([np.cos(angle), np.sin(angle)] for angle in np.arange(5) * 2 * np.pi / 5)])
+_TO_DERIVATIVES = np.linalg.inv([[1, x, y, x * x / 2, x * y, y * y / 2] for x, y in _STENCIL])[1:]
+
+
+def mirror(cells: StudyCells, residuals: Array, moments: Moments, tuning: Preconditioner) -> tuple[Array, Array]:
+    """The peak in ``position`` of a quadratic fitted to the carried density; and that density at ``moments``.
+
+    The fit is made where warm-up found the posterior. The peak must not depend on ``moments``, so that a second
+    reflection about it leads back.
+    """
+    axes = tuning.factor * jnp.minimum(1, 0.5 * tuning.mean[1] * inverse_sqrt(tuning.covariance[1, 1]))  # sds stay > 0
+    points = jnp.vstack([moments.position, tuning.mean + _STENCIL @ axes.T])
+    heights = jax.vmap(lambda point: cells.carried(residuals, Moments.at(point))[1])(points)
+    g0, g1, h00, h01, h11 = _TO_DERIVATIVES @ heights[1:]
+    newton = jnp.stack([h01 * g1 - h11 * g0, h01 * g0 - h00 * g1]) / (h00 * h11 - h01**2)
+    return tuning.mean + axes @ newton, heights[0]
+
+
+def carry_cells(
+    seed: Seed,
+    cells: StudyCells,
+    residuals: Array,
+    moments: Moments,
+    tuning: Preconditioner,
+    config: KernelConfig,
+    clock: Clock,
+) -> tuple[Moments, Array]:
+    """A reflection, where it repays its cost, and then a random walk; with the walk's mean acceptance probability."""
+    spec, walks = cells.spec, CARRYING_STEPS[cells.spec.name]
+    reflects = config.free(spec.mean, spec.variance) and (spec.name == "phi" or len(residuals) < FEW_GENES)
+    if reflects:
+        peak, log_density = mirror(cells, residuals, moments, tuning)
+        reflection, steps = 2 * (peak - moments.position), jnp.where(clock.adapting, walks, 1)
+    else:
+        reflection, steps = jnp.zeros(2), jnp.asarray(walks)
+        log_density = cells.carried(residuals, moments)[1]
+
+    # Step 0 is the reflection. One loop holds all steps, so that the density is compiled once.
+    def carry(index: Array, state: tuple[Moments, Array, Array]) -> tuple[Moments, Array, Array]:
+        step_seed, accept_seed = random.split(random.fold_in(seed, index))
+        step = jnp.where(index == 0, reflection, tuning.random_step(step_seed))
+        moved = state[0].walked(step).unless_frozen(state[0], config, spec)
+        _, log_density = cells.carried(residuals, moved)
+        decided, probability = decide(accept_seed, log_density - state[1], (moved, log_density), state[:2])
+        return *decided, state[2] + (index > 0) * probability / steps
+
+    moments, _, acceptance = lax.fori_loop(
+        0 if reflects else 1, steps + 1, carry, (moments, log_density, jnp.zeros(()))
+    )
+    return moments, acceptance
+
+
 def _update_study(
-    seed: Seed, cells: StudyCells, row: GammaLayer, tuning: Preconditioner, config: KernelConfig
+    seed: Seed, cells: StudyCells, row: GammaLayer, tuning: Preconditioner, config: KernelConfig, clock: Clock
 ) -> tuple[GammaLayer, GammaAcceptance]:
     propose_seed, accept_seed, carry_seed = random.split(seed, 3)
-    moments, spec = Moments(row.mean, row.variance), cells.spec
+    moments = Moments(row.mean, row.variance)
     proposed, log_ratio = cells.propose(propose_seed, row.log_values, moments)
     log_values, probability = decide(accept_seed, log_ratio, proposed, row.log_values)
     cell_acceptance = over_genes(probability * cells.present) / cells.present.sum()
-    residuals = cells.residuals(log_values, moments)
-
-    def carry(seed: Seed, state: tuple[Moments, Array], _: Array) -> tuple[tuple[Moments, Array], Array]:
-        step_seed, accept_seed = random.split(seed)
-        moved = state[0].walked(tuning.random_step(step_seed)).unless_frozen(state[0], config, spec)
-        _, log_density = cells.carried(residuals, moved)
-        return decide(accept_seed, log_density - state[1], (moved, log_density), state)
-
-    start = (moments, cells.carried(residuals, moments)[1])
-    (moments, _), acceptance = repeat(carry, carry_seed, start, CARRYING_STEPS[spec.name])
-    return GammaLayer(cells.carried(residuals, moments)[0], *moments), GammaAcceptance(cell_acceptance, acceptance)
+    residuals = lax.optimization_barrier(cells.residuals(log_values, moments))
+    moments, acceptance = carry_cells(carry_seed, cells, residuals, moments, tuning, config, clock)
+    log_values = lax.optimization_barrier(cells.carried(residuals, moments)[0])
+    return GammaLayer(log_values, *moments), GammaAcceptance(cell_acceptance, acceptance)
 
 
 def update_sigma2(
-    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig, clock: Clock
 ) -> tuple[GammaLayer, GammaAcceptance]:
     def visit(joint: Sigma2Likelihood, item: tuple) -> tuple[Sigma2Likelihood, tuple[GammaLayer, GammaAcceptance]]:
         study, row, present, tuning = item
         likelihood = joint.in_study(study)
         cells = StudyCells(config.sigma2, likelihood, without_priors(likelihood, present), present)
-        row, acceptance = _update_study(random.fold_in(seed, study), cells, row, tuning, config)
+        row, acceptance = _update_study(random.fold_in(seed, study), cells, row, tuning, config, clock)
         return joint.moved(study, row.log_values), (row, acceptance)
 
     items = (jnp.arange(data.n_studies), parameters.sigma2, data.present, tuning)
@@ -176,11 +229,11 @@ def update_sigma2(
 
 
 def update_phi(
-    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig
+    seed: Seed, parameters: Parameters, data: Statistics, tuning: Preconditioner, config: KernelConfig, clock: Clock
 ) -> tuple[GammaLayer, GammaAcceptance]:
     def visit(item: tuple) -> tuple[GammaLayer, GammaAcceptance]:
         seed, likelihood, row, present, tuning = item
-        return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config)
+        return _update_study(seed, StudyCells(config.phi, likelihood, likelihood, present), row, tuning, config, clock)
 
     seeds = random.split(seed, data.n_studies)
     return lax.map(visit, (seeds, phi_likelihood(parameters, data), parameters.phi, phi_cells(data), tuning))

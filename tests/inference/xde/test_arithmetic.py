@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from crossde.inference import random
-from crossde.inference.xde import arithmetic
+from crossde.inference.compilation import tuned_jit
+from crossde.inference.xde import arithmetic, metropolis
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -51,3 +52,12 @@ def test_split_streams_are_independent_with_the_right_distribution(draw, distrib
         (values[1:, :-1], values[:-1, 1:]),
     ):
         assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 4 / np.sqrt(first.size)
+
+
+@pytest.mark.parametrize("size", [2, 255, 256])
+def test_a_loop_of_decisions_compiles_however_few_they_are(size):
+    def step(seed, counts, _):
+        return metropolis.decide(seed, -1000 * counts, counts + 1, counts)
+
+    counts, _ = tuned_jit(lambda counts: metropolis.repeat(step, np.uint64(0), counts, 3))(jnp.zeros(size, "float32"))
+    assert (counts == 1).all()

@@ -1,12 +1,13 @@
 """Each fast move's target, acceptance ratio or conditional, against the NumPyro model's log density."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from crossde.inference import random
 from crossde.inference.xde.arithmetic import diagonal, outer
@@ -28,7 +29,7 @@ from crossde.inference.xde.layers import (
     nu_evidence,
     phi_likelihood,
 )
-from crossde.inference.xde.metropolis import Clock
+from crossde.inference.xde.metropolis import Clock, Preconditioner
 from crossde.models import StudyStatistics
 from crossde.models.correlation import to_pairs
 from crossde.models.distributions import power_log_density
@@ -286,6 +287,74 @@ def test_carrying_steps(config, name):
     assert after - before == close_to(
         oracle.log_density(moved, config) - oracle.log_density(parameters, config) + jacobian
     )
+
+
+def tuning_about(position, sd):
+    return Preconditioner.start(position, sd, 1.0)
+
+
+@each_variance
+def test_the_reflection_is_its_own_inverse_and_has_the_ratio_of_the_model(name):
+    config, study = CONFIGS[0], 0
+    parameters = oracle.random_parameters(config)
+    cells, old, moments = study_cells(parameters, config, name, study)
+    # The start is near the peak, as a chain's is. From afar, the mirror image would have a negative sd.
+    carried = jax.jit(lambda position: cells.carried(cells.residuals(old, moments), Moments.at(position)))
+    top = optimize.minimize(lambda position: -carried(position)[1], moments.position, method="Nelder-Mead").x
+    top[1] = abs(top[1])
+    present, tuning = np.flatnonzero(DATA.present[study]), tuning_about(top, 0.2 * top[1])
+    old, moments = carried(near := top + 0.3 * top[1])[0], Moments.at(near)
+    parameters = with_row(parameters, name, study, old, *moments)
+
+    @jax.jit
+    def reflect(point):
+        start = Moments(*point[:2])
+        residuals = cells.residuals(old.at[present].set(jnp.log(point[2:])), start)
+        peak, before = variances.mirror(cells, residuals, start, tuning)
+        end = start.walked(2 * (peak - start.position))
+        new, after = cells.carried(residuals, end)
+        return jnp.concatenate([jnp.stack(end), jnp.exp(new[present])]), new, after - before
+
+    start = jnp.concatenate([jnp.stack(moments), jnp.exp(old[present])])
+    end, new, log_ratio = reflect(start)
+    assert np.isfinite(end).all() and not np.allclose(end[:2], start[:2], rtol=0.01)
+    np.testing.assert_allclose(reflect(end)[0], start, rtol=1e-8)
+    moved = with_row(parameters, name, study, new, *end[:2])
+    change = oracle.log_density(moved, config) - oracle.log_density(parameters, config)
+    assert log_ratio == close_to(change + oracle.log_jacobian(lambda point: reflect(point)[0], start))
+
+
+@pytest.mark.parametrize("sd", [0.05, 3.0], ids=["narrow", "reaching below 0"])
+def test_the_mirror_is_the_peak_of_a_quadratic_density(sd):
+    peak, precision = np.array([0.3, 0.6]), np.array([[50.0, -20.0], [-20.0, 30.0]])
+
+    def carried(_, moments):
+        return None, -0.5 * (moments.position - peak) @ precision @ (moments.position - peak)
+
+    tuning = tuning_about(jnp.array([0.0, 0.5]), sd)
+    found, _ = variances.mirror(SimpleNamespace(carried=carried), None, Moments(1.0, 2.0), tuning)
+    np.testing.assert_allclose(found, peak)
+
+
+@pytest.mark.parametrize("genes", [1, variances.FEW_GENES], ids=["with a reflection", "without"])
+def test_carrying_keeps_a_skewed_density(genes):
+    config, laws, chains = CONFIGS[0], (stats.gumbel_r(), stats.gamma(3)), 20_000
+
+    def carried(_, moments):
+        x, sd = moments.position
+        return None, -x - jnp.exp(-x) + 2 * jnp.log(sd) - sd
+
+    def move(seed, position):
+        cells, tuning = SimpleNamespace(spec=config.sigma2, carried=carried), tuning_about(jnp.array([0.0, 2.0]), 1.0)
+        clock = Clock(jnp.asarray(0), jnp.asarray(False))
+        return variances.carry_cells(seed, cells, np.zeros(genes), Moments.at(position), tuning, config, clock)[0]
+
+    generator = np.random.default_rng(0)
+    start = np.column_stack([law.rvs(chains, random_state=generator) for law in laws])
+    end = jax.jit(jax.vmap(lambda *chain: move(*chain).position))(random.split(np.uint64(0), chains), start)
+    assert np.mean(~np.isclose(end, start)) > 0.5
+    for values, law in zip(np.asarray(end).T, laws, strict=True):
+        assert stats.kstest(values, law.cdf).pvalue > 0.001
 
 
 @each_model
