@@ -8,7 +8,7 @@ import pandas as pd
 
 from crossde.errors import InputError, counted, some
 from crossde.output.notices import Notice
-from crossde.readers.cells import MISSING_LABELS, bare, is_number
+from crossde.readers.cells import MISSING_LABELS, bare, is_number, loose
 from crossde.readers.gene_sets.members import Known, OneSet, are_accessions, is_gene_name, most
 from crossde.readers.table import RowTable, Table
 
@@ -43,7 +43,11 @@ def sets_of_pairs(
         cells = cells.assign(listed=_listed(cells[genes])).explode("listed", ignore_index=True)
         cells[genes] = cells.pop("listed")
     others = [at for at in free if at != genes]
-    weights = _weights(cells, names, others, given.get("weight"), [] if "weight" in chosen else notices)
+    if chosen.get("weight") == "none":  # the column must still not be taken for the sets
+        others = [at for at in others if not _WEIGHT.fullmatch(bare(names[at]))] or others
+        weights = _weights(cells, names, others, None, [], table.origin)
+    else:
+        weights = _weights(cells, names, others, given.get("weight"), notices, table.origin)
     others = [at for at in others if weights is None or at != weights.name]
     sets = given["set"] if "set" in given else _set_column(cells, names, others, genes)
     if sets is None or genes is None:
@@ -148,14 +152,19 @@ def _told_apart(cells: pd.DataFrame, names: list[str], sets: int, others: list[i
             continue
         if is_id:
             labels = labels.where(~labels.str.lower().isin(MISSING_LABELS), cells[at])
-        if (is_shared := (cells[at].groupby(labels).transform("nunique") > 1) & (labels != "")).any():
+        if (
+            is_shared := (
+                cells[at].map({one: loose(one) for one in cells[at].unique()}).groupby(labels).transform("nunique") > 1
+            )
+            & (labels != "")
+        ).any():
             notices.append(f"Told the sets named {some(labels[is_shared].unique())} apart by {names[at]!r}.")
             labels = labels.where(~is_shared, labels + " (" + cells[at] + ")")
     return labels
 
 
 def _weights(
-    cells: pd.DataFrame, names: list[str], others: list[int], given: int | None, notices: list[str]
+    cells: pd.DataFrame, names: list[str], others: list[int], given: int | None, notices: list[str], origin: str
 ) -> pd.Series | None:
     """The weights, named by their column's position, with NaN for none."""
     if given is not None:
@@ -163,6 +172,13 @@ def _weights(
             raise InputError(f"--set-column: {names[given]!r} holds no weights, but {some(cells[given].unique())}.")
         return found
     numbers = {at: found for at in others if len(others) > 1 and (found := _numbers(cells[at])) is not None}
+    for at in (at for at in others if at not in numbers and len(others) > 1 and _WEIGHT.fullmatch(bare(names[at]))):
+        odd = [cell for cell in cells[at].unique() if _number(cell) is None]
+        if cells[at].isin(odd).mean() < 0.5:
+            raise InputError(
+                f"{origin}: the weights in {names[at]!r} must be numbers, or words such as up and down, not "
+                f"{some(odd)}. Correct those, or add --set-column weight=none."
+            )
     for at, found in numbers.items():
         if _WEIGHT.fullmatch(bare(names[at])) or most(map(_sign, cells[at][:1000]), 0.3):
             return found
@@ -177,15 +193,17 @@ def _weights(
     return None
 
 
-def _numbers(cells: pd.Series) -> pd.Series | None:
-    def number(cell: str) -> float | None:
-        with suppress(ValueError):
-            return _sign(cell) or float(cell.replace(",", ".").replace("−", "-"))
-        return np.nan if cell in MISSING_LABELS or cell in ("unknown", "?") else None
+def _number(cell: str) -> float | None:
+    cell = loose(cell)
+    with suppress(ValueError):
+        return _sign(cell) or float(cell.replace(",", ".").replace("−", "-"))
+    return np.nan if cell in MISSING_LABELS or cell in ("unknown", "?") else None
 
+
+def _numbers(cells: pd.Series) -> pd.Series | None:
     found = {}
     for cell in cells.unique():
-        if (value := number(cell.lower())) is None:
+        if (value := _number(cell)) is None:
             return None
         found[cell] = value
     return None if np.isnan(list(found.values())).all() else cells.map(found).astype(float)

@@ -178,6 +178,17 @@ def test_sets_of_one_name_in_two_databases_stay_apart():
     assert (found["Growth (KEGG)"], found["Growth (GO)"]) == (SETS["Growth"], SETS["Repair"]) and "Hunger" in found
 
 
+def test_a_database_in_another_letter_case_splits_no_set():
+    assert read(LONG.assign(database=SOURCE.where(LONG.index > 0, "kegg"))).sets == SETS
+
+
+def test_one_odd_weight_does_not_drop_the_others():
+    table = LONG.assign(weight=np.where(LONG.index > 0, "-1", "(1)"))
+    with pytest.raises(InputError, match=r"weights in 'weight' must be numbers.*'\(1\)'"):
+        read(table)
+    assert read(table, columns="weight=none").sets == SETS
+
+
 def test_a_gmt_that_numbers_its_sets_gives_their_titles(tmp_path):
     text = "".join(lines({NUMBERS[name]: own}, name) for name, own in SETS.items())
     assert list(read(written(tmp_path, "go.gmt", text)).sets) == [f"{name} ({NUMBERS[name]})" for name in SETS]
