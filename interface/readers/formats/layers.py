@@ -12,7 +12,7 @@ from scipy import sparse
 from crossde.errors import InputError, some
 from crossde.output.notices import Notice
 from crossde.readers.cells import bare
-from crossde.readers.formats.matrix_pieces import pieces
+from crossde.readers.formats.matrix_pieces import Piece, pieces
 
 RAW = "raw"
 _NOT_EXPRESSION = re.compile(r".*(unspliced|ambiguous|nascent|intron|spanning|ambient|background|mask|binar).*")
@@ -36,13 +36,19 @@ class AnnLayer:
     var: pd.DataFrame
 
     @cached_property
+    def _judged(self) -> tuple[tuple[int, ...], np.ndarray]:
+        """Which part of the matrix was read, and its values."""
+        piece = next(
+            (one for one in pieces(self.values) if one.stored.any()), Piece(slice(1), slice(1), np.zeros((1, 1)))
+        )
+        x = piece.values[:: max(1, int(np.prod(piece.values.shape)) // _JUDGED_VALUES)]
+        x = np.nan_to_num(np.asarray(x.toarray() if sparse.issparse(x) else x, float), posinf=0, neginf=0)
+        return (piece.cells.start or 0, piece.genes.start or 0, *piece.values.shape), x
+
+    @property
     def first(self) -> np.ndarray:
         """The first values that are not all 0, with every gene if the matrix is small or is stored by cell."""
-        piece: Any = next((piece.values for piece in pieces(self.values) if piece.stored.any()), np.zeros((1, 1)))
-        piece = piece[:: max(1, int(np.prod(piece.shape)) // _JUDGED_VALUES)]
-        return np.nan_to_num(
-            np.asarray(piece.toarray() if sparse.issparse(piece) else piece, float), posinf=0, neginf=0
-        )
+        return self._judged[1]
 
     @property
     def holds_counts(self) -> bool:
@@ -64,7 +70,7 @@ class AnnLayer:
 
     def follows(self, other: "AnnLayer") -> bool:
         """Whether each gene rises and falls with the other's, as counts do with what was made of them."""
-        if self.first.shape != other.first.shape:  # they are stored differently, so other pieces were read
+        if self._judged[0] != other._judged[0]:  # they are large and stored differently, so nothing can be said
             return True
         x, y = (one.first - one.first.mean(axis=0) for one in (self, other))
         sizes = np.sqrt((x**2).sum(axis=0) * (y**2).sum(axis=0))

@@ -13,7 +13,7 @@ from crossde.studies.study import ResultTable
 _COMPARED_GENES, _LEAST_GENES = 5000, 20
 _LARGE = 0.95  # the quantile that stands for a study's effects
 # The factor that counts as another scale lies between these, by how much the other studies differ among themselves.
-# Samples show their scale, so only the larger counts for them.
+# Samples show their scale, so only the larger counts for them, and their noise must differ by as much.
 _FACTORS = np.log([2.5, 6])
 _SPREADS = 3.5
 _NOISE_FACTOR = np.log(1.8)
@@ -38,8 +38,8 @@ def scale_warnings(aligned: Aligned) -> list[Notice]:
         of_effects, of_noise = size - size.clip(low, high)
         spread = 1.48 * np.median(np.abs(others[:, 0] - np.median(others[:, 0])))
         is_table = isinstance(aligned.named[name], ResultTable)
-        least = np.clip(_SPREADS * spread, *_FACTORS) if is_table else _FACTORS[1]
-        if abs(of_effects) > least and np.sign(of_effects) * of_noise > _NOISE_FACTOR:
+        least, least_noise = (np.clip(_SPREADS * spread, *_FACTORS), _NOISE_FACTOR) if is_table else _FACTORS[[1, 1]]
+        if abs(of_effects) > least and np.sign(of_effects) * of_noise > least_noise:
             found.append(_warning(name, size[0] - np.median(others[:, 0]), is_table, len(others)))
     return found
 

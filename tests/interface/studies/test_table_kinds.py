@@ -196,6 +196,15 @@ def test_a_unit_sets_no_weight_and_gets_a_warning(seed, unit):
     assert warned == ["b"] * (unit != 1)
 
 
+@needs_shared
+def test_quiet_counts_beside_a_strong_study_are_no_other_scale():
+    folder = SHARED / "cases-published" / "folder-for-each-sample"
+    north, south = crossde.read_studies([folder / "north", folder / "south.csv"], "group", "sick")
+    assert "another scale" not in " ".join(crossde.check([north, south]).warnings)
+    stretched = crossde.Study("tenfold", 10 * south.expression, south.is_case)
+    assert "another scale" in " ".join(crossde.check([south, stretched]).warnings)
+
+
 def test_a_stronger_effect_is_no_other_scale():
     tables = {name: named(results(np.inf, n), e="log2FC", se="SE") for n, name in enumerate("abc")}
     tables["b"]["log2FC"] += 4 * np.random.default_rng(99).normal(0, 0.6, 300)
