@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import crossde
 from crossde import InputError, Settings, Study
 from crossde.genes import lists, verdict
-from crossde.genes.between_studies import BetweenStudies
 from crossde.models.frequentist.genes.agreement import higgins_i2
 from crossde.models.frequentist.genes.dependence import noise_correlations
 from crossde.models.frequentist.genes.linear_model import Design
@@ -183,7 +182,7 @@ def test_a_fit_with_clusters_is_stored_and_has_draws_of_every_study(tmp_path):
 
 def test_the_forecast_is_for_a_single_study_and_not_for_a_cluster():
     aligned, test = z_test(labs((6, 6, 6)))
-    model = BetweenStudies.of_test(aligned.evidence, test)
+    model = lists.Pooling.of(aligned, Settings(), test).model
     assert model.learnt.members.noise == pytest.approx(0.4 / (0.2 + 0.2 / 6), rel=0.1)
 
 
