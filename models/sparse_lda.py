@@ -17,6 +17,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from crossde.models.data_sites import is_predicting, labelled_samples, latent_key
 from crossde.models.sparse_contrasts import (
@@ -79,10 +80,20 @@ def sparse_lda(x: Any, labels: Any, *, latent: bool = False) -> None:
         scales = jnp.sqrt(1 + (omega**2 + tau**2 * np.array([[0], [1]])) * statistics.precision)
         of_t = dist.MixtureGeneral(
             dist.Categorical(logits=logit_share * np.array([0, 1])),
-            [dist.MultivariateStudentT(degrees, np.zeros(len(estimates)), jnp.diag(scale)) for scale in scales],
+            [_UncorrelatedT(degrees, np.zeros(len(estimates)), jnp.diag(scale)) for scale in scales],
         )
     with numpyro.plate("gene", len(t)):
         numpyro.sample("t", of_t, obs=None if is_predicting() else t, infer={"event_dims": ["contrast"]})
+
+
+class _UncorrelatedT(dist.MultivariateStudentT):
+    """For a diagonal scale. NumPyro's solves a system for each gene, and two such batches can deadlock two cores."""
+
+    def log_prob(self, value: Any) -> Array:
+        scale, degrees, size = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1), self.df, self.event_shape[0]
+        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * jnp.log(degrees * np.pi)
+        squares = jnp.sum(((value - self.loc) / scale) ** 2, axis=-1)
+        return constant - jnp.log(scale).sum(axis=-1) - (degrees + size) / 2 * jnp.log1p(squares / degrees)
 
 
 def _draw_genes(key: Array, training: Standardised, logit_share: Array, tau: Array, omega: Array) -> Array:

@@ -51,6 +51,7 @@ def test_the_grid_holds_the_posterior_of_the_numpyro_model(x64):
 
     points = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, 3)
     volumes = np.einsum("i,j,k", *map(np.diff, grid.edges)).ravel()
+    assert "triangular_solve" not in str(jax.make_jaxpr(height)(points[0]))  # batches of them can deadlock
     wanted = special.softmax(jax.jit(jax.vmap(height))(points) + np.log(volumes))
     assert_allclose(grid.probability.ravel(), wanted, atol=1e-9)
     assert grid.probability[1:-1, 1:-1, 1:-1].sum() > 0.999
