@@ -32,7 +32,7 @@ LABELS = {
     "obesity_tables": (),
     "colorectal_tables": (),
 }
-SECTIONS = ("quick", "full", "few-differ", "check", "quick-scaling", "forecast", "agreement")
+SECTIONS = ("quick", "full", "next-study", "few-differ", "check", "quick-scaling", "forecast", "agreement")
 
 
 class Commands:
@@ -74,6 +74,20 @@ class Commands:
         if all(peers):
             yield "The whole fit against limma and mashr", *compared(ours["whole"], np.median(peers), "s"), "≤ 2"
         yield from self._against_earlier(ours["whole"])
+
+    def next_study(self) -> Rows:
+        """Four bladder studies are fitted, and the fifth is the new one. Medians of three runs, each with its page."""
+        *fitted, new = sorted((self.data / "bladder").glob("*.csv.gz"))
+        start, run, out = [sys.executable, "-m", "crossde"], self.scratch / "run", self.scratch / "next"
+        lines = (
+            ["fit", *fitted, *BLADDER_LABELS, "--quick", "--out", run],
+            ["plan", run, "--out", out],
+            ["confirm", run, new, *BLADDER_LABELS, "--out", out],
+        )
+        times = [[seconds_of([*start, *line, "--overwrite"]) for line in lines] for _ in range(3)]
+        quick, *others = np.median(times, 0)
+        for line, seconds in zip(lines[1:], others, strict=True):
+            yield f"`{line[0]}` against `fit --quick`", *compared(seconds, quick, "s"), "≤ 1"
 
     def _against_earlier(self, seconds: float, *flags: str) -> Rows:
         if self.before:
