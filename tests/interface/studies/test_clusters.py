@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import crossde
 from crossde import InputError, Settings, Study
 from crossde.genes import lists, verdict
+from crossde.genes.between_studies import BetweenStudies
 from crossde.models.frequentist.genes.agreement import higgins_i2
 from crossde.models.frequentist.genes.dependence import noise_correlations
 from crossde.models.frequentist.genes.linear_model import Design
