@@ -53,7 +53,7 @@ def test_the_nuts_models_are_calibrated(check):
     assert_uniform(check(20))
 
 
-@pytest.mark.parametrize("factors", [0, 3])
+@pytest.mark.parametrize("factors", [0, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_sparse_lda_is_calibrated(factors):
     assert_uniform(calibration.sparse_lda(100, factors))
 

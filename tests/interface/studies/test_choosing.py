@@ -145,6 +145,7 @@ def hypoxia_sheet():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_published_hypoxia_files_give_the_five_studies_in_one_command(tmp_path):
     hypoxia_sheet().to_csv(tmp_path / "samples.csv", index=False)
     options = "--label oxygen --case hypoxia --case 0.5% --split cells --where treatment=DMSO --pair experiment --quick"
