@@ -218,5 +218,5 @@ def test_the_plot_draws_the_plan(fit):
 def test_the_plan_holds_in_left_out_gliomas_where_the_usual_one_does_not():
     studies = real_studies.read(SHARED / "data", "glioma")
     rows = plans.left_out(studies)
-    top = rows[rows["list"] == "top 100"][["planned", "seen", "usual"]].mean()
+    top = plans.calibration(rows.assign(collection="glioma"))[0].loc["glioma", "top 100"] / 100
     assert abs(top["planned"] - top["seen"]) < 0.05 < top["usual"] - top["seen"] and not rows["warned"].any()
