@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -34,6 +35,7 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on cores that the workers need
     os.environ["MPLBACKEND"] = "Agg"
+    gc.set_threshold(100_000)  # as in the command: tracing makes many objects that live long
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ def test_random_effects_agree_with_statsmodels():
 
 
 @pytest.mark.skipif(not has_r_package("XDE"), reason="R's XDE is not installed")
-@pytest.mark.parametrize("genes", [120, 900])
+@pytest.mark.parametrize("genes", [120, pytest.param(900, marks=pytest.mark.slow)])
 def test_statistics_scores_and_centring_agree_with_r(tmp_path, genes):
     generator, is_case = np.random.default_rng(genes), pd.Series(np.arange(9) < 4)
     shift = generator.normal(size=(genes, 1)) * is_case.to_numpy()

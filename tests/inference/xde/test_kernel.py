@@ -98,7 +98,9 @@ def check_going_on_from_a_warm_up(chains, method):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(("chains", "method"), [(1, "sequential"), (2, "sequential"), (2, "vectorized")])
+@pytest.mark.parametrize(
+    ("chains", "method"), [(1, "sequential"), (2, "sequential"), pytest.param(2, "vectorized", marks=pytest.mark.slow)]
+)
 def test_a_run_goes_on_from_a_warm_up_with_its_own_key_and_no_more_adaptation(chains, method):
     check_going_on_from_a_warm_up(chains, method)
 

@@ -172,7 +172,9 @@ def before_and_after(name, tmp_path):
     return old, new, killed
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "full --resume")) for name in WRITERS]
+)
 def test_a_kill_at_any_step_leaves_the_old_results_and_from_some_step_on_the_new(name, tmp_path):
     *folders, killed = before_and_after(name, tmp_path)
     generations, seen = list(map(results, folders)), []

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +31,9 @@ def test_agreement_with_r():
 @pytest.mark.filterwarnings("ignore")
 @given(P_VALUES, st.sampled_from(list(IN_STATSMODELS)))
 def test_agreement_with_statsmodels(p, method):
-    np.testing.assert_allclose(fdr.adjust(p, method), multipletests(p, method=IN_STATSMODELS[method])[1], atol=1e-12)
+    with mock.patch("gc.collect"):  # which statsmodels calls, and is slow
+        expected = multipletests(p, method=IN_STATSMODELS[method])[1]
+    np.testing.assert_allclose(fdr.adjust(p, method), expected, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore")
