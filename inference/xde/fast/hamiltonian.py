@@ -44,6 +44,8 @@ from crossde.models.distributions import zero_sum_basis
 TARGET_ACCEPTANCE = 0.8
 # Longer steps swing across a normal posterior to the mirror image of the start, so the spread would mix slowly.
 LARGEST_STEP = 0.55
+# In single precision, rounding moves the log density of 10,000 genes by about 1 at this inflation, and by 200 at 10⁶.
+INFLATION_IN_SINGLE = 1e4
 
 
 class Decoded(NamedTuple):
@@ -123,6 +125,7 @@ class PhasePoint(NamedTuple):
     position: Array
     log_density: Array
     gradient: Array
+    inflation: Array  # the correlation matrix's largest variance inflation factor, which grows as it nears singular
 
 
 class CollapsedTarget(NamedTuple):
@@ -166,7 +169,8 @@ class CollapsedTarget(NamedTuple):
         departures = conditional.covariance - prior[:, :, None] + outer(conditional.mean)
         scatter = jnp.matmul(departures, membership, precision="highest") + members * prior.astype(float)
         (gradient,) = pull_back((scatter * outer(point.layer.scale), members, jnp.ones(())))
-        return PhasePoint(position, constant + over_genes(log_likelihood), gradient)
+        inflation = jnp.diag(point.correlation.inverse).max()
+        return PhasePoint(position, constant + over_genes(log_likelihood), gradient, inflation)
 
     def information(self, position: Array, conditional: Conditional) -> Array:
         """The Fisher information, from the spread of the genes' own gradients."""
@@ -260,6 +264,15 @@ def leapfrog(
     return keep(path), path.log_density[-1] - path.log_density[0] - kinetic_change
 
 
+def leaps_into_rounding(first: Array, last: Array) -> Array:
+    """Whether a trajectory with these inflations at its ends joins a sound point to one that single precision blurs.
+
+    Rounding there makes false peaks, on which a chain would stay for good. The rule is the same from either end, so
+    refusing such a move keeps the posterior, and shorter moves still lead in and out.
+    """
+    return jnp.maximum(first, last) > jnp.maximum(INFLATION_IN_SINGLE, 10 * jnp.minimum(first, last))
+
+
 def update_covariance(
     seed: Seed, target: CollapsedTarget, position: Array, preconditioner: Preconditioner
 ) -> tuple[Array, Array, PhasePoint]:
@@ -270,6 +283,8 @@ def update_covariance(
         random.normal(momentum_seed, position.shape),
     )
     path, log_ratio = leapfrog(target.evaluate, position, momentum, step, keep=lambda path: path)
+    if target.block.config.precision == "single":
+        log_ratio = jnp.where(leaps_into_rounding(path.inflation[0], path.inflation[-1]), -jnp.inf, log_ratio)
     return *decide(accept_seed, log_ratio, path.position[-1], position), path
 
 

@@ -13,7 +13,13 @@ from crossde.inference import random
 from crossde.inference.xde.arithmetic import diagonal, outer
 from crossde.inference.xde.config import Updates
 from crossde.inference.xde.fast import variances
-from crossde.inference.xde.fast.hamiltonian import CollapsedTarget, CovarianceBlock, leapfrog
+from crossde.inference.xde.fast.hamiltonian import (
+    CollapsedTarget,
+    CovarianceBlock,
+    PhasePoint,
+    leapfrog,
+    update_covariance,
+)
 from crossde.inference.xde.fast.iteration import Adaptation, draw_shift
 from crossde.inference.xde.fast.study_sweep import StudyPoint, StudySweep, Sweep
 from crossde.inference.xde.fast.variances import Moments, StudyCells
@@ -108,6 +114,35 @@ def test_hamiltonian_ratio_and_gradient(config, name):
     kinetic_change = 0.5 * (momentum @ momentum - first_momentum @ first_momentum)
     np.testing.assert_allclose(proposed, end)
     assert log_ratio == close_to(expected_log_density(end) - expected_log_density(start) - kinetic_change, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("precision", "inflations", "moves"),
+    [
+        ("single", (1e2, 1e6), False),
+        ("single", (1e2, 5e3), True),
+        ("single", (2e4, 1e5), True),
+        ("double", (1e2, 1e6), True),
+    ],
+)
+@pytest.mark.parametrize("direction", [1, -1])
+def test_single_precision_takes_no_leap_to_or_from_a_false_peak(precision, inflations, moves, direction):
+    here, there = inflations[::direction]
+
+    def evaluate(position):
+        has_left = position[0] != 0
+        return PhasePoint(position, 200.0 * has_left, jnp.zeros(1), jnp.where(has_left, there, here))
+
+    target = SimpleNamespace(evaluate=evaluate, block=SimpleNamespace(config=replace(CONFIGS[0], precision=precision)))
+    position, acceptance, _ = update_covariance(SEED, target, jnp.zeros(1), Preconditioner.start(jnp.zeros(1), 1, 1))
+    assert (position[0] != 0, acceptance) == (moves, moves)
+
+
+@each_layer
+def test_the_inflation_is_that_of_the_best_explained_study(name):
+    target = collapsed_target(oracle.random_parameters(CONFIGS[0]), CONFIGS[0], name)
+    found = jax.jit(target.evaluate)(target.block.encode(target.layer, target.xi)).inflation
+    assert found == pytest.approx(np.diag(np.linalg.inv(target.layer.correlation)).max())
 
 
 @pytest.mark.parametrize(

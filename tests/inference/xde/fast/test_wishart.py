@@ -50,7 +50,7 @@ def learnt_curvature(truth, floor):
     generator, estimate = np.random.default_rng(0), jnp.diag(jnp.linspace(0.7, 2.5, 8))
     learn = jax.jit(lambda path, estimate: hamiltonian.with_curvature_of(path, estimate, np.full(8, floor)))
     for positions in generator.normal(size=(200, 4, 8)):
-        estimate = learn(hamiltonian.PhasePoint(positions, jnp.zeros(4), -positions @ truth), estimate)
+        estimate = learn(hamiltonian.PhasePoint(positions, jnp.zeros(4), -positions @ truth, jnp.ones(4)), estimate)
     return estimate
 
 
