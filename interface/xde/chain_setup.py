@@ -277,7 +277,7 @@ def _earlier_states(start: "str | Fit") -> EarlierStates:
     )
 
 
-# Fitted to the timings and lengths in docs/performance.md. It is meant to be right within a factor of about three.
+# Fitted to the timings and lengths of benchmarks/xde.py. It is meant to be right within a factor of about three.
 _SECONDS_PER_GENE, _OF_STUDIES = 1.5e-6, 5  # of an iteration, on one core
 _CUBIC_FROM = 20  # studies; with fewer, the cost grows with their square
 _USUAL_DRAWS, _DRAWS_PER_STUDY = 1000, {"shared": 75, "per-study": 400}
