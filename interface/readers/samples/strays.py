@@ -51,7 +51,8 @@ def only_genes(
     }
     is_named = np.logical_or(*reasons.values())
     reasons["whose values are unlike any gene's"] = unlike = np.zeros(len(ids), bool)
-    unlike[~is_named] = _unlike_genes(expression.to_numpy()[~is_named], may_be_logs=asked in ("", "auto", "none"))
+    others = expression[~is_named] if is_named.any() else expression
+    unlike[~is_named] = _unlike_genes(others.to_numpy(), may_be_logs=asked in ("", "auto", "none"))
     stray = np.zeros(len(ids), bool)
     for reason, found in reasons.items():
         found[found] = [name not in needed and not is_among(name, options.include) for name in ids[found]]
@@ -79,29 +80,42 @@ def _is_of_samples(name: str) -> bool:
     return name in _IN_CAPITALS or (not name[-1:].isdigit() and bool(_OF_SAMPLES.fullmatch(bare(name))))
 
 
+def _row_summaries(values: np.ndarray) -> pd.DataFrame:
+    """Each row's least absolute value, mean and share of whole numbers, and whether it varies in enough samples."""
+    frame, known = pd.DataFrame(values, copy=False), np.isfinite(values).sum(axis=1)
+    return pd.DataFrame(
+        {
+            "least": frame.abs().min(axis=1),
+            "mean": frame.mean(axis=1),
+            "whole": (np.floor(values) == values).sum(axis=1) / known.clip(1),
+            "varies": (frame.max(axis=1) > frame.min(axis=1)) & (known >= _LEAST_SAMPLES),
+        }
+    )
+
+
 def _unlike_genes(values: np.ndarray, may_be_logs: bool) -> np.ndarray:
     """The few rows that are the total of the others, far above their logarithms, or alone in being whole."""
     found = np.zeros(len(values), bool)
     if len(values) < _LEAST_GENES or values.shape[1] < 2:
         return found
-    frame, most = pd.DataFrame(values, copy=False), min(_MOST_STRAYS, len(values) // 5)
+    blocks = np.array_split(values, min(len(values), 1 + values.size // _JUDGED_VALUES))  # so that copies are small
+    rows, most = pd.concat(map(_row_summaries, blocks)), min(_MOST_STRAYS, len(values) // 5)
     # The least, since a code for missing or a slip of the keyboard is not in every sample.
-    least, totals = frame.abs().min(axis=1).to_numpy(), np.nansum(values, axis=0)
+    least, totals = rows["least"].to_numpy(), np.sum([np.nansum(block, axis=0) for block in blocks], axis=0)
     top = np.nan_to_num(least).argmax()
     found[top] = (totals > 0).all() and np.allclose(2 * values[top], totals, rtol=0.002, atol=0)
-    if not may_be_logs or not (np.floor(values) < values).any():
+    if not may_be_logs or not any((np.floor(block) < block).any() for block in blocks):
         return found
-    is_high = frame.mean(axis=1).to_numpy() > LARGEST_CLEAR_LOGARITHM
+    is_high = rows["mean"].to_numpy() > LARGEST_CLEAR_LOGARITHM
     if 0 < is_high.sum() <= most and (rest := judged_values(values[~is_high])).size:
         gap = 1.5 if are_clearly_logarithms(rest) else 100
         found |= is_high & (least > gap * np.abs(rest).max()) & (np.abs(rest).max() < LARGEST_CLEAR_LOGARITHM)
     if values.shape[1] >= _LEAST_SAMPLES:
-        known = np.isfinite(values).sum(axis=1)
-        whole = (np.floor(values) == values).sum(axis=1) / known.clip(1)
-        varies = (frame.max(axis=1) > frame.min(axis=1)).to_numpy() & (known >= _LEAST_SAMPLES)
+        whole, varies = rows["whole"].to_numpy(), rows["varies"].to_numpy()
         is_whole = varies & (whole == 1)
         # Logarithms of low counts are often whole too, but then many rows are partly so.
-        if is_whole.sum() <= most and whole[~is_whole].mean() < 0.03 and not (whole[varies & ~is_whole] > 0.5).any():
+        are_few = 0 < is_whole.sum() <= most
+        if are_few and whole[~is_whole].mean() < 0.03 and not (whole[varies & ~is_whole] > 0.5).any():
             found |= is_whole & are_clearly_logarithms(judged_values(values[~is_whole & ~found]))
     return found
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import crossde
 from crossde import InputError
 from crossde.readers.options import ReadOptions
+from crossde.readers.samples import strays
 from crossde.readers.samples.strays import only_genes, only_samples
 from tests.helpers import SHARED, needs_shared
 from tests.interface.readers.helpers import said
@@ -153,3 +154,12 @@ def test_missing_takes_words():
     study = read(table, sheet, missing=["< lod", "n.d."])
     assert study.expression.isna().sum().sum() == 4 and "Read '< lod', 'n.d.' as missing" in said(study)
     assert "Read 'n.d.' in 'age' as missing" in said(read(table, sheet, missing=["< lod", "n.d."], covariates="age"))
+
+
+def test_odd_rows_are_found_in_any_block_of_a_large_table(monkeypatch):
+    generator = np.random.default_rng(0)
+    values = generator.normal(8, 1, (300, 12))
+    values[5], values[290] = generator.integers(5, 12, 12), generator.normal(5000, 1, 12)
+    table, notices = pd.DataFrame(values).rename("g{}".format), []
+    monkeypatch.setattr(strays, "_JUDGED_VALUES", 500)
+    assert set(table.index) - set(strays.only_genes(table, ReadOptions(), notices).index) == {"g5", "g290"}
