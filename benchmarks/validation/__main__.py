@@ -42,7 +42,7 @@ def _mean(values: np.ndarray | pd.Series) -> str:
 def calibrate(arguments: argparse.Namespace) -> None:
     ranks = {}
     for model in MODELS:
-        ranks[f"XDE, {model}"], covered, wrong = calibration.xde(model, 200)
+        ranks[f"XDE, {model}"], covered, wrong = calibration.xde(model, 600)
         print(f"XDE, {model}: effects ranked in (0.05, 0.95) {_mean(covered)}; wrong signs {_mean(wrong)}")
     others = {"Mixture": calibration.mixture(100), "Bayesian LDA": calibration.lda(200)}
     others |= {"Sparse LDA": calibration.sparse_lda(500), "Sparse LDA, 3 factors": calibration.sparse_lda(500, 3)}
