@@ -81,11 +81,10 @@ def _is_of_samples(name: str) -> bool:
 
 
 def _row_summaries(values: np.ndarray) -> pd.DataFrame:
-    """Each row's least absolute value, mean and share of whole numbers, and whether it varies in enough samples."""
+    """Each row's mean and share of whole numbers, and whether it varies in enough samples."""
     frame, known = pd.DataFrame(values, copy=False), np.isfinite(values).sum(axis=1)
     return pd.DataFrame(
         {
-            "least": frame.abs().min(axis=1),
             "mean": frame.mean(axis=1),
             "whole": (np.floor(values) == values).sum(axis=1) / known.clip(1),
             "varies": (frame.max(axis=1) > frame.min(axis=1)) & (known >= _LEAST_SAMPLES),
@@ -99,13 +98,14 @@ def _unlike_genes(values: np.ndarray, may_be_logs: bool) -> np.ndarray:
     if len(values) < _LEAST_GENES or values.shape[1] < 2:
         return found
     blocks = np.array_split(values, min(len(values), 1 + values.size // _JUDGED_VALUES))  # so that copies are small
-    rows, most = pd.concat(map(_row_summaries, blocks)), min(_MOST_STRAYS, len(values) // 5)
     # The least, since a code for missing or a slip of the keyboard is not in every sample.
-    least, totals = rows["least"].to_numpy(), np.sum([np.nansum(block, axis=0) for block in blocks], axis=0)
+    least = np.concatenate([pd.DataFrame(block, copy=False).abs().min(axis=1) for block in blocks])
+    totals = np.sum([np.nansum(block, axis=0) for block in blocks], axis=0)
     top = np.nan_to_num(least).argmax()
     found[top] = (totals > 0).all() and np.allclose(2 * values[top], totals, rtol=0.002, atol=0)
     if not may_be_logs or not any((np.floor(block) < block).any() for block in blocks):
         return found
+    rows, most = pd.concat(map(_row_summaries, blocks)), min(_MOST_STRAYS, len(values) // 5)
     is_high = rows["mean"].to_numpy() > LARGEST_CLEAR_LOGARITHM
     if 0 < is_high.sum() <= most and (rest := judged_values(values[~is_high])).size:
         gap = 1.5 if are_clearly_logarithms(rest) else 100
